@@ -36,7 +36,9 @@ export interface AcceptorOptions {
   gate: Gate;
   member: string;
   logger: Logger;
-  /** Called in the order in which a connection's requests were sent. */
+  /** Whether a client's call skips the turnstile. */
+  goesAhead?(operation: string, claims: Claims): boolean;
+  /** Called in the order in which a connection's requests were sent, apart from those that go ahead. */
   handle(operation: string, body: unknown, peer: Peer): Promise<unknown>;
 }
 
@@ -134,7 +136,8 @@ export class Acceptor {
           const limit = `${maxRequests} requests or ${MAX_BYTES_IN_FLIGHT} bytes`;
           throw new DirPathError('EAGAIN', `more than ${limit} are in flight on this connection`);
         }
-        const wait = claims.kind === 'client' ? this.turnstile.wait() : undefined;
+        const queues = claims.kind === 'client' && !this.#options.goesAhead?.(operation, claims);
+        const wait = queues ? this.turnstile.wait() : undefined;
         if (wait) await wait;
         // Its connection may have ended meanwhile, or this server have stopped.
         if (wait && (peer.departed || !this.#channels.has(channel))) throw new DirPathError('ECONNRESET');

@@ -20,3 +20,22 @@ test('the report tells a scan from reads of the same few names', () => {
   expect(scanned?.repeatedPart).toBeLessThan(0.01);
   expect(reread?.repeatedPart).toBeGreaterThan(0.99);
 });
+
+test('a period that a stall has stretched counts for as long as it lasted', () => {
+  const afterTwoIdleSeconds = (tickMs: number) => {
+    let nowMs = 0;
+    const meter = new LoadMeter({ monotonicMs: () => nowMs } as Clock, () => null);
+    while (nowMs < 20_000) {
+      meter.count(7, undefined, false, false);
+      if (++nowMs % 100 === 0) meter.tick(100);
+    }
+    while (nowMs < 22_000) {
+      nowMs += tickMs;
+      meter.tick(100);
+    }
+    return meter.report;
+  };
+  const rate = expect.closeTo(1000 * 0.7 ** 4, 1);
+  for (const tickMs of [100, 2000])
+    expect(afterTwoIdleSeconds(tickMs)).toMatchObject({ requestsPerSecond: rate, slots: [[7, rate]] });
+});

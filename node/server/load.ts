@@ -4,7 +4,7 @@ import type { LoadReport, Rates, ShardHeat } from '../../core/report.ts';
 import { type Read, Repeats } from './repeats.ts';
 
 const PERIOD_MS = 500;
-/** The weight of the last period in a slot's load. */
+/** The weight of the last period in a slot's load. One that a stall has stretched weighs as several. */
 const SLOT_SMOOTHING = 0.3;
 const WINDOWS_MS = [1000, 4000, 16_000] as const;
 /** A period counts this many shards. The busy ones turn up early, so they are among them. */
@@ -87,7 +87,8 @@ export class LoadMeter {
     if (elapsedMs < PERIOD_MS) return;
     this.#periodStart = now;
     this.#repeats.tick(now);
-    const smooth = (rate: number, count = 0): number => rate + ((count * 1000) / elapsedMs - rate) * SLOT_SMOOTHING;
+    const weight = 1 - (1 - SLOT_SMOOTHING) ** (elapsedMs / PERIOD_MS);
+    const smooth = (rate: number, count = 0): number => rate + ((count * 1000) / elapsedMs - rate) * weight;
     for (const slot of new Set([...this.#slotRates.keys(), ...this.#slotCounts.keys()])) {
       const rate = smooth(this.#slotRates.get(slot) ?? 0, this.#slotCounts.get(slot));
       if (rate < NEGLIGIBLE_PER_SECOND) this.#slotRates.delete(slot);

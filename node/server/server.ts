@@ -1,7 +1,7 @@
 import { type Cancel, type Environment, every, type Listener, type Logger, sleep } from '../../core/environment.ts';
 import { DirPathError, messageOf } from '../../core/errors.ts';
 import { fingerprintOf, generationsOf, type Keyring, peerKeyOf } from '../../core/keyring.ts';
-import type { Key } from '../../core/keys.ts';
+import { isUnconfined, type Key } from '../../core/keys.ts';
 import type { DiskReport, Report } from '../../core/report.ts';
 import { Router } from '../../core/router.ts';
 import {
@@ -47,6 +47,8 @@ const MAX_HANDOVER_MS = 5000;
 const MAX_FAREWELL_MS = 500;
 /** An operator that has not asked for a report in this long will not arrange a handover either. */
 const OPERATOR_SILENCE_MS = 1500;
+/** Behind the requests of a swamped server, these would show it as down, or its load of a later time than the others'. */
+const STATUS_CALLS = new Set(['report', 'tables']);
 export const DEFAULT_SCRUB_INTERVAL_MS = 6 * 3_600_000;
 
 export interface ServerOptions {
@@ -146,6 +148,7 @@ export class Server {
       gate: this.#gate,
       member,
       logger,
+      goesAhead: (operation, claims) => STATUS_CALLS.has(operation) && isUnconfined(claims),
       handle: (...request) => this.#handle(...request),
     });
     this.replica.start();

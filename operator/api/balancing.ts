@@ -15,7 +15,9 @@ export const balancerSchema = z
       .default('Active')
       .describe('Whether it acts, only records in Events what it would do, or does neither.'),
     tolerancePercent: between(1, 1000, 20).describe('An MDS is overloaded this far above its share of the load.'),
-    minRequestsPerSecond: count(1, 500).describe('An MDS with less load than this is never overloaded.'),
+    minRequestsPerSecond: count(1, 500).describe(
+      'An MDS with less load than this is not overloaded. A quarter of it counts while its requests queue.',
+    ),
     queueDelayMs: count(1, 500).describe('An MDS whose requests wait longer than this counts as more loaded.'),
     sustainSeconds: between(1, 60, 10).describe('How long an overload must last before slots are moved.'),
     cooldownSeconds: count(0, 300).describe('How long a slot that was moved, or a directory that was split, stays so.'),

@@ -36,8 +36,11 @@ export function planScale(
 ): { scale: Scale; due?: { replicas: number; event: PlanEvent } } {
   const bounded = (count: number): number => Math.max(minReplicas, Math.min(spec.maxReplicas, count));
   const replicas = bounded(before?.replicas ?? sizeIn(table, pool));
-  const seen = table.members.filter((member) => member.pool === pool).map(({ name }) => sightings.get(name));
-  const load = sum(seen.map((sighting) => (sighting?.answering ? sighting.report.load.requestsPerSecond : 0)));
+  const members = table.members.filter((member) => member.pool === pool);
+  const seen = members.map(({ name }) => sightings.get(name));
+  // A swamped server is often late with its report, and its last one stands until it is declared down.
+  const standing = members.flatMap(({ name, state }) => (state === 'down' ? [] : (sightings.get(name)?.report ?? [])));
+  const load = sum(standing.map((report) => report.load.requestsPerSecond));
   const needed = bounded(Math.ceil(load / spec.requestsPerSecond));
   // Requests that a silent server does not report are not gone. Nor can copies drain to fewer members than they are.
   const others = table.members.filter((member) => member.pool !== pool && member.state === 'active').length;

@@ -15,9 +15,10 @@ export const rounded = (ratio: number): number => Math.round(ratio * 100) / 100;
 /** A hand-over copies nothing, so it comes first. Then the busiest slot that fits, so that few have to move. */
 function nextShift(draft: Draft, round: Round, pressure: Pressure, from: string, goal: number): Move | undefined {
   const loadOf = (number: number): number => pressure.slotLoads.get(number) as number;
+  const rankOf = (number: number): number => pressure.earlierSlotLoads.get(number) ?? 0;
   const slots = [...pressure.slotLoads.keys()]
     .filter((number) => draft.at(number).primary === from && round.isOpen(number))
-    .sort((left, right) => loadOf(right) - loadOf(left));
+    .sort((left, right) => rankOf(right) - rankOf(left) || loadOf(right) - loadOf(left));
   const targets = pressure.members
     .filter((id) => pressure.ratioOf(id) < 1)
     .sort((left, right) => pressure.ratioOf(left) - pressure.ratioOf(right));

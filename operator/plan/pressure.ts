@@ -5,12 +5,16 @@ import type { BalancerSpec } from '../api/balancing.ts';
 const SAMPLES_PER_WINDOW = 10;
 /** Servers smooth their rates, so a burst leaves a tail. Load that has fallen to this part of its mean is one. */
 const FADING = 0.5;
+/** A busy server stalls now and then, and serves less for a moment. This part of the samples may show that. */
+const LAPSES = 0.2;
+/** A slow server may be swamped below the usual rates, so this part of them is enough while requests queue. */
+export const SWAMPED_RATE = 0.25;
 
 /** The load of the metadata tier at one moment, in requests per second. */
 export interface LoadSample {
   atMs: number;
   slots: Map<number, number>;
-  members: Map<string, { asReader: number; queueDelayMs: number }>;
+  members: Map<string, { served: number; asReader: number; queueDelayMs: number }>;
 }
 
 export const sum = (values: Iterable<number>): number => [...values].reduce((total, value) => total + value, 0);
@@ -21,7 +25,7 @@ function sampleOf(reports: Report[], atMs: number): LoadSample {
     // After a move, one member's rate for the slot falls as another's rises.
     for (const [slot, rate] of load.slots) sample.slots.set(slot, (sample.slots.get(slot) ?? 0) + rate);
     const asReader = Math.max(0, load.requestsPerSecond - sum(load.slots.map(([, rate]) => rate)));
-    sample.members.set(member, { asReader, queueDelayMs: load.queueDelayMs });
+    sample.members.set(member, { served: load.requestsPerSecond, asReader, queueDelayMs: load.queueDelayMs });
   }
   return sample;
 }
@@ -37,20 +41,40 @@ export function withSample(samples: LoadSample[], reports: Report[], atMs: numbe
   return [...samples.slice(Math.max(0, first)), sampleOf(reports, atMs)];
 }
 
+function meanOf<Key>(series: Map<Key, number>[]): Map<Key, number> {
+  const means = new Map<Key, number>();
+  for (const values of series) for (const [key, value] of values) add(means, key, value / series.length);
+  return means;
+}
+
+/** It held in the first sample, in the last, and in nearly all between. */
+function lasts(holds: boolean[]): boolean {
+  const lapses = holds.filter((held) => !held).length;
+  return holds[0] === true && holds.at(-1) === true && lapses <= LAPSES * holds.length;
+}
+
+/** Whether a member served no more than this part of all requests, under the placement of that time. */
+function servedWithin({ members }: LoadSample, id: string, part: number): boolean {
+  return (members.get(id)?.served ?? 0) <= part * sum([...members.values()].map(({ served }) => served));
+}
+
 /**
  * How loaded each member is for its weight. Samples are kept by slot and judged under the placement that is given,
  * so the history stays true across moves.
  */
 export class Pressure {
   /** Over the later half of the window. */
-  readonly slotLoads = new Map<number, number>();
+  readonly slotLoads: Map<number, number>;
+  /** Over the earlier half. Slots that were picked for a high figure have less than it says, so these do the picking. */
+  readonly earlierSlotLoads: Map<number, number>;
   readonly members: string[];
   /** A member's load if all had the same for their weight, is this times its weight. */
   readonly #loadPerWeight: number;
   readonly #weights = new Map<string, number>();
-  readonly #strains = new Map<string, number>();
+  /** Those whose requests waited too long in every sample. */
+  readonly #swamped = new Set<string>();
   readonly #history: Map<string, number>[];
-  readonly #loads = new Map<string, number>();
+  readonly #loads: Map<string, number>;
   readonly #spec: BalancerSpec;
   readonly #spansWindow: boolean;
 
@@ -59,11 +83,14 @@ export class Pressure {
     this.#spansWindow = (samples.at(-1)?.atMs ?? 0) - (samples[0]?.atMs ?? 0) >= spec.sustainSeconds * 1000;
     const active = members.filter(({ state }) => state === 'active');
     this.members = active.map(({ id }) => id);
+    const toleratedPerWeight = (1 + spec.tolerancePercent / 100) / sum(active.map(({ weight }) => weight));
     for (const { id, weight } of active) {
       const delayMs = Math.min(...samples.map((sample) => sample.members.get(id)?.queueDelayMs ?? 0));
-      const strain = 1 + Math.min(1, Math.max(0, delayMs / spec.queueDelayMs - 1) / 4);
-      this.#strains.set(id, strain);
-      this.#weights.set(id, weight / strain);
+      if (delayMs > spec.queueDelayMs) this.#swamped.add(id);
+      // A queue that too many requests explain does not show that the member is slower than its weight says.
+      const isSlow =
+        this.#swamped.has(id) && lasts(samples.map((sample) => servedWithin(sample, id, toleratedPerWeight * weight)));
+      this.#weights.set(id, isSlow ? weight / (1 + Math.min(1, (delayMs / spec.queueDelayMs - 1) / 4)) : weight);
     }
     this.#history = samples.map((sample) => {
       const loads = new Map(this.members.map((id) => [id, sample.members.get(id)?.asReader ?? 0]));
@@ -71,10 +98,9 @@ export class Pressure {
       return loads;
     });
     const half = Math.floor(samples.length / 2);
-    const part = 1 / (samples.length - half);
-    for (const { slots } of samples.slice(half))
-      for (const [slot, rate] of slots) add(this.slotLoads, slot, rate * part);
-    for (const loads of this.#history.slice(half)) for (const [id, load] of loads) add(this.#loads, id, load * part);
+    this.slotLoads = meanOf(samples.slice(half).map(({ slots }) => slots));
+    this.earlierSlotLoads = meanOf(samples.slice(0, half).map(({ slots }) => slots));
+    this.#loads = meanOf(this.#history.slice(half));
     this.#loadPerWeight = sum(this.#loads.values()) / sum(this.#weights.values());
   }
 
@@ -82,9 +108,8 @@ export class Pressure {
     return this.#loads.get(id) ?? 0;
   }
 
-  /** Some member's requests have waited too long throughout the samples. */
-  get isStrained(): boolean {
-    return [...this.#strains.values()].some((strain) => strain > 1);
+  get isSwamped(): boolean {
+    return this.#swamped.size > 0;
   }
 
   shareOf(id: string): number {
@@ -96,7 +121,7 @@ export class Pressure {
     return (this.loadOf(id) + change) / this.shareOf(id) || 0;
   }
 
-  /** The members that were above this ratio and above the floor in every sample of the window. */
+  /** The members that were above this ratio and above the floor throughout the window. */
   overloaded(ratio: number): string[] {
     if (!this.#spansWindow) return [];
     const totalWeight = sum(this.#weights.values());
@@ -104,9 +129,9 @@ export class Pressure {
     return this.members.filter((id) => {
       const loads = this.#history.map((sample) => sample.get(id) ?? 0);
       const part = (this.#weights.get(id) as number) / totalWeight;
-      const floor = this.#spec.minRequestsPerSecond / (this.#strains.get(id) as number);
+      const floor = this.#spec.minRequestsPerSecond * (this.#swamped.has(id) ? SWAMPED_RATE : 1);
       const fading = (loads.at(-1) as number) < (FADING * sum(loads)) / loads.length;
-      return !fading && loads.every((load, at) => load >= floor && load > ratio * part * (totals[at] as number));
+      return !fading && lasts(loads.map((load, at) => load >= floor && load > ratio * part * (totals[at] as number)));
     });
   }
 

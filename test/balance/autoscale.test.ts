@@ -55,3 +55,14 @@ test('a pool shrinks neither below the number of copies nor while a member is si
   scaler.tier.server(1).state = 'quiet';
   expect(scaler.after(400, 0)).toBe(5);
 });
+
+test('a pool grows though a swamped member is late with some of its reports', () => {
+  const scaler = new Scaler(2);
+  for (let turn = 0; turn < 4; turn++) {
+    scaler.tier.server(1).state = 'up';
+    scaler.after(9, 3500);
+    scaler.tier.server(1).state = 'quiet';
+    scaler.after(1, 3500);
+  }
+  expect(scaler.scale?.replicas).toBe(4);
+});

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { sum } from '../../operator/plan/pressure.ts';
 import { LoadedTier, noise, primaryChanges } from './loaded-tier.ts';
 
 const on = (slots: Set<number>, total: number) => (slot: number) => (slots.has(slot) ? total / slots.size : 0);
@@ -22,6 +23,19 @@ describe.each([1, 2, 3])('with %i copies', (copies) => {
     tier.model.wallMs += 3_600_000;
     expect(tier.run(15)).toEqual([]);
   });
+});
+
+test('slots that only seem busier than their equals do not leave their member with more than was expected', () => {
+  const left = Array.from({ length: 8 }, (_, seed) => {
+    const tier = new LoadedTier({ slots: 1024, copies: 1 }, [{ weight: 3 }, { weight: 2 }, { weight: 1 }]);
+    const [slots, random] = [on(new Set([...tier.ledBy(2)].slice(0, 120)), 800), noise(seed)];
+    // About as uneven as the counts of a few requests in each period.
+    tier.run(14, { slots: (slot) => slots(slot) * -Math.log(1 - random()) });
+    expect(reasons(tier)).toEqual(['LoadBalanced']);
+    tier.run(2);
+    return tier.ratios(slots)[2] as number;
+  });
+  expect(sum(left) / left.length).toBeLessThan(1.1);
 });
 
 test('hand-overs come first, and the Event has the figures', () => {
@@ -62,6 +76,12 @@ describe('nothing moves', () => {
       ...tier.run(5, { slots: (slot) => background + burst(slot) }),
       ...tier.run(25, calm),
     ]).toEqual([]);
+  });
+
+  test.each([2000, 200_000])('for a 5 s burst of %i requests/s on a member that always has all the load', (rate) => {
+    const tier = new LoadedTier({}, 4);
+    const at = (total: number) => ({ slots: on(tier.ledBy(0), total) });
+    expect([...tier.run(12, at(400)), ...tier.run(5, at(rate)), ...tier.run(25, at(400))]).toEqual([]);
   });
 
   test('when one slot is the whole load, since the highest load could not fall', () => {
@@ -113,6 +133,44 @@ test('a member whose requests queue is relieved, though it gets no more of them 
   tier.queueDelaysMs.set(tier.model.server(0).member, 2000);
   tier.run(30, { slots: () => 20 });
   expect(tier.ratios(() => 1)[0]).toBeLessThan(0.7);
+});
+
+test('a member that queues because it has all the load is brought down to its share, and no further', () => {
+  const tier = new LoadedTier({ copies: 1 }, 2);
+  const slots = on(tier.ledBy(0), 4000);
+  tier.queueDelaysMs.set(tier.model.server(0).member, 3000);
+  // Its backlog outlasts the round by some seconds.
+  tier.run(17, { slots });
+  tier.queueDelaysMs.clear();
+  tier.run(30, { slots });
+  expect(tier.ratios(slots)).toEqual([expect.closeTo(1, 1), expect.closeTo(1, 1)]);
+});
+
+test('a member that is swamped below the floor is relieved, unless it has next to no requests', () => {
+  for (const [rate, highest] of [
+    [200, 1],
+    [100, 4],
+  ] as const) {
+    const tier = new LoadedTier({}, 4);
+    const slots = on(tier.ledBy(0), rate);
+    tier.queueDelaysMs.set(tier.model.server(0).member, 600);
+    tier.run(20, { slots });
+    expect(Math.max(...tier.ratios(slots))).toBeCloseTo(highest, 1);
+  }
+});
+
+test.each([
+  ['its rate below the floor', 600, 0],
+  ['its part of the load within the tolerance', 1500, 1000],
+])('a member is relieved though it stalls every 8 s, which takes %s', (_, rate, others) => {
+  const tier = new LoadedTier({}, 4);
+  const led = tier.ledBy(0);
+  const at = (own: number) => (slot: number) => (led.has(slot) ? own : others) / led.size;
+  for (let turn = 0; turn < 3; turn++) {
+    tier.run(7, { slots: at(rate) });
+    tier.run(1, { slots: at(rate / 4) });
+  }
+  expect(Math.max(...tier.ratios(at(rate)))).toBeLessThan(1.2);
 });
 
 test('a failover in the middle of an overload happens in the next table, and the balancer waits for the repair', () => {

@@ -260,3 +260,17 @@ describe('one connection', () => {
     expect(await cluster.pool.call({ address: servers[0] }, 'request', 'tables', {})).toHaveLength(3);
   });
 });
+
+test.each([
+  ['an unconfined key', {}, true],
+  ['a read-only key', { readOnly: true }, false],
+])('what status asks with %s (%j) goes ahead of a backlog: %s', async (_, limits, goesAhead) => {
+  const { pool } = await openWith(clientKey(clusterKey, 'backlog', limits));
+  const call = (operation: string) => pool.call({ address: servers[0] }, 'control', operation, null);
+  await call('capacity');
+  const answered: string[] = [];
+  const calls = [...Array(500).fill('capacity'), 'report', 'tables'];
+  await Promise.allSettled(calls.map((operation) => call(operation).finally(() => answered.push(operation))));
+  const last = answered.lastIndexOf('capacity');
+  expect([answered.indexOf('report') < last, answered.indexOf('tables') < last]).toEqual([goesAhead, goesAhead]);
+});

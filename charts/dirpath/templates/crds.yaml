@@ -234,7 +234,7 @@ spec:
                       maximum: 1000
                     minRequestsPerSecond:
                       default: 500
-                      description: An MDS with less load than this is never overloaded.
+                      description: An MDS with less load than this is not overloaded. A quarter of it counts while its requests queue.
                       type: integer
                       minimum: 1
                     queueDelayMs:
