@@ -45,14 +45,13 @@ export interface HistoryReport {
   lostSlots: number;
 }
 
-/** Renewed twice a second. */
 export interface LoadReport {
   /** All of them, those answered as a reader too. Smoothed over about 1.5 s, like the slots' rates. */
   requestsPerSecond: number;
   queueDelayMs: number;
   /** Of the slots that it leads or led a moment ago. Idle ones are left out. */
   slots: [slot: number, requestsPerSecond: number][];
-  /** Its busiest shards, and the largest of those that were written in about the last minute. */
+  /** Its busiest shards, and the largest of those that were written in about the last minute. Renewed twice a second. */
   shards: ShardHeat[];
 }
 

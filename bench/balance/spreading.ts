@@ -29,7 +29,8 @@ function relieve({ withRig, show }: Bench, weights: number[]): Promise<number> {
     const measured = delay(30_000).then(() => load.rate(10));
     while (secondsSince(startedAt) < 40) {
       await delay(1000);
-      const highest = Math.max(...(await rig.members()).map(({ relativeLoad }) => relativeLoad ?? 0));
+      const members = await rig.members();
+      const highest = Math.max(...members.map(({ relativeLoad }) => relativeLoad ?? Infinity));
       samples.push({ seconds: secondsSince(startedAt), highest });
     }
     const balanced = await measured;

@@ -15,27 +15,29 @@ test('the report tells a scan from reads of the same few names', () => {
     lookUp(2, step % 100);
     if (++nowMs % 100 === 0) meter.tick(100);
   }
-  const [scanned, reread] = [1, 2].map((id) => meter.report.shards.find(({ directory }) => directory === id));
+  const [scanned, reread] = [1, 2].map((id) => meter.report().shards.find(({ directory }) => directory === id));
   expect(scanned?.reads[0]).toBeCloseTo(1000);
   expect(scanned?.repeatedPart).toBeLessThan(0.01);
   expect(reread?.repeatedPart).toBeGreaterThan(0.99);
 });
 
-test('a period that a stall has stretched counts for as long as it lasted', () => {
-  const afterTwoIdleSeconds = (tickMs: number) => {
-    let nowMs = 0;
-    const meter = new LoadMeter({ monotonicMs: () => nowMs } as Clock, () => null);
-    while (nowMs < 20_000) {
-      meter.count(7, undefined, false, false);
-      if (++nowMs % 100 === 0) meter.tick(100);
-    }
-    while (nowMs < 22_000) {
-      nowMs += tickMs;
-      meter.tick(100);
-    }
-    return meter.report;
-  };
-  const rate = expect.closeTo(1000 * 0.7 ** 4, 1);
-  for (const tickMs of [100, 2000])
-    expect(afterTwoIdleSeconds(tickMs)).toMatchObject({ requestsPerSecond: rate, slots: [[7, rate]] });
+test.each([
+  ['ticks on time', 2000, 100],
+  ['a stall', 2000, 2000],
+  ['the middle of a period', 300, 100],
+])('a rate fades by the time that has passed, in %s', (_, idleMs, tickMs) => {
+  let nowMs = 0;
+  const meter = new LoadMeter({ monotonicMs: () => nowMs } as Clock, () => null);
+  while (nowMs < 20_000) {
+    meter.count(7, undefined, false, false);
+    if (++nowMs % 100 === 0) meter.tick(100);
+  }
+  while (nowMs < 20_000 + idleMs) {
+    nowMs += tickMs;
+    meter.tick(100);
+  }
+  const rate = expect.closeTo(1000 * 0.7 ** (idleMs / 500), 1);
+  // Asking does not change it.
+  for (const report of [meter.report(), meter.report()])
+    expect(report).toMatchObject({ requestsPerSecond: rate, slots: [[7, rate]] });
 });

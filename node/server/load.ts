@@ -4,7 +4,7 @@ import type { LoadReport, Rates, ShardHeat } from '../../core/report.ts';
 import { type Read, Repeats } from './repeats.ts';
 
 const PERIOD_MS = 500;
-/** The weight of the last period in a slot's load. One that a stall has stretched weighs as several. */
+/** The weight of the last `PERIOD_MS` in a slot's load. */
 const SLOT_SMOOTHING = 0.3;
 const WINDOWS_MS = [1000, 4000, 16_000] as const;
 /** A period counts this many shards. The busy ones turn up early, so they are among them. */
@@ -34,7 +34,6 @@ const nameOf = ({ directory, shard, asReader }: Subject & { asReader: boolean })
 
 /** Measures what a server is asked to do, for the balancer. */
 export class LoadMeter {
-  report: LoadReport = { requestsPerSecond: 0, queueDelayMs: 0, slots: [], shards: [] };
   readonly #clock: Clock;
   readonly #entriesIn: (slot: number, directory: number, shard: number) => number | null;
   readonly #slotCounts = new Map<number, number>();
@@ -42,7 +41,10 @@ export class LoadMeter {
   readonly #counts = new Map<string, Count>();
   readonly #repeats = new Repeats();
   #tracked = new Map<string, ShardHeat>();
+  #reported: ShardHeat[] = [];
   #requests = 0;
+  #rate = 0;
+  #ratesAt: number;
   #periodStart: number;
   #lastTick: number;
   #delayMs = 0;
@@ -52,6 +54,14 @@ export class LoadMeter {
     this.#entriesIn = entriesIn;
     this.#periodStart = clock.monotonicMs();
     this.#lastTick = this.#periodStart;
+    this.#ratesAt = this.#periodStart;
+  }
+
+  /** The rates are of this moment: while the load changes, those of unlike ages would make even servers look uneven. */
+  report(): LoadReport {
+    this.#foldRates(this.#clock.monotonicMs());
+    const slots = [...this.#slotRates];
+    return { requestsPerSecond: this.#rate, queueDelayMs: this.#delayMs, slots, shards: this.#reported };
   }
 
   /** `read` is given if a reader could answer it. */
@@ -87,6 +97,15 @@ export class LoadMeter {
     if (elapsedMs < PERIOD_MS) return;
     this.#periodStart = now;
     this.#repeats.tick(now);
+    this.#foldRates(now);
+    this.#foldShards(elapsedMs);
+    this.#reported = selected([...this.#tracked.values()], REPORTED.busiest, REPORTED.largest);
+    this.#counts.clear();
+  }
+
+  #foldRates(now: number): void {
+    const elapsedMs = now - this.#ratesAt;
+    if (elapsedMs <= 0) return;
     const weight = 1 - (1 - SLOT_SMOOTHING) ** (elapsedMs / PERIOD_MS);
     const smooth = (rate: number, count = 0): number => rate + ((count * 1000) / elapsedMs - rate) * weight;
     for (const slot of new Set([...this.#slotRates.keys(), ...this.#slotCounts.keys()])) {
@@ -94,16 +113,10 @@ export class LoadMeter {
       if (rate < NEGLIGIBLE_PER_SECOND) this.#slotRates.delete(slot);
       else this.#slotRates.set(slot, rate);
     }
-    this.#foldShards(elapsedMs);
-    this.report = {
-      requestsPerSecond: smooth(this.report.requestsPerSecond, this.#requests),
-      queueDelayMs: this.#delayMs,
-      slots: [...this.#slotRates],
-      shards: selected([...this.#tracked.values()], REPORTED.busiest, REPORTED.largest),
-    };
+    this.#rate = smooth(this.#rate, this.#requests);
+    this.#ratesAt = now;
     this.#requests = 0;
     this.#slotCounts.clear();
-    this.#counts.clear();
   }
 
   #foldShards(elapsedMs: number): void {

@@ -194,7 +194,7 @@ export class Server {
       stopping: this.#stopping,
       disk: this.#disk,
       unreachable: host.peers.unreachable(),
-      load: this.#load.report,
+      load: this.#load.report(),
       history: reportHistory(slots.serving()),
       ...slots.report(),
     };

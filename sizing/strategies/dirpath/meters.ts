@@ -26,7 +26,7 @@ export class Meters {
     const scaled = (rates: Rates): Rates => rates.map((rate) => rate * this.#weight) as Rates;
     return this.#meters.map((meter) => {
       meter.tick(elapsedMs);
-      const { requestsPerSecond, slots, shards } = meter.report;
+      const { requestsPerSecond, slots, shards } = meter.report();
       return {
         requestsPerSecond: requestsPerSecond * this.#weight,
         queueDelayMs: 0,
