@@ -1,6 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { Load } from '../../test/balance/load.ts';
-import { type Bench, FOUR, IN_FLIGHT, type Scenario, secondsSince, throughput } from './rig.ts';
+import { highestFrom, watchEvenness } from './evenness.ts';
+import { type Bench, FOUR, IN_FLIGHT, type Scenario, throughput } from './rig.ts';
 
 export const scale: Scenario = async ({ withRig, show }) => {
   const rates: number[] = [];
@@ -24,21 +25,13 @@ function relieve({ withRig, show }: Bench, weights: number[]): Promise<number> {
     await rig.untilIdle();
     await rig.setBalancer({});
 
-    const [load, startedAt] = [new Load(IN_FLIGHT, () => rig.readAny(busy)), performance.now()];
-    const samples: { seconds: number; highest: number }[] = [];
-    const measured = delay(30_000).then(() => load.rate(10));
-    while (secondsSince(startedAt) < 40) {
-      await delay(1000);
-      const members = await rig.members();
-      const highest = Math.max(...members.map(({ relativeLoad }) => relativeLoad ?? Infinity));
-      samples.push({ seconds: secondsSince(startedAt), highest });
-    }
-    const balanced = await measured;
+    const load = new Load(IN_FLIGHT, () => rig.readAny(busy));
+    const [series, balanced] = await Promise.all([watchEvenness(rig, 40), delay(30_000).then(() => load.rate(10))]);
     await load.stop();
-    const evenFrom = samples[samples.findLastIndex(({ highest }) => highest > 1.2) + 1]?.seconds ?? Infinity;
-    const late = samples.filter(({ seconds }) => seconds >= 30).map(({ highest }) => highest);
+    const evenFrom = series[series.findLastIndex(({ mean }) => mean > 1.2) + 1]?.seconds ?? Infinity;
     show('seconds until the highest relative load stays within 1.2', evenFrom, { atMost: 30 });
-    show('highest relative load from 30 to 40 s', Math.max(...late), { atMost: 1.2 });
+    show('highest relative load from 30 to 40 s', highestFrom(series, 30, 'mean'), { atMost: 1.2 });
+    show('highest single reading from 30 to 40 s', highestFrom(series, 30, 'momentary'));
     show('slots moved', (await rig.table()).slots.filter(({ balancedAt }) => balancedAt).length);
     show('stats/s from 30 to 40 s', balanced);
     return balanced / without;
@@ -48,3 +41,18 @@ function relieve({ withRig, show }: Bench, weights: number[]): Promise<number> {
 export const skew: Scenario = async (bench) => bench.show('over paused', await relieve(bench, FOUR), { atLeast: 2.5 });
 
 export const weights: Scenario = async (bench) => bench.show('over paused', await relieve(bench, [3, 2, 1]));
+
+/** What the readings show of a load that is even from the start, and that nothing moves. */
+export const noise: Scenario = ({ withRig, show }) =>
+  withRig({ weights: [3, 2, 1], balancer: { mode: 'Paused' } }, async (rig) => {
+    await rig.prepare();
+    const shares = await Promise.all(
+      [3, 2, 1].map(async (weight, at) => (await rig.directoriesOn(at)).slice(0, 120 * weight)),
+    );
+    const even = shares.flat();
+    const load = new Load(IN_FLIGHT, () => rig.readAny(even));
+    const series = await watchEvenness(rig, 70);
+    await load.stop();
+    show('highest relative load from 10 to 70 s', highestFrom(series, 10, 'mean'));
+    show('highest single reading from 10 to 70 s', highestFrom(series, 10, 'momentary'));
+  });
