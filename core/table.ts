@@ -30,6 +30,7 @@ export const memberSchema = z.object({
     .object({ copies: z.int().describe('Copies.'), primaries: z.int().describe('Primaries.') })
     .optional()
     .describe('How many slots more than its weight calls for the balancer has given it.'),
+  slowAt: text.optional().describe('When the balancer last relieved it for being slow, as an RFC 3339 time.'),
 });
 
 export const slotSchema = z.object({
@@ -93,8 +94,13 @@ export type Versions = Record<Role, number>;
 /** As it is sent and as servers store it: `slots` has each assignment once, and `order` says which one each slot has. */
 export type PackedTable = Table & { order?: number[] };
 
+/** A table is never changed once it is in use, and every client asks for each new one. */
+const packed = new WeakMap<Table, PackedTable>();
+
 /** Most slots are like many others. Every process handles each new table, while requests wait for it. */
 export function packTable(table: Table): PackedTable {
+  const known = packed.get(table);
+  if (known) return known;
   const slots: Slot[] = [];
   const places = new Map<Slot | string, number>();
   const placeOf = (slot: Slot): number => {
@@ -103,7 +109,9 @@ export function packTable(table: Table): PackedTable {
     places.set(text, place).set(slot, place);
     return place;
   };
-  return { ...table, slots, order: table.slots.map((slot) => places.get(slot) ?? placeOf(slot)) };
+  const result = { ...table, slots, order: table.slots.map((slot) => places.get(slot) ?? placeOf(slot)) };
+  packed.set(table, result);
+  return result;
 }
 
 export function unpackTable({ order, ...table }: PackedTable): Table {

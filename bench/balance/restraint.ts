@@ -21,6 +21,8 @@ export const steady: Scenario = ({ withRig, show }) =>
     const changed = await slotsChangedBy(rig, async () => show('stats/s', await load.rate(600)));
     await load.stop();
     show('slots moved in ten minutes of uniform load', changed, NONE);
+    const saturate = async () => show('stats/s at most', await throughput(() => rig.readAny(rig.directories), 0, 120));
+    show('slots moved in two minutes of as much as the servers can take', await slotsChangedBy(rig, saturate), NONE);
   });
 
 export const calm: Scenario = ({ withRig, show }) =>

@@ -53,6 +53,6 @@ export const noise: Scenario = ({ withRig, show }) =>
     const load = new Load(IN_FLIGHT, () => rig.readAny(even));
     const series = await watchEvenness(rig, 70);
     await load.stop();
-    show('highest relative load from 10 to 70 s', highestFrom(series, 10, 'mean'));
+    show('highest relative load from 10 to 70 s', highestFrom(series, 10, 'mean'), { atMost: 1.2 });
     show('highest single reading from 10 to 70 s', highestFrom(series, 10, 'momentary'));
   });

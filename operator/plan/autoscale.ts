@@ -1,4 +1,4 @@
-import type { Table } from '../../core/table.ts';
+import type { Member, Table } from '../../core/table.ts';
 import type { AutoscaleSpec } from '../api/balancing.ts';
 import { parseServerName } from '../api/names.ts';
 import { countOf } from './findings.ts';
@@ -37,14 +37,14 @@ export function planScale(
   const bounded = (count: number): number => Math.max(minReplicas, Math.min(spec.maxReplicas, count));
   const replicas = bounded(before?.replicas ?? sizeIn(table, pool));
   const members = table.members.filter((member) => member.pool === pool);
-  const seen = members.map(({ name }) => sightings.get(name));
+  const answers = ({ name }: Member): boolean => sightings.get(name)?.answering ?? false;
   // A swamped server is often late with its report, and its last one stands until it is declared down.
-  const standing = members.flatMap(({ name, state }) => (state === 'down' ? [] : (sightings.get(name)?.report ?? [])));
-  const load = sum(standing.map((report) => report.load.requestsPerSecond));
+  const standing = members.filter(({ state }) => state !== 'down');
+  const load = sum(standing.map(({ name }) => sightings.get(name)?.report.load.requestsPerSecond ?? 0));
   const needed = bounded(Math.ceil(load / spec.requestsPerSecond));
   // Requests that a silent server does not report are not gone. Nor can copies drain to fewer members than they are.
   const others = table.members.filter((member) => member.pool !== pool && member.state === 'active').length;
-  const fewest = seen.every((sighting) => sighting?.answering) ? table.copies - others : replicas;
+  const fewest = members.every(answers) ? table.copies - others : replicas;
   const enough = bounded(Math.max(fewest, Math.ceil(load / spec.requestsPerSecond / (1 - HEADROOM))));
   const asked = needed > replicas ? needed : Math.min(replicas, enough);
   if (asked === replicas) return { scale: { replicas } };
@@ -54,7 +54,9 @@ export function planScale(
   const { sinceMs, replicas: askedBefore } = (earlier && before.wish) || { sinceMs: nowMs, replicas: asked };
   const wish = { sinceMs, replicas: bounded((grows ? Math.min : Math.max)(asked, askedBefore)) };
   const scale = { replicas, wish };
-  if (nowMs - sinceMs < (grows ? spec.upAfterSeconds : spec.downAfterSeconds) * 1000) return { scale };
+  const hasLasted = nowMs - sinceMs >= (grows ? spec.upAfterSeconds : spec.downAfterSeconds) * 1000;
+  // An old report keeps a wish alive, but only fresh ones grant it.
+  if (!hasLasted || !standing.every(answers)) return { scale };
   const figures = { requestsPerSecond: Math.round(load), from: replicas, to: wish.replicas };
   const cause = `MdsPool ${pool} serves ${figures.requestsPerSecond} requests/s, and a server should have ${spec.requestsPerSecond}`;
   const message = `${cause}, so it goes from ${replicas} to ${countOf(wish.replicas, 'server')}`;

@@ -4,7 +4,7 @@ import type { Draft } from './draft.ts';
 import { countOf } from './findings.ts';
 import { least } from './least.ts';
 import { type LoadSample, Pressure } from './pressure.ts';
-import { Round } from './round.ts';
+import { isWithinCooldown, Round } from './round.ts';
 
 const ROUNDS_PER_WINDOW = 3;
 /** A round's own estimates are rough, so for this many windows after one, half the tolerance brings another. */
@@ -19,7 +19,9 @@ function nextShift(draft: Draft, round: Round, pressure: Pressure, from: string,
   const slots = [...pressure.slotLoads.keys()]
     .filter((number) => draft.at(number).primary === from && round.isOpen(number))
     .sort((left, right) => rankOf(right) - rankOf(left) || loadOf(right) - loadOf(left));
+  // A slow member looks light as soon as its relief has worked, and would be given other slots in return.
   const targets = pressure.members
+    .filter((id) => !pressure.swamped.has(id) && !isWithinCooldown(draft, draft.roster.member(id)?.slowAt))
     .filter((id) => pressure.ratioOf(id) < 1)
     .sort((left, right) => pressure.ratioOf(left) - pressure.ratioOf(right));
   const moves = slots.flatMap((number) => targets.map((to) => ({ number, from, to })));
@@ -82,4 +84,8 @@ export function spreadLoad(draft: Draft, spec: BalancerSpec, samples: LoadSample
   const message = `${cause}; ${action} brings the highest to ${figures.expectedRatio}`;
   draft.events.push({ type: 'Normal', reason: 'LoadBalanced', message, figures });
   round.commit();
+  for (const member of draft.roster.members) {
+    const isRelieved = round.moves.some(({ from }) => from === member.id);
+    if (isRelieved && pressure.slow.has(member.id)) member.slowAt = new Date(draft.wallMs).toISOString();
+  }
 }

@@ -68,11 +68,13 @@ export class Pressure {
   /** Over the earlier half. Slots that were picked for a high figure have less than it says, so these do the picking. */
   readonly earlierSlotLoads: Map<number, number>;
   readonly members: string[];
+  /** Those whose requests waited too long throughout the window. */
+  readonly swamped: ReadonlySet<string>;
+  /** Swamped, though they had no more than their share and others were not. Their shares shrink. */
+  readonly slow: ReadonlySet<string>;
   /** A member's load if all had the same for their weight, is this times its weight. */
   readonly #loadPerWeight: number;
   readonly #weights = new Map<string, number>();
-  /** Those whose requests waited too long in every sample. */
-  readonly #swamped = new Set<string>();
   readonly #history: Map<string, number>[];
   readonly #loads: Map<string, number>;
   readonly #spec: BalancerSpec;
@@ -83,14 +85,18 @@ export class Pressure {
     this.#spansWindow = (samples.at(-1)?.atMs ?? 0) - (samples[0]?.atMs ?? 0) >= spec.sustainSeconds * 1000;
     const active = members.filter(({ state }) => state === 'active');
     this.members = active.map(({ id }) => id);
+    const delaysOf = (id: string): number[] => samples.map(({ members }) => members.get(id)?.queueDelayMs ?? 0);
+    const isLong = (delayMs: number): boolean => delayMs > spec.queueDelayMs;
+    this.swamped = new Set(this.members.filter((id) => this.#spansWindow && lasts(delaysOf(id).map(isLong))));
     const toleratedPerWeight = (1 + spec.tolerancePercent / 100) / sum(active.map(({ weight }) => weight));
+    const isSlow = ({ id, weight }: Member): boolean =>
+      this.swamped.has(id) &&
+      this.swamped.size < active.length &&
+      lasts(samples.map((sample) => servedWithin(sample, id, toleratedPerWeight * weight)));
+    this.slow = new Set(active.filter(isSlow).map(({ id }) => id));
     for (const { id, weight } of active) {
-      const delayMs = Math.min(...samples.map((sample) => sample.members.get(id)?.queueDelayMs ?? 0));
-      if (delayMs > spec.queueDelayMs) this.#swamped.add(id);
-      // A queue that too many requests explain does not show that the member is slower than its weight says.
-      const isSlow =
-        this.#swamped.has(id) && lasts(samples.map((sample) => servedWithin(sample, id, toleratedPerWeight * weight)));
-      this.#weights.set(id, isSlow ? weight / (1 + Math.min(1, (delayMs / spec.queueDelayMs - 1) / 4)) : weight);
+      const excess = this.slow.has(id) ? Math.min(...delaysOf(id).filter(isLong)) / spec.queueDelayMs - 1 : 0;
+      this.#weights.set(id, weight / (1 + Math.min(1, excess / 4)));
     }
     this.#history = samples.map((sample) => {
       const loads = new Map(this.members.map((id) => [id, sample.members.get(id)?.asReader ?? 0]));
@@ -106,10 +112,6 @@ export class Pressure {
 
   loadOf(id: string): number {
     return this.#loads.get(id) ?? 0;
-  }
-
-  get isSwamped(): boolean {
-    return this.#swamped.size > 0;
   }
 
   shareOf(id: string): number {
@@ -129,7 +131,7 @@ export class Pressure {
     return this.members.filter((id) => {
       const loads = this.#history.map((sample) => sample.get(id) ?? 0);
       const part = (this.#weights.get(id) as number) / totalWeight;
-      const floor = this.#spec.minRequestsPerSecond * (this.#swamped.has(id) ? SWAMPED_RATE : 1);
+      const floor = this.#spec.minRequestsPerSecond * (this.swamped.has(id) ? SWAMPED_RATE : 1);
       const fading = (loads.at(-1) as number) < (FADING * sum(loads)) / loads.length;
       return !fading && lasts(loads.map((load, at) => load >= floor && load > ratio * part * (totals[at] as number)));
     });

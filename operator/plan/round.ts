@@ -8,10 +8,12 @@ const MARGIN_PERCENT = 5;
 
 export const comfortableFill = ({ fullPercent }: BalancerSpec): number => (fullPercent - MARGIN_PERCENT) / 100;
 
-export function isCooling({ slots, wallMs, spec }: Draft, number: number): boolean {
-  const at = slots[number]?.balancedAt;
+export function isWithinCooldown({ wallMs, spec }: Draft, at: string | undefined): boolean {
   return at !== undefined && wallMs - Date.parse(at) < (spec.balancer?.cooldownSeconds ?? 0) * 1000;
 }
+
+export const isCooling = (draft: Draft, number: number): boolean =>
+  isWithinCooldown(draft, draft.slots[number]?.balancedAt);
 
 /** Whether a copy may be moved, when nothing forces that. */
 export function mayMove(draft: Draft, move: Move): boolean {

@@ -106,7 +106,7 @@ const splitLarge: Rule = (directory, scene, spread) => {
 /** A directory that is a small part of a member's load is the business of slot moves. */
 function writeLimit({ spec, requestsPerSecond, pressure }: Scene): number {
   return Math.max(
-    spec.shards.writesPerSecond * (pressure.isSwamped ? SWAMPED_RATE : 1),
+    spec.shards.writesPerSecond * (pressure.swamped.size > 0 ? SWAMPED_RATE : 1),
     requestsPerSecond / pressure.members.length / 2,
   );
 }

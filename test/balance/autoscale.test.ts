@@ -66,3 +66,10 @@ test('a pool grows though a swamped member is late with some of its reports', ()
   }
   expect(scaler.scale?.replicas).toBe(4);
 });
+
+test('a pool does not grow on the last reports of members that have been silent since', () => {
+  const scaler = new Scaler(2);
+  scaler.after(5, 50_000);
+  for (const server of scaler.tier.servers) server.state = 'quiet';
+  expect(scaler.after(60, 50_000)).toBe(2);
+});

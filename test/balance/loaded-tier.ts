@@ -32,7 +32,7 @@ export class LoadedTier {
   sizeOf = (_slot: number) => ({ entries: 0, bytes: 0 });
   samples: LoadSample[] = [];
   #rates: number[];
-  readonly #heats = new Map<number, ShardHeat>();
+  readonly #heats = new Map<string, ShardHeat>();
 
   constructor(spec: Partial<TierSpec>, servers: number | Partial<Server>[], balancer: object = {}) {
     this.model = new ModelTier({ slots: 256, ...spec, balancer: balancerSchema.parse(balancer) }, servers);
@@ -82,12 +82,13 @@ export class LoadedTier {
     });
     for (const { directory, slot, repeatedPart = 1 } of directories) {
       const cold = { shard: 0, asReader: false, reads: [0, 0, 0] as Rates, writes: [0, 0, 0] as Rates, entries: null };
-      if (!this.#heats.has(directory)) this.#heats.set(directory, { directory, slot, repeatedPart, ...cold });
+      const name = `${directory} ${slot}`;
+      if (!this.#heats.has(name)) this.#heats.set(name, { directory, slot, repeatedPart, ...cold });
     }
     const fold = (rates: Rates, now = 0): Rates =>
       rates.map((rate, at) => rate + (now - rate) * -Math.expm1(-PERIOD_MS / (WINDOWS_MS[at] as number))) as Rates;
     for (const heat of this.#heats.values()) {
-      const now = directories.find(({ directory }) => directory === heat.directory);
+      const now = directories.find(({ directory, slot }) => directory === heat.directory && slot === heat.slot);
       Object.assign(heat, { reads: fold(heat.reads, now?.reads), writes: fold(heat.writes, now?.writes) });
     }
   }

@@ -135,6 +135,34 @@ test('a member whose requests queue is relieved, though it gets no more of them 
   expect(tier.ratios(() => 1)[0]).toBeLessThan(0.7);
 });
 
+test('a slow member that was relieved gets nothing back within the cooldown, though its queue has gone', () => {
+  const tier = new LoadedTier({ copies: 1 }, 2);
+  const demand = { slots: () => 20 };
+  tier.queueDelaysMs.set(tier.model.server(0).member, 3000);
+  tier.run(14, demand);
+  expect(tier.ratios(demand.slots)[0]).toBeLessThan(0.75);
+  tier.queueDelaysMs.clear();
+  expect(tier.run(280, demand)).toEqual([]);
+  tier.run(40, demand);
+  expect(tier.ratios(demand.slots)[0]).toBeCloseTo(1, 1);
+});
+
+test.each([
+  [[31, 26, 22, 21], 4],
+  [[31, 26, 22, 21], 3],
+])(
+  'under a load of %j percent on members of which %i are swamped, none of those is given a slot',
+  (percents, count) => {
+    const tier = new LoadedTier({ copies: 1 }, 4);
+    const led = percents.map((_, server) => tier.ledBy(server));
+    const swamped = tier.model.servers.slice(0, count).map(({ member }) => member);
+    for (const member of swamped) tier.queueDelaysMs.set(member, 2500);
+    const tables = tier.run(30, { slots: (slot) => percents[led.findIndex((own) => own.has(slot))] as number });
+    const takers = new Set(tables.flatMap(({ slots }) => slots.flatMap(({ joining }) => joining)));
+    expect([...takers]).toEqual(tier.model.servers.slice(count).map(({ member }) => member));
+  },
+);
+
 test('a member that queues because it has all the load is brought down to its share, and no further', () => {
   const tier = new LoadedTier({ copies: 1 }, 2);
   const slots = on(tier.ledBy(0), 4000);

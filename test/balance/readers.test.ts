@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { readersOf } from '../../core/table.ts';
-import { LoadedTier } from './loaded-tier.ts';
+import { LoadedTier, noise } from './loaded-tier.ts';
 
 const hot = (reads: number, writes = 0, directory = 7) => ({ directory, slot: directory, reads, writes });
 
@@ -30,6 +30,34 @@ test('the lightest member becomes the reader', () => {
   tier.run(2, { slots: (slot) => (idle.has(slot) ? 0 : 1), directories: [hot(5000)] });
   expect(readersOf(tier.table, 7)).toEqual([tier.model.server(light).member]);
 });
+
+test('a member that serves little because it is swamped is the last to become a reader', () => {
+  const tier = new LoadedTier({}, 4, { readers: { max: 1 } });
+  const slow = [0, 1, 2, 3].findLast((server) => !tier.ledBy(server).has(7)) as number;
+  const [few, { member }] = [tier.ledBy(slow), tier.model.server(slow)];
+  tier.queueDelaysMs.set(member, 2000);
+  tier.run(2, { slots: (slot) => (few.has(slot) ? 0.5 : 1), directories: [hot(5000)] });
+  expect(readersOf(tier.table, 7)).toEqual([expect.not.stringContaining(member)]);
+});
+
+test.each([
+  [4, 4, 0],
+  [2, 4, 3],
+  [4, 12, 8],
+])(
+  'a directory that is read about equally on %i of %i members gets %i readers, and keeps them',
+  (parts, members, count) => {
+    const tier = new LoadedTier({}, members);
+    const slots = Array.from({ length: parts }, (_, server) => [...tier.ledBy(server)][0] as number);
+    const random = noise(1);
+    const second = () =>
+      tier.run(1, { directories: slots.map((slot) => ({ directory: 7, slot, reads: 4500 + 1000 * random() })) });
+    Array.from({ length: 3 }, second);
+    const readers = readersOf(tier.table, 7);
+    expect(readers).toHaveLength(count);
+    for (const table of Array.from({ length: 60 }, second).flat()) expect(readersOf(table, 7)).toEqual(readers);
+  },
+);
 
 test.each([
   ['a light load', {}, { directories: [hot(450)] }],

@@ -1230,6 +1230,10 @@ spec:
                         required:
                           - copies
                           - primaries
+                      slowAt:
+                        description: When the balancer last relieved it for being slow, as an RFC 3339 time.
+                        type: string
+                        maxLength: 512
                     required:
                       - id
                       - name
