@@ -41,3 +41,13 @@ test.each([
   for (const report of [meter.report(), meter.report()])
     expect(report).toMatchObject({ requestsPerSecond: rate, slots: [[7, rate]] });
 });
+
+test('a reader reports the reads of one directory’s files by their slots', () => {
+  let nowMs = 0;
+  const meter = new LoadMeter({ monotonicMs: () => nowMs } as Clock, () => null);
+  for (const slot of [3, 5, 5, 5]) meter.count(slot, { directory: 1, shard: null }, false, true);
+  nowMs = 500;
+  meter.tick(500);
+  const [more, fewer] = meter.report().shards;
+  expect([more?.slot, fewer?.slot, (more?.reads[0] ?? 0) / (fewer?.reads[0] ?? 0)]).toEqual([5, 3, expect.closeTo(3)]);
+});

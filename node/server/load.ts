@@ -29,8 +29,9 @@ function selected(shards: ShardHeat[], busiest: number, largest: number): ShardH
   return [...byHeat.slice(0, busiest), ...bySize.sort((a, b) => (b.entries ?? 0) - (a.entries ?? 0)).slice(0, largest)];
 }
 
-const nameOf = ({ directory, shard, asReader }: Subject & { asReader: boolean }): string =>
-  `${directory} ${shard} ${asReader}`;
+/** A reader answers for the files of several primaries, and the operator must know whose they were. */
+const nameOf = ({ directory, shard, slot, asReader }: Subject & { slot: number; asReader: boolean }): string =>
+  `${directory} ${shard} ${asReader ? slot : ''}`;
 
 /** Measures what a server is asked to do, for the balancer. */
 export class LoadMeter {
@@ -76,7 +77,7 @@ export class LoadMeter {
     this.#requests += weight;
     if (!asReader) this.#slotCounts.set(slot, (this.#slotCounts.get(slot) ?? 0) + weight);
     if (!subject) return;
-    const name = nameOf({ ...subject, asReader });
+    const name = nameOf({ ...subject, slot, asReader });
     let count = this.#counts.get(name);
     if (!count) {
       if (this.#counts.size === MAX_COUNTED) return;

@@ -19,10 +19,12 @@ function nextShift(draft: Draft, round: Round, pressure: Pressure, from: string,
   const slots = [...pressure.slotLoads.keys()]
     .filter((number) => draft.at(number).primary === from && round.isOpen(number))
     .sort((left, right) => rankOf(right) - rankOf(left) || loadOf(right) - loadOf(left));
-  // A slow member looks light as soon as its relief has worked, and would be given other slots in return.
+  // A slow member looks light as soon as its relief has worked. Only a donor that suffers shows that it went too far.
+  const isSpared = (id: string): boolean =>
+    pressure.swamped.has(id) ||
+    (!pressure.swamped.has(from) && isWithinCooldown(draft, draft.roster.member(id)?.slowAt));
   const targets = pressure.members
-    .filter((id) => !pressure.swamped.has(id) && !isWithinCooldown(draft, draft.roster.member(id)?.slowAt))
-    .filter((id) => pressure.ratioOf(id) < 1)
+    .filter((id) => pressure.ratioOf(id) < 1 && !isSpared(id))
     .sort((left, right) => pressure.ratioOf(left) - pressure.ratioOf(right));
   const moves = slots.flatMap((number) => targets.map((to) => ({ number, from, to })));
   const arriving = ({ number, to }: Move): number => pressure.ratioOf(to, loadOf(number));

@@ -6,6 +6,7 @@ import type { Draft } from './draft.ts';
 import { countOf, listOf } from './findings.ts';
 import { least } from './least.ts';
 import { add, sum } from './pressure.ts';
+import { isWithinCooldown } from './round.ts';
 
 type Readers = NonNullable<Table['readers']>;
 
@@ -16,15 +17,15 @@ const MIN_READS_PER_WRITE = 10;
 const MIN_REPEATED_PART = { toAdd: 0.25, toKeep: 0.02 };
 /** Which of two such parts of a directory is read more changes by chance, and must not replace a reader each time. */
 const NEARLY_AS_BUSY = 0.75;
-/** Each reader gets its turn for all shards. It may get this much of what the busiest primary would without readers. */
-const MAX_READER_PART = { toAdd: 0.7, toKeep: 0.9 };
+/** The busiest reader may get this much of the reads that the busiest primary would have without readers. */
+const MAX_READER_PART = { toAdd: 0.8, toKeep: 0.95 };
 
 interface Demand {
   directory: number;
   /** The member that leads the most read part of the directory or one like it. */
   primary: string;
-  /** From 0 to 1: how much of the reads the most read part has. */
-  busiestPart: number;
+  /** From 0 to 1, by member: how much of the reads are for the shards that it leads. */
+  parts: Map<string, number>;
   reads: Rates;
   writes: number;
   repeatedPart: number;
@@ -32,8 +33,9 @@ interface Demand {
 }
 
 interface Bounds {
+  /** Those that would be the readers, in order. The `present` ones come first. */
+  candidates: string[];
   present: number;
-  most: number;
   /** The reads per second that one member may have of the directory. */
   limit: number;
   /** The recalls per second that are left. */
@@ -41,32 +43,35 @@ interface Bounds {
 }
 
 function demandOf(draft: Draft, { directory, shards, reads, writes }: DirectoryHeat, present: string[]): Demand {
-  const primaryOf = (slot: number): string => draft.layout.at(slot).primary;
-  const parts = [...new Set(shards.map(({ slot }) => primaryOf(slot)))].map((primary) => {
-    const own = shards.filter(({ slot }) => primaryOf(slot) === primary);
-    return { primary, heat: sum(own.map((shard) => shard.reads[0] + shard.reads[1])) };
-  });
-  const highest = Math.max(...parts.map(({ heat }) => heat));
-  const alike = parts.filter(({ heat }) => heat >= NEARLY_AS_BUSY * highest);
-  const primary = least(alike, (part) => [Number(present.includes(part.primary)), -part.heat])?.primary as string;
-  const busiestPart = highest / sum(parts.map(({ heat }) => heat)) || 1;
+  const heatOf = (rates: Rates): number => rates[0] + rates[1];
+  const parts = new Map<string, number>();
+  for (const shard of shards) add(parts, draft.layout.at(shard.slot).primary, heatOf(shard.reads) / heatOf(reads) || 0);
+  const highest = Math.max(...parts.values());
+  const alike = [...parts].filter(([, part]) => part >= NEARLY_AS_BUSY * highest);
+  const primary = least(alike, ([id, part]) => [Number(present.includes(id)), -part])?.[0] as string;
   // A pool also leads unpinned directories in its pinned slots. Keeping their readers there too costs little.
   const pools = new Set(shards.map(({ slot }) => draft.pinnedTo.get(slot)));
   const pool = pools.size === 1 ? [...pools][0] : undefined;
   const repeatedPart = sum(shards.map((shard) => shard.reads[1] * shard.repeatedPart)) / reads[1];
-  return { directory, primary, busiestPart, reads, repeatedPart, writes: Math.max(writes[0], writes[1]), pool };
+  return { directory, primary, parts, reads, repeatedPart, writes: Math.max(writes[0], writes[1]), pool };
 }
 
 /** Readers come on the shortest window and go at half the rate on a longer one, so that they do not flap. */
-function wantedCount(demand: Demand, { present, most, limit, budget }: Bounds): number {
-  const { reads, writes, repeatedPart, busiestPart } = demand;
+function wantedCount(demand: Demand, { candidates, present, limit, budget }: Bounds): number {
+  const { reads, writes, repeatedPart, parts } = demand;
+  const busiestPart = Math.max(...parts.values());
   const lasting = Math.max(reads[0], reads[1]);
   const affordable = (count: number, slack: number): number =>
     lasting * slack < writes * MIN_READS_PER_WRITE
       ? 0
-      : Math.min(most, count, Math.floor((budget * slack + 1) / writes));
+      : Math.min(candidates.length, count, Math.floor((budget * slack + 1) / writes));
+  // A reader takes its turn for every shard, and the primary's turn too for those that it leads.
+  const readerPart = (count: number): number =>
+    (1 + Math.max(0, ...candidates.slice(0, count).map((id) => parts.get(id) ?? 0))) / (count + 1);
   const useful = (count: number, aim: 'toAdd' | 'toKeep'): number =>
-    repeatedPart >= MIN_REPEATED_PART[aim] && (count + 1) * busiestPart * MAX_READER_PART[aim] >= 1 ? count : 0;
+    count > 0 && repeatedPart >= MIN_REPEATED_PART[aim] && readerPart(count) <= MAX_READER_PART[aim] * busiestPart
+      ? count
+      : 0;
   const kept = affordable(Math.min(present, Math.ceil((2 * lasting) / limit) - 1), 1);
   const called = reads[0] * busiestPart > limit ? affordable(Math.ceil(reads[0] / limit) - 1, 0.8) : 0;
   return Math.max(useful(kept, 'toKeep'), useful(called, 'toAdd'));
@@ -81,7 +86,8 @@ export function chooseReaders(draft: Draft, spec: BalancerSpec, before: Readers)
   // A directory that is a small part of a member's load is the business of slot moves.
   const limit = Math.max(spec.readers.readsPerSecond, sum(loads.values()) / members.length / 2);
   const relativeLoad = ({ id, weight }: Member): number => (loads.get(id) ?? 0) / weight;
-  const queues = ({ id }: Member): number => Number((roster.reportOf(id)?.load.queueDelayMs ?? 0) > spec.queueDelayMs);
+  const struggles = ({ id, slowAt }: Member): number =>
+    Number((roster.reportOf(id)?.load.queueDelayMs ?? 0) > spec.queueDelayMs || isWithinCooldown(draft, slowAt));
   const presentOf = (id: number): string[] => before.find(({ directory }) => directory === id)?.members ?? [];
   const demands = directoryHeats(reports)
     .filter(({ directory, reads }) => reads[0] > limit || presentOf(directory).length > 0)
@@ -94,15 +100,13 @@ export function chooseReaders(draft: Draft, spec: BalancerSpec, before: Readers)
     const { directory, primary, pool, reads, writes } = demand;
     const able = members.filter((member) => member.id !== primary && (pool ?? member.pool) === member.pool);
     const chosen = presentOf(directory).filter((id) => able.some((member) => member.id === id));
-    const most = Math.min(spec.readers.max, spec.mode === 'Active' ? able.length : chosen.length);
-    const count = wantedCount(demand, { present: chosen.length, most, limit, budget });
     const lightest = able
-      .filter(({ id }) => !chosen.includes(id) && roster.isLive(id))
-      .sort((left, right) => queues(left) - queues(right) || relativeLoad(left) - relativeLoad(right));
-    const added = lightest.slice(0, Math.max(0, count - chosen.length)).map(({ id }) => id);
-    for (const id of added) add(loads, id, reads[0] / (count + 1));
-    budget -= writes * count;
-    const next = [...chosen, ...added].slice(0, count);
+      .filter(({ id }) => spec.mode === 'Active' && !chosen.includes(id) && roster.isLive(id))
+      .sort((left, right) => struggles(left) - struggles(right) || relativeLoad(left) - relativeLoad(right));
+    const candidates = [...chosen, ...lightest.map(({ id }) => id)].slice(0, spec.readers.max);
+    const next = candidates.slice(0, wantedCount(demand, { candidates, present: chosen.length, limit, budget }));
+    for (const id of next.slice(chosen.length)) add(loads, id, reads[0] / (next.length + 1));
+    budget -= writes * next.length;
     if (next.length > 0) readers.push({ directory, members: next });
   }
   noteChanges(draft, before, readers, demands);

@@ -8,8 +8,9 @@ const MARGIN_PERCENT = 5;
 
 export const comfortableFill = ({ fullPercent }: BalancerSpec): number => (fullPercent - MARGIN_PERCENT) / 100;
 
+/** The distance counts both ways, so that a clock that was set back does not stop the balancer. */
 export function isWithinCooldown({ wallMs, spec }: Draft, at: string | undefined): boolean {
-  return at !== undefined && wallMs - Date.parse(at) < (spec.balancer?.cooldownSeconds ?? 0) * 1000;
+  return at !== undefined && Math.abs(wallMs - Date.parse(at)) < (spec.balancer?.cooldownSeconds ?? 0) * 1000;
 }
 
 export const isCooling = (draft: Draft, number: number): boolean =>

@@ -147,6 +147,17 @@ test('a slow member that was relieved gets nothing back within the cooldown, tho
   expect(tier.ratios(demand.slots)[0]).toBeCloseTo(1, 1);
 });
 
+test('a member that was relieved as slow gets load back at once if that swamped the other', () => {
+  const tier = new LoadedTier({ copies: 1 }, 2);
+  const demand = { slots: () => 20 };
+  tier.queueDelaysMs.set(tier.model.server(0).member, 3000);
+  tier.run(14, demand);
+  tier.queueDelaysMs.clear();
+  tier.queueDelaysMs.set(tier.model.server(1).member, 3000);
+  tier.run(15, demand);
+  expect(tier.ratios(demand.slots)[0]).toBeCloseTo(1, 1);
+});
+
 test.each([
   [[31, 26, 22, 21], 4],
   [[31, 26, 22, 21], 3],

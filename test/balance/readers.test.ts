@@ -42,6 +42,7 @@ test('a member that serves little because it is swamped is the last to become a 
 
 test.each([
   [4, 4, 0],
+  [2, 3, 0],
   [2, 4, 3],
   [4, 12, 8],
 ])(
@@ -51,7 +52,7 @@ test.each([
     const slots = Array.from({ length: parts }, (_, server) => [...tier.ledBy(server)][0] as number);
     const random = noise(1);
     const second = () =>
-      tier.run(1, { directories: slots.map((slot) => ({ directory: 7, slot, reads: 4500 + 1000 * random() })) });
+      tier.run(1, { directories: slots.map((slot) => ({ directory: 7, slot, reads: 4750 + 500 * random() })) });
     Array.from({ length: 3 }, second);
     const readers = readersOf(tier.table, 7);
     expect(readers).toHaveLength(count);
