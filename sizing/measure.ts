@@ -1,4 +1,4 @@
-import { sum } from '../operator/plan/pressure.ts';
+import { sum } from '../operator/plan/totals.ts';
 import type { RenameCost } from './model/renames.ts';
 import type { Round, Simulation } from './model/simulation.ts';
 import { runningTotals, type Tally } from './model/tally.ts';

@@ -1,5 +1,5 @@
 import { MAX_REPLICAS } from '../operator/api/resources.ts';
-import { sum } from '../operator/plan/pressure.ts';
+import { sum } from '../operator/plan/totals.ts';
 import type { Rates } from './input/bench.ts';
 import { manifestOf } from './manifest.ts';
 import { OPERATIONS, type Operation } from './model/step.ts';

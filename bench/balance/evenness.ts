@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { MemberStatus } from '../../client/status.ts';
-import { sum } from '../../operator/plan/pressure.ts';
+import { sum } from '../../operator/plan/totals.ts';
 import { type Rig, secondsSince } from './rig.ts';
 
 /** While one throttled server pauses, the others work off their queues. A single reading shows that, wherever the slots are. */

@@ -3,12 +3,12 @@ import { cpus, loadavg } from 'node:os';
 import { messageOf } from '../../core/errors.ts';
 import { Cgroups } from './cgroups.ts';
 import { creates, million, readers } from './hot-directory.ts';
-import { alternating, calm, steady } from './restraint.ts';
+import { alternating, calm, saturated, steady } from './restraint.ts';
 import { type Bench, CORES, Rig, type Scenario } from './rig.ts';
 import { noise, scale, skew, weights } from './spreading.ts';
 
 const SCENARIOS = new Map<string, Scenario>(
-  Object.entries({ scale, skew, weights, noise, readers, creates, million, calm, alternating, steady }),
+  Object.entries({ scale, skew, weights, noise, readers, creates, million, calm, alternating, saturated, steady }),
 );
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : [...SCENARIOS.keys()];

@@ -1,6 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { balancerSchema } from '../../operator/api/balancing.ts';
-import { Load } from '../../test/balance/load.ts';
+import { sum } from '../../operator/plan/totals.ts';
+import { anyOf, Load } from '../../test/balance/load.ts';
 import { FOUR, IN_FLIGHT, type Rig, type Scenario, secondsSince, throughput } from './rig.ts';
 
 const DEFAULTS = balancerSchema.parse({});
@@ -21,8 +22,18 @@ export const steady: Scenario = ({ withRig, show }) =>
     const changed = await slotsChangedBy(rig, async () => show('stats/s', await load.rate(600)));
     await load.stop();
     show('slots moved in ten minutes of uniform load', changed, NONE);
-    const saturate = async () => show('stats/s at most', await throughput(() => rig.readAny(rig.directories), 0, 120));
-    show('slots moved in two minutes of as much as the servers can take', await slotsChangedBy(rig, saturate), NONE);
+  });
+
+/** So many clients that requests queue for seconds, though no server has more than its share. */
+export const saturated: Scenario = ({ withRig, show }) =>
+  withRig({ weights: FOUR }, async (rig) => {
+    await rig.prepare();
+    const clients = await Promise.all(Array.from({ length: 8 }, () => rig.anotherClient()));
+    const loads = clients.map((client) => new Load(IN_FLIGHT, () => client.stat(anyOf(rig.directories).file)));
+    const measure = async () => show('stats/s', sum(await Promise.all(loads.map((load) => load.rate(180)))));
+    const changed = await slotsChangedBy(rig, measure);
+    await Promise.all(loads.map((load) => load.stop()));
+    show('slots moved in three minutes of uniform overload', changed, NONE);
   });
 
 export const calm: Scenario = ({ withRig, show }) =>

@@ -43,6 +43,7 @@ export class Rig {
   readonly directories: Directory[] = [];
   readonly #setup: Setup;
   readonly #cgroups: Cgroups;
+  readonly #others: Cluster[] = [];
   #limited: number[] = [];
 
   static async start(cgroups: Cgroups, setup: Setup): Promise<Rig> {
@@ -77,6 +78,13 @@ export class Rig {
     await this.untilIdle();
   }
 
+  /** With connections of its own. */
+  async anotherClient(): Promise<DirPathClient> {
+    const cluster = await openCluster(this.local.connectionFile);
+    this.#others.push(cluster);
+    return new DirPathClient(cluster, processUser(), 'none');
+  }
+
   async untilIdle(): Promise<void> {
     while ((await this.members()).some(({ requestsPerSecond }) => requestsPerSecond > 20)) await delay(500);
   }
@@ -108,7 +116,7 @@ export class Rig {
 
   async remove(): Promise<void> {
     for (const pid of this.#limited) this.#cgroups.release(pid);
-    this.cluster.close();
+    for (const cluster of [this.cluster, ...this.#others]) cluster.close();
     // A signal to the whole process group also ends this command, so `remove` runs it once more.
     await this.local.attempt('down');
     await this.local.remove();

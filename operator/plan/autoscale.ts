@@ -3,7 +3,7 @@ import type { AutoscaleSpec } from '../api/balancing.ts';
 import { parseServerName } from '../api/names.ts';
 import { countOf } from './findings.ts';
 import type { PlanEvent, Sighting } from './observation.ts';
-import { sum } from './pressure.ts';
+import { sum } from './totals.ts';
 
 /** A pool shrinks only to a size that leaves this much of each server unused, so that it does not grow right back. */
 const HEADROOM = 0.2;

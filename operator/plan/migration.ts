@@ -3,8 +3,9 @@ import type { Move } from './balance.ts';
 import type { Draft } from './draft.ts';
 import { countOf } from './findings.ts';
 import { least } from './least.ts';
-import { type LoadSample, Pressure } from './pressure.ts';
+import { Pressure } from './pressure.ts';
 import { isWithinCooldown, Round } from './round.ts';
+import type { LoadSample } from './samples.ts';
 
 const ROUNDS_PER_WINDOW = 3;
 /** A round's own estimates are rough, so for this many windows after one, half the tolerance brings another. */
@@ -21,8 +22,8 @@ function nextShift(draft: Draft, round: Round, pressure: Pressure, from: string,
     .sort((left, right) => rankOf(right) - rankOf(left) || loadOf(right) - loadOf(left));
   // A slow member looks light as soon as its relief has worked. Only a donor that suffers shows that it went too far.
   const isSpared = (id: string): boolean =>
-    pressure.swamped.has(id) ||
-    (!pressure.swamped.has(from) && isWithinCooldown(draft, draft.roster.member(id)?.slowAt));
+    pressure.queues.swamped.has(id) ||
+    (!pressure.queues.swamped.has(from) && isWithinCooldown(draft, draft.roster.member(id)?.slowAt));
   const targets = pressure.members
     .filter((id) => pressure.ratioOf(id) < 1 && !isSpared(id))
     .sort((left, right) => pressure.ratioOf(left) - pressure.ratioOf(right));
@@ -51,6 +52,9 @@ export function spreadLoad(draft: Draft, spec: BalancerSpec, samples: LoadSample
   const tolerance = spec.tolerancePercent / 100;
   const pressure = new Pressure(samples, draft.roster.members, (number) => draft.layout.at(number).primary, spec);
   const donors = new Set(pressure.overloaded(1 + (windows < FOLLOW_UP_WINDOWS ? tolerance / 2 : tolerance)));
+  // If one member's relief made another slow, neither was.
+  const relieved = draft.roster.members.filter(({ slowAt }) => isWithinCooldown(draft, slowAt)).map(({ id }) => id);
+  for (const id of pressure.queues.slow.keys()) if (relieved.length > 0 && !relieved.includes(id)) donors.delete(id);
   if (donors.size === 0 || windows < 1 / ROUNDS_PER_WINDOW || !Round.mayBegin(draft)) return;
 
   const busiestOf = (ids: Iterable<string>): string => least(ids, (id) => [-pressure.ratioOf(id)]) as string;
@@ -88,6 +92,6 @@ export function spreadLoad(draft: Draft, spec: BalancerSpec, samples: LoadSample
   round.commit();
   for (const member of draft.roster.members) {
     const isRelieved = round.moves.some(({ from }) => from === member.id);
-    if (isRelieved && pressure.slow.has(member.id)) member.slowAt = new Date(draft.wallMs).toISOString();
+    if (isRelieved && pressure.queues.slow.has(member.id)) member.slowAt = new Date(draft.wallMs).toISOString();
   }
 }

@@ -1,7 +1,7 @@
 import type { Report } from '../../core/report.ts';
 import type { Consistency, Role, Table } from '../../core/table.ts';
 import type { BalancerSpec, Capacity } from '../api/balancing.ts';
-import type { LoadSample } from './pressure.ts';
+import type { LoadSample } from './samples.ts';
 
 /** What the user asks of one tier. */
 export interface TierSpec {

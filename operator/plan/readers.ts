@@ -5,8 +5,8 @@ import type { BalancerSpec } from '../api/balancing.ts';
 import type { Draft } from './draft.ts';
 import { countOf, listOf } from './findings.ts';
 import { least } from './least.ts';
-import { add, sum } from './pressure.ts';
 import { isWithinCooldown } from './round.ts';
+import { add, sum } from './totals.ts';
 
 type Readers = NonNullable<Table['readers']>;
 

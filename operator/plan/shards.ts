@@ -8,7 +8,8 @@ import type { Table } from '../../core/table.ts';
 import type { BalancerSpec } from '../api/balancing.ts';
 import { least } from './least.ts';
 import type { PlanEvent } from './observation.ts';
-import { type Pressure, SWAMPED_RATE } from './pressure.ts';
+import type { Pressure } from './pressure.ts';
+import { SWAMPED_RATE } from './queues.ts';
 import { Spread, widthOf } from './spread.ts';
 
 const MAX_CHANGES = 16;
@@ -106,7 +107,7 @@ const splitLarge: Rule = (directory, scene, spread) => {
 /** A directory that is a small part of a member's load is the business of slot moves. */
 function writeLimit({ spec, requestsPerSecond, pressure }: Scene): number {
   return Math.max(
-    spec.shards.writesPerSecond * (pressure.swamped.size > 0 ? SWAMPED_RATE : 1),
+    spec.shards.writesPerSecond * (pressure.queues.swamped.size > 0 ? SWAMPED_RATE : 1),
     requestsPerSecond / pressure.members.length / 2,
   );
 }

@@ -4,7 +4,7 @@ import type { Table } from '../../core/table.ts';
 import { destinationOf } from './layout.ts';
 import { least } from './least.ts';
 import { poolsBySlot } from './pins.ts';
-import { add, sum } from './pressure.ts';
+import { add, sum } from './totals.ts';
 
 export const widthOf = ({ start, end }: Shard): number => (end - start) / HASH_END;
 

@@ -5,7 +5,7 @@ import { ROLES, type Role, type Table, type Tables } from '../../core/table.ts';
 import { ConnectionPool } from '../../core/wire/pool.ts';
 import { clusterIdOf, type Holdings } from '../plan/adoption.ts';
 import type { PlanEvent, Server, TierObservation, TierSpec } from '../plan/observation.ts';
-import { type LoadSample, withSample } from '../plan/pressure.ts';
+import { type LoadSample, withSample } from '../plan/samples.ts';
 import { Courier } from './courier.ts';
 import { KeyRecordSpreader } from './key-record-spreader.ts';
 import { ANSWER_MS, Monitor, POLL_MS } from './monitor.ts';

@@ -1,4 +1,4 @@
-import { sum } from '../../operator/plan/pressure.ts';
+import { sum } from '../../operator/plan/totals.ts';
 import { Chance } from './chance.ts';
 import type { Strategy } from './strategy.ts';
 import type { Entry, Tree } from './tree.ts';

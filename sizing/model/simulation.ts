@@ -1,5 +1,5 @@
 import { MAX_PAGE_ENTRIES } from '../../core/limits.ts';
-import { add } from '../../operator/plan/pressure.ts';
+import { add } from '../../operator/plan/totals.ts';
 import { Calls } from './calls.ts';
 import { Column } from './column.ts';
 import type { Setting, Strategy } from './strategy.ts';

@@ -1,4 +1,4 @@
-import { add } from '../../operator/plan/pressure.ts';
+import { add } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
 import { Column } from '../model/column.ts';
 import type { Setting, Strategy } from '../model/strategy.ts';

@@ -1,4 +1,4 @@
-import { add, sum } from '../../operator/plan/pressure.ts';
+import { add, sum } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
 import { Column } from '../model/column.ts';
 import { OVERLOAD, pathBytesOf, SERVER_BYTES, type Setting, type Strategy } from '../model/strategy.ts';

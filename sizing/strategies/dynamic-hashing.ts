@@ -1,4 +1,4 @@
-import { add } from '../../operator/plan/pressure.ts';
+import { add } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
 import { OVERLOAD, pathBytesOf, SERVER_BYTES } from '../model/strategy.ts';
 import { Tally } from '../model/tally.ts';

@@ -2,8 +2,9 @@ import type { LoadReport, Rates, ShardHeat } from '../../core/report.ts';
 import { readersOf, type Slot, type Table } from '../../core/table.ts';
 import { balancerSchema } from '../../operator/api/balancing.ts';
 import type { PlanEvent, Server, TierObservation, TierSpec } from '../../operator/plan/observation.ts';
-import { type LoadSample, sum, withSample } from '../../operator/plan/pressure.ts';
+import { type LoadSample, withSample } from '../../operator/plan/samples.ts';
 import { planTier } from '../../operator/plan/tier.ts';
+import { sum } from '../../operator/plan/totals.ts';
 import { ModelTier } from '../support/model-tier.ts';
 
 const PERIOD_MS = 500;

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { sum } from '../../operator/plan/pressure.ts';
+import { sum } from '../../operator/plan/totals.ts';
 import { LoadedTier, noise, primaryChanges } from './loaded-tier.ts';
 
 const on = (slots: Set<number>, total: number) => (slot: number) => (slots.has(slot) ? total / slots.size : 0);
@@ -84,6 +84,13 @@ describe('nothing moves', () => {
     expect([...tier.run(12, at(400)), ...tier.run(5, at(rate)), ...tier.run(25, at(400))]).toEqual([]);
   });
 
+  test('when all members are at their limit, and the backlog gathers at one', () => {
+    const tier = new LoadedTier({}, 4);
+    for (const [server, delayMs] of [2000, 5, 40, 200].entries())
+      tier.queueDelaysMs.set(tier.model.server(server).member, delayMs);
+    expect(tier.run(30, { slots: () => 20 })).toEqual([]);
+  });
+
   test('when one slot is the whole load, since the highest load could not fall', () => {
     const tier = new LoadedTier({}, 4);
     expect(tier.run(30, { slots: (slot) => (slot === 0 ? 10_000 : 0.1) })).toEqual([]);
@@ -156,6 +163,16 @@ test('a member that was relieved as slow gets load back at once if that swamped 
   tier.queueDelaysMs.set(tier.model.server(1).member, 3000);
   tier.run(15, demand);
   expect(tier.ratios(demand.slots)[0]).toBeCloseTo(1, 1);
+});
+
+test('a backlog that goes from member to member brings one round in a cooldown', () => {
+  const tier = new LoadedTier({ copies: 1 }, 4);
+  for (let turn = 0; turn < 8; turn++) {
+    tier.queueDelaysMs.clear();
+    tier.queueDelaysMs.set(tier.model.server(turn % 4).member, 1200);
+    tier.run(30, { slots: () => 20 });
+  }
+  expect(reasons(tier)).toEqual(['LoadBalanced']);
 });
 
 test.each([

@@ -2,9 +2,10 @@ import { expect, test } from 'vitest';
 import { directoryHeats } from '../../core/heat.ts';
 import { HASH_END, type Shard } from '../../core/shards.ts';
 import type { BalancerSpec } from '../../operator/api/balancing.ts';
-import { Pressure, sum } from '../../operator/plan/pressure.ts';
+import { Pressure } from '../../operator/plan/pressure.ts';
 import { planShards, type Scene, type Survey, suspectsIn } from '../../operator/plan/shards.ts';
 import { widthOf } from '../../operator/plan/spread.ts';
+import { sum } from '../../operator/plan/totals.ts';
 import { LoadedTier } from './loaded-tier.ts';
 
 function sceneOf({ model, table, samples }: LoadedTier): Scene {

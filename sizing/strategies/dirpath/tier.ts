@@ -3,7 +3,7 @@ import type { LoadReport, PrimaryReport, Report } from '../../../core/report.ts'
 import type { Member, Table } from '../../../core/table.ts';
 import { clusterSpecSchema } from '../../../operator/api/resources.ts';
 import type { Server, Sighting, TierObservation } from '../../../operator/plan/observation.ts';
-import { type LoadSample, withSample } from '../../../operator/plan/pressure.ts';
+import { type LoadSample, withSample } from '../../../operator/plan/samples.ts';
 import { planTier } from '../../../operator/plan/tier.ts';
 import type { Setting } from '../../model/strategy.ts';
 
