@@ -18,7 +18,9 @@ export const balancerSchema = z
     minRequestsPerSecond: count(1, 500).describe(
       'An MDS with less load than this is not overloaded. A quarter of it counts while its requests queue.',
     ),
-    queueDelayMs: count(1, 500).describe('An MDS whose requests wait longer than this counts as more loaded.'),
+    queueDelayMs: count(1, 500).describe(
+      'An MDS whose requests wait longer than this is swamped, and is relieved sooner.',
+    ),
     sustainSeconds: between(1, 60, 10).describe('How long an overload must last before slots are moved.'),
     cooldownSeconds: count(0, 300).describe('How long a slot that was moved, or a directory that was split, stays so.'),
     movesPerRound: between(1, 128, 128).describe('The most slots that one round moves or hands over.'),

@@ -239,7 +239,7 @@ spec:
                       minimum: 1
                     queueDelayMs:
                       default: 500
-                      description: An MDS whose requests wait longer than this counts as more loaded.
+                      description: An MDS whose requests wait longer than this is swamped, and is relieved sooner.
                       type: integer
                       minimum: 1
                     sustainSeconds:
