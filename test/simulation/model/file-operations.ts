@@ -14,6 +14,9 @@ function* openOrCreate(path: string, number: number, cells: string, exclusive: b
   });
 }
 
+/** A call that has found a file cannot end in these. The search would try every order of the other calls before it saw that. */
+const foundNoFile = (outcome: string | undefined): boolean => ['ENOENT', 'ENOTDIR', 'EISDIR'].includes(outcome ?? '');
+
 /** The cells must fit inline; then the file never exists without them. */
 export function create(path: string, number: number, cells: string): Operation {
   return {
@@ -45,6 +48,7 @@ function edit(
     *behave(outcome) {
       const file: Node = yield* number === undefined ? lookUp(path) : openOrCreate(path, number, '', false);
       if (isFailure(file) || isDirectory(file)) return isFailure(file) ? file : 'EISDIR';
+      if (foundNoFile(outcome)) return RESTART;
       return yield (now) => {
         // Only a client that was out of reach for seconds loses an open file, which a probe checks.
         if (outcome === 'ESTALE' && !now.state.isNamed(file)) return outcome;
@@ -85,9 +89,10 @@ export function read(path: string): Operation {
     title: `read ${path}`,
     changes: false,
     perform: async (client) => showCells(cellsOf(await client.readFile(path))),
-    *behave() {
+    *behave(outcome) {
       const file = yield* lookUp(path);
       if (isFailure(file) || isDirectory(file)) return isFailure(file) ? file : 'EISDIR';
+      if (foundNoFile(outcome)) return RESTART;
       return yield ({ state }) => showCells(state.content(file) as string);
     },
   };
@@ -102,9 +107,10 @@ export function stat(path: string): Operation {
       const { type, mode, size, nlink } = await client.stat(path);
       return type === 'directory' ? `d${mode}` : `f${mode} of ${size / CELL_BYTES} with ${nlink} names`;
     },
-    *behave() {
+    *behave(outcome) {
       const node = yield* lookUp(path);
       if (isFailure(node) || isDirectory(node)) return node;
+      if (outcome !== undefined && !outcome.startsWith(`${node} `)) return RESTART;
       return yield ({ state }) => {
         const names = state.parents(node).length;
         return names === 0 ? RESTART : `${node} of ${state.content(node)?.length} with ${names} names`;
