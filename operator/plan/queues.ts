@@ -12,7 +12,7 @@ const EASY_DELAY = 0.02;
 export interface Queues {
   /** Those whose requests waited too long throughout the window. */
   swamped: ReadonlySet<string>;
-  /** Swamped with no more than their share, while the others had time to spare. Each share is divided by this, up to 2. */
+  /** Swamped within the tolerance of their share, while the others had time to spare. A share is divided by this, up to 2. */
   slow: ReadonlyMap<string, number>;
 }
 

@@ -1,6 +1,6 @@
 import type { Report } from '../../core/report.ts';
 import type { BalancerSpec } from '../api/balancing.ts';
-import { sum } from './totals.ts';
+import { add, sum } from './totals.ts';
 
 const SAMPLES_PER_WINDOW = 10;
 /** A busy server stalls now and then, and serves less for a moment. This part of the samples may show that. */
@@ -17,7 +17,7 @@ function sampleOf(reports: Report[], atMs: number): LoadSample {
   const sample: LoadSample = { atMs, slots: new Map(), members: new Map() };
   for (const { member, load } of reports) {
     // After a move, one member's rate for the slot falls as another's rises.
-    for (const [slot, rate] of load.slots) sample.slots.set(slot, (sample.slots.get(slot) ?? 0) + rate);
+    for (const [slot, rate] of load.slots) add(sample.slots, slot, rate);
     const asReader = Math.max(0, load.requestsPerSecond - sum(load.slots.map(([, rate]) => rate)));
     sample.members.set(member, { served: load.requestsPerSecond, asReader, queueDelayMs: load.queueDelayMs });
   }
