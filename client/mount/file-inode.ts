@@ -1,7 +1,7 @@
-import { messageOf } from '../../core/errors.ts';
+import { DirPathError, messageOf } from '../../core/errors.ts';
 import { openMany } from '../../core/protocol/batch-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
-import type { Granted, GrantedFile } from '../../core/protocol/values.ts';
+import type { Attributes, Granted, GrantedFile } from '../../core/protocol/values.ts';
 import { Answer, NO_TERM, type Term } from '../cache.ts';
 import { FileLocks } from './file-locks.ts';
 import { inodeNumber, type Shown } from './kernel/replies.ts';
@@ -23,11 +23,18 @@ export interface Handle {
   inode: FileInode;
   file: GrantedFile;
   writable: boolean;
+  /** Open for reading and writing, as a shared mapping that changes the file must be. It lasts until the unmapping. */
+  mappable: boolean;
   hasWritten: boolean;
   /** Why buffered writes were lost while it was open, until `fsync` has said so. */
   loss: unknown;
   readAhead?: ReadAhead;
   release(): void;
+}
+
+interface Summary extends Pick<Attributes, 'mtimeNs' | 'size' | 'allocatedBytes' | 'mode' | 'nlink'> {
+  version: number;
+  hasXattrs: boolean;
 }
 
 /** A reply's bytes are slices that would keep a whole socket buffer alive. */
@@ -70,7 +77,7 @@ export class FileInode {
   /** A loss that no program has been told of, which the next to open the file inherits. */
   unreportedLoss: unknown;
   /** What the kernel was last shown. */
-  last: { version: number; mtimeNs: bigint; size: number; mode: number; nlink: number; hasXattrs: boolean };
+  last: Summary;
   /** The kernel has no page that is older than this version. */
   pagesVersion: number | undefined;
   readonly #parts: MountParts;
@@ -100,6 +107,19 @@ export class FileInode {
 
   async flush(): Promise<void> {
     await this.#writeBack?.flush();
+  }
+
+  /** A store through a mapping dirties a page in the kernel, and nothing tells us until the page is written out. */
+  get mayHaveDirtyPages(): boolean {
+    for (const handle of this.handles) if (handle.mappable) return true;
+    return false;
+  }
+
+  /** Has the kernel hand over such pages as ordinary writes. Whatever says where holes are must do this first. */
+  async collectMappedWrites(): Promise<void> {
+    if (!this.mayHaveDirtyPages) return;
+    if (!(await this.#parts.kernel.device.dropPages(this.node)))
+      throw new DirPathError('EIO', `the kernel did not write out the mapped pages of inode ${this.node}`);
   }
 
   /** What a lease says of it. */
@@ -142,9 +162,12 @@ export class FileInode {
     const hidden = this.hidesChange(file);
     if (!hidden) this.last = summaryOf(file);
     this.#key = key;
-    const { attributes } = file;
+    const size = Math.max(file.attributes.size, end ?? 0);
+    // `tar --sparse` stores a file without blocks as one hole, and neither reads nor seeks in it.
+    const mayHaveUnstoredData = size > 0 && (end !== undefined || this.mayHaveDirtyPages);
+    const allocatedBytes = Math.max(file.attributes.allocatedBytes, mayHaveUnstoredData ? 1 : 0);
     return {
-      attributes: end === undefined ? attributes : { ...attributes, size: Math.max(attributes.size, end) },
+      attributes: { ...file.attributes, size, allocatedBytes },
       validMs: kernelCache.allowAttributes(this.node, end === undefined && !hidden ? term : NO_TERM),
     };
   }
@@ -157,6 +180,7 @@ export class FileInode {
   }
 }
 
-function summaryOf({ version, hasXattrs, attributes: { mtimeNs, size, mode, nlink } }: mds.File): FileInode['last'] {
-  return { version, mtimeNs, size, mode, nlink, hasXattrs };
+function summaryOf({ version, hasXattrs, attributes }: mds.File): Summary {
+  const { mtimeNs, size, allocatedBytes, mode, nlink } = attributes;
+  return { version, mtimeNs, size, allocatedBytes, mode, nlink, hasXattrs };
 }

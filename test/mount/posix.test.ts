@@ -98,6 +98,24 @@ test('a sparse file takes no space for its holes, which read as zeros and can be
   expect(await reader.try('os.ftruncate(f, 2**62)')).toBe('EFBIG');
 });
 
+// Both programs skip what they take for holes: `cp` by `lseek`, and `tar` also by a block count of 0.
+test.each([
+  ['cp', 'cp f copy'],
+  // Storing the pages moves the file's times, which `tar` warns of with exit code 1.
+  ['tar', 'tar --sparse -cf f.tar f || (($? == 1)); tar -xOf f.tar > copy'],
+])('%s copies what another process has put in a shared mapping and not synced', async (_, copy) => {
+  for (const before of ['', 'truncate -s 64K f; stat f', 'echo stored > f']) {
+    const { a } = await stage.directory();
+    await shell(a, before);
+    await python(a).run(`
+      f = os.open('f', os.O_CREAT | os.O_RDWR)
+      if os.fstat(f).st_size < 65536: os.ftruncate(f, 65536)
+      m = mmap.mmap(f, 65536); m[:] = b'x' * 65536`);
+    await shell(a, copy);
+    expect(await shell(a, 'tr -cd x < copy | wc -c')).toBe('65536\n');
+  }
+});
+
 test('any sequence of writes, appends, truncations and reads gives what a local file gives', async () => {
   const [{ a, b }, local] = [await stage.directory(), await stage.scratch()];
   const place = fc.oneof(fc.nat(20_000), fc.nat(300_000));

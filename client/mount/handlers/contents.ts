@@ -76,7 +76,9 @@ export function contentHandlers(parts: MountParts): Handlers {
     },
 
     async lseek({ body }) {
-      const [{ inode }, wantsData] = [handles.get(numberAt(body, 0)), body.readUInt32LE(16) === SEEK_DATA];
+      const { inode } = handles.get(numberAt(body, 0));
+      const wantsData = body.readUInt32LE(16) === SEEK_DATA;
+      await inode.collectMappedWrites();
       const [file] = await Promise.all([inode.grantFor(READ), inode.flush()]);
       for (let offset = numberAt(body, 8); offset < MAX_FILE_BYTES; ) {
         const layout = await cluster.call(readLayout, { file, offset, length: MAX_FILE_BYTES - offset });

@@ -30,11 +30,15 @@ export function openHandle(
     inode,
     file,
     writable,
+    mappable: access === (READ | WRITE),
     hasWritten: false,
     loss: inode.unreportedLoss,
     release: cluster.session.keepOpen(file),
   };
   inode.handles.add(handle);
+  // The kernel may remember that the file has no blocks, which a mapping can now make untrue at any moment.
+  if (handle.mappable && inode.last.size > 0 && inode.last.allocatedBytes === 0)
+    parts.kernelCache.expireAttributes(inode.node);
   const keepPages = inode.pagesVersion === version;
   inode.pagesVersion = version;
   // Through its page cache the kernel would cut an append into pieces, and keep it where it guessed the end to be.
