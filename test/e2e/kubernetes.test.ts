@@ -5,6 +5,7 @@ import { SMALL_EXAMPLE } from '../scenario/local-stage.ts';
 import { copyScaleAndCompare, expectTreeIntact, scrape, WHOLE_PROJECT } from '../scenario/scaling.ts';
 import { shell, statusOn, underLoad } from '../scenario/stage.ts';
 import { CHART, Installation } from './installation.ts';
+import { scheduleServers } from './scheduling.ts';
 import { expectStatusPage } from './status-page.ts';
 
 // The tests share one cluster, and each starts where the one before it ended.
@@ -62,6 +63,18 @@ describe('a new installation', () => {
   });
 
   test('the leader serves the status page to those who have the token', () => expectStatusPage(site));
+
+  test.each([
+    ['no zone labels', [null, null, null]],
+    ['zone labels on some nodes', ['a', 'a', null]],
+    ['zone labels on all nodes', ['a', 'b', 'c']],
+  ])("the scheduler puts a tier's servers on different nodes, with %s", async (_, zones) => {
+    expect(await scheduleServers(site, zones, 3)).toEqual([0, 1, 2]);
+  });
+
+  test("the scheduler puts a tier's servers in different zones", async () => {
+    expect(await scheduleServers(site, ['a', 'a', 'a', 'b'], 2)).toContain(3);
+  });
 
   test('an idle cluster makes no writes', async () => {
     const writes = async (): Promise<string[]> =>

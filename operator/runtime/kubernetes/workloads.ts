@@ -1,4 +1,4 @@
-import type { V1PodSpec } from '@kubernetes/client-node';
+import type { V1Affinity, V1PodSpec } from '@kubernetes/client-node';
 import { joinAddress } from '../../../core/system-environment.ts';
 import type { Role } from '../../../core/table.ts';
 import { CLUSTER_LABEL, groupName, POOL_LABEL, ROLE_LABEL } from '../../api/names.ts';
@@ -15,6 +15,7 @@ export const STORAGE_ANNOTATION = `${GROUP}/storage`;
 export const KEY_FILE = 'cluster.key';
 export const ZONE_LABEL = 'topology.kubernetes.io/zone';
 
+const HOST_LABEL = 'kubernetes.io/hostname';
 const USER = 65_532;
 
 export function keySecretName(owner: Pick<Owner, 'name'>): string {
@@ -23,6 +24,20 @@ export function keySecretName(owner: Pick<Owner, 'name'>): string {
 
 function tierLabels(owner: Owner, role: Role): Record<string, string> {
   return { [CLUSTER_LABEL]: owner.name, [ROLE_LABEL]: role };
+}
+
+/**
+ * Spread constraints cannot say this: the scheduler leaves out of them every node that lacks any one of their keys,
+ * and many clusters have no zone labels. Each of these terms counts on its own. A shared node weighs most, so that a
+ * node without a zone does not collect the servers that the zones repel.
+ */
+function apartFrom(matchLabels: Record<string, string>): V1Affinity {
+  const weights = { [HOST_LABEL]: 100, [ZONE_LABEL]: 40 };
+  const terms = Object.entries(weights).map(([topologyKey, weight]) => ({
+    weight,
+    podAffinityTerm: { topologyKey, labelSelector: { matchLabels } },
+  }));
+  return { podAntiAffinity: { preferredDuringSchedulingIgnoredDuringExecution: terms } };
 }
 
 function podSpecOf(owner: Owner, role: Role, template: Template): V1PodSpec {
@@ -45,12 +60,7 @@ function podSpecOf(owner: Owner, role: Role, template: Template): V1PodSpec {
       fsGroupChangePolicy: 'OnRootMismatch',
       seccompProfile: { type: 'RuntimeDefault' },
     },
-    topologySpreadConstraints: [ZONE_LABEL, 'kubernetes.io/hostname'].map((topologyKey) => ({
-      topologyKey,
-      maxSkew: 1,
-      whenUnsatisfiable: 'ScheduleAnyway',
-      labelSelector: { matchLabels: tierLabels(owner, role) },
-    })),
+    affinity: apartFrom(tierLabels(owner, role)),
     containers: [
       {
         name: role,
