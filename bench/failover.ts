@@ -1,12 +1,13 @@
 import { rename } from 'node:fs/promises';
 import { cpus, loadavg } from 'node:os';
 import { setTimeout as delay } from 'node:timers/promises';
-import { ROLES, type Role } from '../core/table.ts';
+import { ROLES, type Role } from '../core/cluster/table.ts';
 import { fsck } from '../node/fsck/fsck.ts';
 import { Load } from '../test/failure/load.ts';
 import { kill, Rig, until } from '../test/failure/rig.ts';
 
-// How long clients stall when servers fail. Arguments choose the scenarios whose names contain them.
+// How long clients stall when servers fail. Arguments choose the scenarios whose names contain
+// them.
 
 const FAILOVER_LIMIT_MS = 5000;
 const PLANNED_LIMIT_MS = 500;
@@ -18,7 +19,10 @@ interface Scenario {
 }
 
 function failuresOf(role: Role): Scenario[] {
-  const scenario = (name: string, harm: (rig: Rig, server: string, away: () => Promise<void>) => Promise<void>) => ({
+  const scenario = (
+    name: string,
+    harm: (rig: Rig, server: string, away: () => Promise<void>) => Promise<void>,
+  ) => ({
     name,
     limitMs: FAILOVER_LIMIT_MS,
     async run(rig: Rig, load: Load) {
@@ -30,7 +34,9 @@ function failuresOf(role: Role): Scenario[] {
     },
   });
   return [
-    scenario(`kill -9 ${role}, restarted at once`, async (rig, server) => kill(await rig.pidOf(server))),
+    scenario(`kill -9 ${role}, restarted at once`, async (rig, server) =>
+      kill(await rig.pidOf(server)),
+    ),
     scenario(`kill -9 ${role}, stays down`, async (rig, server, away) => {
       // Without this file the server refuses to start.
       const identity = rig.dataOf(server, 'member.json');
@@ -39,7 +45,9 @@ function failuresOf(role: Role): Scenario[] {
       await away();
       await rename(`${identity}.aside`, identity);
     }),
-    scenario(`SIGSTOP ${role}`, async (rig, server, away) => rig.paused([await rig.pidOf(server)], away)),
+    scenario(`SIGSTOP ${role}`, async (rig, server, away) =>
+      rig.paused([await rig.pidOf(server)], away),
+    ),
   ];
 }
 
@@ -76,19 +84,33 @@ async function measure(rig: Rig, { name, limitMs, run }: Scenario): Promise<bool
   const losses = await load.losses();
   const met = load.longestMs <= limitMs && load.errors.length === 0 && losses.length === 0;
   const stallMs = Math.round(load.longestMs);
-  printRow(name, stallMs, limitMs, load.calls, load.errors.length, losses.length, machineLoad, met ? 'ok' : 'MISSED');
+  printRow(
+    name,
+    stallMs,
+    limitMs,
+    load.calls,
+    load.errors.length,
+    losses.length,
+    machineLoad,
+    met ? 'ok' : 'MISSED',
+  );
   for (const line of [...load.errors, ...losses]) console.log(`  ${line}`);
   return met;
 }
 
 const wanted = process.argv.slice(2);
-const chosen = SCENARIOS.filter(({ name }) => wanted.length === 0 || wanted.some((part) => name.includes(part)));
+const chosen = SCENARIOS.filter(
+  ({ name }) => wanted.length === 0 || wanted.some((part) => name.includes(part)),
+);
 if (chosen.length === 0)
   throw new Error(`no such scenario; there are: ${SCENARIOS.map(({ name }) => name).join('; ')}`);
 
-console.log(`${cpus().length} x ${cpus()[0]?.model}, Node ${process.version}; 2 index, 3 MDS, 2 OSD, 2 copies`);
+console.log(
+  `${cpus().length} x ${cpus()[0]?.model}, Node ${process.version}; 2 index, 3 MDS, 2 OSD, 2 copies`,
+);
 const rig = await Rig.start({});
-for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => rig.remove().finally(() => process.exit(1)));
+for (const signal of ['SIGINT', 'SIGTERM'])
+  process.once(signal, () => rig.remove().finally(() => process.exit(1)));
 try {
   await rig.healed();
   printRow('scenario', 'stall ms', 'limit ms', 'calls', 'errors', 'lost', 'loadavg', 'result');

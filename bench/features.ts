@@ -1,7 +1,7 @@
 // What TLS and a history window cost. docs/performance.md has the method and the figures.
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { formatTable } from '../cli/output.ts';
+import { formatTable } from '../cli/common/output.ts';
 import type { BenchReport } from '../client/bench/bench.ts';
 import { API_VERSION } from '../operator/api/resources.ts';
 import { type Figures, mediansOf } from './compare/measure.ts';
@@ -14,7 +14,11 @@ const SPECS = {
   TLS: { security: { tls: { enabled: true } } },
   history: { history: { windowSeconds: 3600 } },
 };
-const FLAGS = ['--operations=create,stat,write-small,write-large,read-large', '--files=10000', '--large=128'];
+const FLAGS = [
+  '--operations=create,stat,write-small,write-large,read-large',
+  '--files=10000',
+  '--large=128',
+];
 
 function manifestOf(spec: object): string {
   const clusterRef = { name: 'demo' };
@@ -24,7 +28,9 @@ function manifestOf(spec: object): string {
     OsdPool: { clusterRef, replicas: 2 },
   };
   return Object.entries(specs)
-    .map(([kind, spec]) => JSON.stringify({ apiVersion: API_VERSION, kind, metadata: clusterRef, spec }))
+    .map(([kind, spec]) =>
+      JSON.stringify({ apiVersion: API_VERSION, kind, metadata: clusterRef, spec }),
+    )
     .join('\n---\n');
 }
 
@@ -34,7 +40,9 @@ async function measure(spec: object): Promise<Figures> {
     const file = join(site.directory, 'cluster.yaml');
     await writeFile(file, manifestOf(spec));
     await startServers(site, '-f', file);
-    const { results }: BenchReport = JSON.parse(await run(...dirpathIn(site), 'bench', '--json', ...FLAGS));
+    const { results }: BenchReport = JSON.parse(
+      await run(...dirpathIn(site), 'bench', '--json', ...FLAGS),
+    );
     return Object.fromEntries(
       results.map(({ operation, perSecond, bytesPerSecond }) =>
         operation.endsWith('large')
@@ -47,7 +55,11 @@ async function measure(spec: object): Promise<Figures> {
   }
 }
 
-const results = Object.entries(SPECS).map(([name, spec]) => ({ name, spec, runs: [] as Figures[] }));
+const results = Object.entries(SPECS).map(([name, spec]) => ({
+  name,
+  spec,
+  runs: [] as Figures[],
+}));
 for (let number = 1; number <= RUNS; number++) {
   for (const { name, spec, runs } of results) {
     runs.push(await measure(spec));

@@ -1,4 +1,5 @@
-// Measures how the time and memory of `dirpath plan` grow from 100,000 to 1,000,000 paths. Arguments go to the command.
+// Measures how the time and memory of `dirpath plan` grow from 100,000 to 1,000,000 paths.
+// Arguments go to the command.
 import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, tmpdir } from 'node:os';
@@ -29,9 +30,12 @@ function listingOf(size: number): string {
 const scratch = mkdtempSync(join(tmpdir(), 'dirpath-bench-'));
 try {
   const flags = process.argv.length > 2 ? process.argv.slice(2) : ['--servers', '16'];
-  console.log(`${cpus().length} cores of ${cpus()[0]?.model}, Node ${process.version}, ${flags.join(' ')}`);
+  console.log(
+    `${cpus().length} cores of ${cpus()[0]?.model}, Node ${process.version}, ${flags.join(' ')}`,
+  );
   const [small, large] = SIZES.map((size) => {
-    const [file, listing] = [join(scratch, 'listing'), listingOf(size)];
+    const file = join(scratch, 'listing');
+    const listing = listingOf(size);
     writeFileSync(file, listing);
     const args = [
       '--import',
@@ -46,12 +50,18 @@ try {
     const { status, stderr } = spawnSync(process.execPath, args, { encoding: 'utf8' });
     if (status !== 0) throw new Error(`the plan for ${size} paths failed: ${stderr}`);
     const usage: NodeJS.ResourceUsage = JSON.parse(stderr);
-    const cost = { seconds: (usage.userCPUTime + usage.systemCPUTime) / 1e6, mebibytes: usage.maxRSS / 1024 };
+    const cost = {
+      seconds: (usage.userCPUTime + usage.systemCPUTime) / 1e6,
+      mebibytes: usage.maxRSS / 1024,
+    };
     const input = `${size} paths (${(listing.length / MiB).toFixed(1)} MiB)`;
-    console.log(`${input}: ${cost.seconds.toFixed(1)} s of processor time, ${cost.mebibytes.toFixed(0)} MiB at most`);
+    console.log(
+      `${input}: ${cost.seconds.toFixed(1)} s of processor time, ${cost.mebibytes.toFixed(0)} MiB at most`,
+    );
     return { size, ...cost };
   });
-  const growthOf = (field: 'size' | 'seconds' | 'mebibytes'): number => (large?.[field] ?? 0) / (small?.[field] ?? 0);
+  const growthOf = (field: 'size' | 'seconds' | 'mebibytes'): number =>
+    (large?.[field] ?? 0) / (small?.[field] ?? 0);
   console.log(
     `growth: paths ${growthOf('size')}, time ${growthOf('seconds').toFixed(1)}, memory ${growthOf('mebibytes').toFixed(1)}`,
   );

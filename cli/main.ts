@@ -2,13 +2,15 @@
 import module from 'node:module';
 import { fileURLToPath } from 'node:url';
 import { hasCode } from '../core/errors.ts';
-import { exactArguments } from './arguments.ts';
-import { failureLine } from './failure.ts';
+import { exactArguments } from './common/arguments.ts';
+import { failureLine } from './common/failure.ts';
 import { createProgram } from './program.ts';
 
 // Run from source, each process would otherwise spend most of its start on stripping types.
 if (import.meta.url.endsWith('.ts')) {
-  const { enableCompileCache } = module as unknown as { enableCompileCache(directory: string): void };
+  const { enableCompileCache } = module as unknown as {
+    enableCompileCache(directory: string): void;
+  };
   enableCompileCache(fileURLToPath(new URL('../node_modules/.cache/compile', import.meta.url)));
 }
 

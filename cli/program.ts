@@ -13,7 +13,7 @@ import { addMountCommand } from './commands/mount.ts';
 import { addPlanCommand } from './commands/plan.ts';
 import { addReadingCommands } from './commands/reading.ts';
 import { addServerCommands } from './commands/servers.ts';
-import { explainUsageErrors } from './failure.ts';
+import { explainUsageErrors } from './common/failure.ts';
 
 /** Commands load what they need when they run, so that each starts quickly. */
 export function createProgram(): Command {
@@ -21,8 +21,14 @@ export function createProgram(): Command {
   const program = new Command('dirpath')
     .description('A shared file system whose metadata tier scales out.')
     .version(version)
-    .option('--dir <directory>', 'the directory of a local cluster (default: $DIRPATH_DIR, or ./.dirpath)')
-    .option('--connect <file>', 'the connection file of any other cluster (default: $DIRPATH_CONNECT)')
+    .option(
+      '--dir <directory>',
+      'the directory of a local cluster (default: $DIRPATH_DIR, or ./.dirpath)',
+    )
+    .option(
+      '--connect <file>',
+      'the connection file of any other cluster (default: $DIRPATH_CONNECT)',
+    )
     .configureHelp({ showGlobalOptions: true });
   addClusterCommands(program);
   addInspectCommands(program);

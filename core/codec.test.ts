@@ -14,7 +14,10 @@ const { value: plainValue } = fc.letrec((tie) => ({
     fc.string({ unit: 'grapheme', maxLength: 80 }),
     anyBytes,
     fc.array(tie('value'), { maxLength: 20 }),
-    fc.dictionary(fc.stringMatching(/^[a-z]{0,8}$/), tie('value'), { maxKeys: 20, noNullPrototype: true }),
+    fc.dictionary(fc.stringMatching(/^[a-z]{0,8}$/), tie('value'), {
+      maxKeys: 20,
+      noNullPrototype: true,
+    }),
   ),
 }));
 
@@ -44,8 +47,12 @@ test('any bytes give EPROTO, or plain data that is no larger than they are', () 
 test('a message that is cut short or has bytes after it is refused', () => {
   fc.assert(
     fc.property(plainValue.map(encode), fc.nat(), (bytes, cut) => {
-      expect(valueOrCode(() => decode(bytes.subarray(0, cut % bytes.length)))).toEqual({ code: 'EPROTO' });
-      expect(valueOrCode(() => decode(Buffer.concat([bytes, Buffer.of(cut % 256)])))).toEqual({ code: 'EPROTO' });
+      expect(valueOrCode(() => decode(bytes.subarray(0, cut % bytes.length)))).toEqual({
+        code: 'EPROTO',
+      });
+      expect(valueOrCode(() => decode(Buffer.concat([bytes, Buffer.of(cut % 256)])))).toEqual({
+        code: 'EPROTO',
+      });
     }),
   );
 });
@@ -57,13 +64,19 @@ test.each([
   ['4 GiB of text', Buffer.from('dbffffffff', 'hex'), 'its length is wrong'],
   ['an extension type', Buffer.from('d6ff00000000', 'hex'), 'it uses an extension type'],
   ['arrays in arrays', Buffer.alloc(100_000, 0x91), 'it is nested too deeply'],
-  ['2 million empty maps', Buffer.alloc(5 + 2 ** 21, 0x80).fill('dd00200000', 0, 5, 'hex'), 'it has too many values'],
+  [
+    '2 million empty maps',
+    Buffer.alloc(5 + 2 ** 21, 0x80).fill('dd00200000', 0, 5, 'hex'),
+    'it has too many values',
+  ],
 ])('%s is refused before anything is built', (_, bytes, cause) => {
   expect(() => decode(bytes)).toThrow(`malformed message: ${cause}`);
 });
 
 test('a key named __proto__ sets no prototype', () => {
-  const decoded = decode(encode(JSON.parse('{"__proto__": {"kind": "cluster"}}'))) as { kind?: string };
+  const decoded = decode(encode(JSON.parse('{"__proto__": {"kind": "cluster"}}'))) as {
+    kind?: string;
+  };
   expect(Object.getPrototypeOf(decoded)).toBe(Object.prototype);
   expect(decoded.kind).toBeUndefined();
 });

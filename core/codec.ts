@@ -5,7 +5,11 @@ const MAX_DEPTH = 16;
 /** One byte of input can become an object of some fifty bytes, so their number is limited too. */
 const MAX_VALUES = 1_000_000;
 
-const packr = new Packr({ useRecords: false, encodeUndefinedAsNil: true, skipValues: [undefined] } as Options);
+const packr = new Packr({
+  useRecords: false,
+  encodeUndefinedAsNil: true,
+  skipValues: [undefined],
+} as Options);
 
 export function encode(value: unknown): Buffer {
   return packr.pack(value);
@@ -19,12 +23,20 @@ function hasLargeBytes(value: unknown, depth: number): boolean {
   if (typeof value !== 'object' || value === null) return false;
   if (value instanceof Uint8Array) return value.length >= LARGE_BYTES;
   if (depth === 0) return false;
-  const parts = Array.isArray(value) ? value : value.constructor === Object ? Object.values(value) : [];
-  if (parts.length <= SEARCH.width) for (const part of parts) if (hasLargeBytes(part, depth - 1)) return true;
+  const parts = Array.isArray(value)
+    ? value
+    : value.constructor === Object
+      ? Object.values(value)
+      : [];
+  if (parts.length <= SEARCH.width)
+    for (const part of parts) if (hasLargeBytes(part, depth - 1)) return true;
   return false;
 }
 
-/** Joined, they are an encoding of the value. A large run of bytes is a piece of its own, and is not copied. */
+/**
+ * Joined, they are an encoding of the value. A large run of bytes is a piece of its own, and is not
+ * copied.
+ */
 export function encodeInPieces(value: unknown, depth = SEARCH.depth): Buffer[] {
   if (!hasLargeBytes(value, depth)) return [encode(value)];
   if (value instanceof Uint8Array) {
@@ -33,7 +45,8 @@ export function encodeInPieces(value: unknown, depth = SEARCH.depth): Buffer[] {
     return [header, Buffer.from(value.buffer, value.byteOffset, value.length)];
   }
   const inner = (part: unknown): Buffer[] => encodeInPieces(part, depth - 1);
-  if (Array.isArray(value)) return [Buffer.of(0x90 | value.length), ...Array.from(value, inner).flat()];
+  if (Array.isArray(value))
+    return [Buffer.of(0x90 | value.length), ...Array.from(value, inner).flat()];
   const fields = Object.entries(value as object).filter(([, part]) => part !== undefined);
   return [Buffer.of(0x80 | fields.length), ...fields.flat().flatMap(inner)];
 }
@@ -46,14 +59,18 @@ export function decodeTrusted<T>(bytes: Buffer): T {
 /** Any bytes give plain data or `EPROTO`, in memory bounded by their length. */
 export function decode(bytes: Buffer): unknown {
   try {
-    if (skipValue(bytes, 0, 0, { values: 0 }) !== bytes.length) throw new Error('its length is wrong');
+    if (skipValue(bytes, 0, 0, { values: 0 }) !== bytes.length)
+      throw new Error('its length is wrong');
     return packr.unpack(bytes);
   } catch (error) {
     throw new DirPathError('EPROTO', `malformed message: ${messageOf(error)}`);
   }
 }
 
-/** msgpackr allocates whatever a length claims and runs extension types, so the shape is checked before it reads. */
+/**
+ * msgpackr allocates whatever a length claims and runs extension types, so the shape is checked
+ * before it reads.
+ */
 function skipValue(bytes: Buffer, start: number, depth: number, seen: { values: number }): number {
   if (++seen.values > MAX_VALUES) throw new Error('it has too many values');
   const type = bytes[start];

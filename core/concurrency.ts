@@ -1,6 +1,8 @@
 import { DirPathError } from './errors.ts';
 
-/** Runs a bounded number of tasks at once, queues a bounded number in order, and refuses the rest. */
+/**
+ * Runs a bounded number of tasks at once, queues a bounded number in order, and refuses the rest.
+ */
 export class Limiter {
   readonly #maxWaiting: number;
   readonly #waiting = new Set<() => void>();
@@ -13,8 +15,13 @@ export class Limiter {
 
   async run<T>(task: () => Promise<T>): Promise<T> {
     if (this.#free > 0) this.#free--;
-    else if (this.#waiting.size < this.#maxWaiting) await new Promise<void>((resolve) => this.#waiting.add(resolve));
-    else throw new DirPathError('EAGAIN', `${this.#maxWaiting} calls are waiting already; let some finish first`);
+    else if (this.#waiting.size < this.#maxWaiting)
+      await new Promise<void>((resolve) => this.#waiting.add(resolve));
+    else
+      throw new DirPathError(
+        'EAGAIN',
+        `${this.#maxWaiting} calls are waiting already; let some finish first`,
+      );
     try {
       return await task();
     } finally {

@@ -2,9 +2,14 @@ import { isUtf8 } from 'node:buffer';
 
 const escapeBytes = (bytes: Buffer): string => bytes.toString('hex').replace(/../g, '\\x$&');
 
-/** Control characters, and the marks that reorder or break a line, could pass off a name as other output. */
+/**
+ * Control characters, and the marks that reorder or break a line, could pass off a name as other
+ * output.
+ */
 export function escapeControls(text: string): string {
-  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (character) => escapeBytes(Buffer.from(character)));
+  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (character) =>
+    escapeBytes(Buffer.from(character)),
+  );
 }
 
 /** Any bytes as one line of text, with `\xNN` for those that are not printable UTF-8. */

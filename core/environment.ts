@@ -1,4 +1,7 @@
-/** All time, chance and traffic come through here, so that a whole cluster can run in one process under a seed. */
+/**
+ * All time, chance and traffic come through here, so that a whole cluster can run in one process
+ * under a seed.
+ */
 export interface Environment {
   clock: Clock;
   network: Network;
@@ -20,8 +23,15 @@ export interface Clock {
 export interface Network {
   /** Writes are queued until the connection stands; a failure to connect closes the socket. */
   connect(address: string, tls?: TlsIdentity): Socket;
-  /** While there are `identities`, callers may use TLS. It is for `accept` to refuse those that do not. */
-  listen(address: string, accept: (socket: Socket) => void, identities?: () => TlsIdentity[]): Promise<Listener>;
+  /**
+   * While there are `identities`, callers may use TLS. It is for `accept` to refuse those that do
+   * not.
+   */
+  listen(
+    address: string,
+    accept: (socket: Socket) => void,
+    identities?: () => TlsIdentity[],
+  ): Promise<Listener>;
 }
 
 /** In PEM: who vouches for the other end, and what this end shows. */
@@ -43,7 +53,10 @@ export interface TlsSession {
 export interface Socket {
   /** Missing on a plain connection. It is complete before the first data. */
   readonly tls?: TlsSession | undefined;
-  /** Called once. `closed` is called once, and also after `close`. `bytes` may be reused after `data`. */
+  /**
+   * Called once. `closed` is called once, and also after `close`. `bytes` may be reused after
+   * `data`.
+   */
   attach(receiver: { data(bytes: Buffer): void; closed(reason: string): void }): void;
   write(pieces: Buffer[]): void;
   unsentBytes(): number;
@@ -83,7 +96,10 @@ export function every(clock: Clock, periodMs: number, run: () => void): Cancel {
   return () => cancel();
 }
 
-/** Between half of the doubled delay and all of it, so that those who failed together do not retry together. */
+/**
+ * Between half of the doubled delay and all of it, so that those who failed together do not retry
+ * together.
+ */
 export function backoffMs(environment: Environment, attempt: number, maxMs: number): number {
   const chance = environment.randomBytes(1).readUInt8() / 255;
   return Math.min(maxMs, 2 ** Math.min(attempt + 1, 20)) * (0.5 + chance / 2);

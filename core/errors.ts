@@ -42,7 +42,10 @@ export type ErrorCode = keyof typeof MESSAGES;
 
 let traced = true;
 
-/** For servers and mounts, where such an error is an ordinary answer, and its stack costs more than finding it. */
+/**
+ * For servers and mounts, where such an error is an ordinary answer, and its stack costs more than
+ * finding it.
+ */
 export function omitErrorStacks(): void {
   traced = false;
 }
@@ -91,4 +94,17 @@ export function reasonOf(error: unknown): string {
 /** Invariants are checked in production too: stopping is better than storing a wrong state. */
 export function invariant(holds: unknown, what: string): asserts holds {
   if (!holds) throw new Error(`broken invariant: ${what}`);
+}
+
+/** An error as it travels on the wire, and as it is stored among remembered results. */
+export type Failure = [code: string, message: string, detail?: unknown];
+
+export function toFailure(error: unknown): Failure {
+  return error instanceof DirPathError
+    ? [error.code, error.message, error.detail]
+    : ['EIO', messageOf(error)];
+}
+
+export function fromFailure([code, message, detail]: Failure): DirPathError {
+  return new DirPathError(isErrorCode(code) ? code : 'EIO', String(message), detail ?? undefined);
 }

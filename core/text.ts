@@ -4,13 +4,16 @@ import { DirPathError, messageOf, reasonOf } from './errors.ts';
 
 export function encodingOf([first, second]: Uint8Array): string {
   let encoding = 'utf-8';
-  // Without a mark, UTF-16 shows in the zero half of its first character, which is ASCII in our formats.
+  // Without a mark, UTF-16 shows in the zero half of its first character, which is ASCII in our
+  // formats.
   if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) encoding = 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) encoding = 'utf-16be';
   return encoding;
 }
 
-/** Decodes a file as editors and shells save it: UTF-8 or UTF-16, with or without a byte-order mark. */
+/**
+ * Decodes a file as editors and shells save it: UTF-8 or UTF-16, with or without a byte-order mark.
+ */
 export function decodeText(bytes: Uint8Array, fileName: string): string {
   try {
     const text = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
@@ -18,7 +21,10 @@ export function decodeText(bytes: Uint8Array, fileName: string): string {
   } catch {
     // Reported below.
   }
-  throw new DirPathError('EINVAL', `${fileName} is neither UTF-8 nor UTF-16 text; save it as UTF-8`);
+  throw new DirPathError(
+    'EINVAL',
+    `${fileName} is neither UTF-8 nor UTF-16 text; save it as UTF-8`,
+  );
 }
 
 export async function readTextFile(path: string): Promise<string> {

@@ -5,7 +5,7 @@ import Fastify, { type FastifyInstance } from 'fastify';
 import type { Logger } from '../core/environment.ts';
 import { messageOf } from '../core/errors.ts';
 import { MAX_CONNECTIONS } from '../core/limits.ts';
-import { HTTP_LIMITS } from '../core/metrics.ts';
+import { HTTP_LIMITS } from '../core/system/metrics.ts';
 import { addPageRoutes, type Watched } from './page/routes.ts';
 import { OperatorMetrics } from './watch/metrics.ts';
 
@@ -24,7 +24,9 @@ export function createHttp(stateOf: () => OperatorState): FastifyInstance {
   const app = Fastify(HTTP_LIMITS);
   app.server.maxConnections = MAX_CONNECTIONS;
   app.get('/healthz', async () => 'ok\n');
-  app.get('/readyz', async (_, reply) => (stateOf().ready ? 'ok\n' : reply.code(503).send('starting\n')));
+  app.get('/readyz', async (_, reply) =>
+    stateOf().ready ? 'ok\n' : reply.code(503).send('starting\n'),
+  );
   app.get('/metrics', async (_, reply) => {
     const { leading, clusters } = stateOf();
     metrics.sample(leading, clusters);
@@ -34,12 +36,16 @@ export function createHttp(stateOf: () => OperatorState): FastifyInstance {
   return app;
 }
 
-/** `kubectl port-forward` reaches a pod only on its loopback address. Call it once the app listens. */
+/**
+ * `kubectl port-forward` reaches a pod only on its loopback address. Call it once the app listens.
+ */
 export async function listenOnLoopbackToo(app: FastifyInstance, logger: Logger): Promise<void> {
   const { address, port } = app.server.address() as AddressInfo;
   if (REACHED_ON_LOOPBACK.includes(address)) return;
   const server = createServer((request, response) => app.routing(request, response)).unref();
-  server.on('error', (error) => logger.warn({ reason: messageOf(error) }, 'cannot serve on the loopback address'));
+  server.on('error', (error) =>
+    logger.warn({ reason: messageOf(error) }, 'cannot serve on the loopback address'),
+  );
   app.server.once('close', () => server.close().closeAllConnections());
   await once(server.listen(port, '127.0.0.1'), 'listening').catch(() => {});
 }

@@ -1,9 +1,14 @@
-// Fails unless every test file ran, and every test in it passed. Takes vitest's JSON reports; run it from the root.
+// Fails unless every test file ran, and every test in it passed. Takes vitest's JSON reports; run
+// it from the root.
 import { globSync, readFileSync } from 'node:fs';
 import { relative } from 'node:path';
 
 /** Named as well as searched for, so that losing one is noticed. */
-const REQUIRED = ['test/client/linux.test.ts', 'test/package/install.test.ts', 'test/e2e/kubernetes.test.ts'];
+const REQUIRED = [
+  'test/client/linux.test.ts',
+  'test/package/install.test.ts',
+  'test/e2e/kubernetes.test.ts',
+];
 
 interface FileResult {
   name: string;
@@ -13,7 +18,9 @@ interface FileResult {
 const results: FileResult[] = process.argv
   .slice(2)
   .flatMap((file) => JSON.parse(readFileSync(file, 'utf8')).testResults);
-const testsByFile = new Map(results.map(({ name, assertionResults }) => [relative('.', name), assertionResults]));
+const testsByFile = new Map(
+  results.map(({ name, assertionResults }) => [relative('.', name), assertionResults]),
+);
 const found = globSync('**/*.test.ts', { exclude: ['node_modules', 'dist'] });
 
 const complaints = [...new Set([...REQUIRED, ...found])].sort().flatMap((file) => {

@@ -1,4 +1,5 @@
-// The chart's Grafana dashboard. scripts/generate.ts writes it to charts/dirpath/files/dashboard.json.
+// The chart's Grafana dashboard. scripts/generate.ts writes it to
+// charts/dirpath/files/dashboard.json.
 
 const DATASOURCE = { type: 'prometheus', uid: '$datasource' };
 const GRID_COLUMNS = 24;
@@ -14,7 +15,8 @@ interface Panel {
   defaults: object;
 }
 
-const rate = (metric: string, labels = OURS): string => `rate(${metric}{${labels}}[$__rate_interval])`;
+const rate = (metric: string, labels = OURS): string =>
+  `rate(${metric}{${labels}}[$__rate_interval])`;
 const slowest = (histogram: string, by: string, labels = OURS): string =>
   `histogram_quantile(0.99, sum by (le, ${by}) (${rate(`${histogram}_bucket`, labels)}))`;
 const colours = (below: string, from: string): object => ({
@@ -40,8 +42,10 @@ function tally(title: string, description: string, expression: string, ifAny: st
   return { type: 'stat', title, description, queries: [[expression, '']], defaults };
 }
 
-const condition = (type: string): string => `min(dirpath_operator_condition{${OURS},type="${type}"})`;
-const slots = (state: string): string => `sum(max by (tier) (dirpath_operator_slots{${OURS},state="${state}"}))`;
+const condition = (type: string): string =>
+  `min(dirpath_operator_condition{${OURS},type="${type}"})`;
+const slots = (state: string): string =>
+  `sum(max by (tier) (dirpath_operator_slots{${OURS},state="${state}"}))`;
 const SERVERS = `${OURS},role=~"index|mds|osd"`;
 const MOUNTS = 'volume=~"$volume"';
 
@@ -50,7 +54,12 @@ const ROWS: Record<string, Panel[]> = {
     holds('Available', 'Every slot can be read and written.', condition('Available'), 'red'),
     holds('Redundant', 'Every slot has all its copies.', condition('Redundant'), 'orange'),
     holds('Ready', 'Spec and state agree, and nothing is moving.', condition('Ready'), 'blue'),
-    holds('Operator leads', 'Without one, failover and repair wait.', 'max(dirpath_operator_leader)', 'red'),
+    holds(
+      'Operator leads',
+      'Without one, failover and repair wait.',
+      'max(dirpath_operator_leader)',
+      'red',
+    ),
     tally(
       'Members down',
       'They do not answer the operator.',
@@ -82,10 +91,12 @@ const ROWS: Record<string, Panel[]> = {
       `max by (pod) (dirpath_queue_delay_seconds{${OURS}})`,
       '{{pod}}',
     ]),
-    chart('Load for its share', 'none', 'At 1 a metadata server has just the load that its weight calls for.', [
-      `max by (member) (dirpath_operator_load_ratio{${OURS},tier="mds"})`,
-      '{{member}}',
-    ]),
+    chart(
+      'Load for its share',
+      'none',
+      'At 1 a metadata server has just the load that its weight calls for.',
+      [`max by (member) (dirpath_operator_load_ratio{${OURS},tier="mds"})`, '{{member}}'],
+    ),
   ],
   Placement: [
     chart('Slots led', 'none', 'The slots that each server is the serving primary of.', [
@@ -146,7 +157,10 @@ const ROWS: Record<string, Panel[]> = {
     ]),
   ],
   'Mounts, of all clusters': [
-    chart('Mounts that answer', 'none', 'By node.', [`sum by (node) (dirpath_csi_mount_up{${MOUNTS}})`, '{{node}}']),
+    chart('Mounts that answer', 'none', 'By node.', [
+      `sum by (node) (dirpath_csi_mount_up{${MOUNTS}})`,
+      '{{node}}',
+    ]),
     chart('Mount requests', 'reqps', 'The ten most frequent operations.', [
       `topk(10, sum by (operation) (${rate('dirpath_mount_requests_total', MOUNTS)}))`,
       '{{operation}}',
@@ -176,7 +190,14 @@ const ROWS: Record<string, Panel[]> = {
 function panelOf({ type, title, description, queries, defaults }: Panel, gridPos: object): object {
   const instant = type === 'stat';
   const targets = queries.map(([expr, legendFormat], at) => {
-    return { refId: 'ABC'[at], datasource: DATASOURCE, expr, legendFormat, instant, range: !instant };
+    return {
+      refId: 'ABC'[at],
+      datasource: DATASOURCE,
+      expr,
+      legendFormat,
+      instant,
+      range: !instant,
+    };
   });
   const options = instant
     ? { colorMode: 'background', graphMode: 'none', reduceOptions: { calcs: ['lastNotNull'] } }
@@ -200,7 +221,12 @@ function panels(): object[] {
   const placed: object[] = [];
   let y = 0;
   for (const [title, row] of Object.entries(ROWS)) {
-    placed.push({ type: 'row', title, collapsed: false, gridPos: { x: 0, y: y++, w: GRID_COLUMNS, h: 1 } });
+    placed.push({
+      type: 'row',
+      title,
+      collapsed: false,
+      gridPos: { x: 0, y: y++, w: GRID_COLUMNS, h: 1 },
+    });
     const [perLine, h] = row[0]?.type === 'stat' ? [row.length, 4] : [3, 8];
     for (let from = 0; from < row.length; from += perLine, y += h) {
       const line = row.slice(from, from + perLine);
@@ -216,7 +242,12 @@ export function dashboard(): object {
     const query = `label_values(${metric}, ${name})`;
     return { type: 'query', name, label, datasource: DATASOURCE, query, refresh: 2, sort: 1 };
   };
-  const all = { includeAll: true, multi: true, allValue: '.*', current: { text: 'All', value: '$__all' } };
+  const all = {
+    includeAll: true,
+    multi: true,
+    allValue: '.*',
+    current: { text: 'All', value: '$__all' },
+  };
   const list = [
     { type: 'datasource', name: 'datasource', label: 'Data source', query: 'prometheus' },
     choice('cluster', 'Cluster', 'dirpath_entries'),

@@ -1,4 +1,5 @@
-// Writes the CRDs, the chart's copy of them, its dashboard and the reference pages from the code. `--check` only compares.
+// Writes the CRDs, the chart's copy of them, its dashboard and the reference pages from the code.
+// `--check` only compares.
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -24,20 +25,31 @@ function typeOf(field: OpenApi): string {
 function rowsOf(parent: OpenApi, path: string): string[] {
   return Object.entries(parent.properties ?? {}).flatMap(([name, field]) => {
     const given = field.default === undefined || field.properties ? '' : `\`${field.default}\``;
-    const fallback = path.startsWith('spec') && parent.required?.includes(name) ? 'required' : given;
-    const immutable = field['x-kubernetes-validations']?.includes(IMMUTABLE_RULE) ? ' **Immutable.**' : '';
+    const fallback =
+      path.startsWith('spec') && parent.required?.includes(name) ? 'required' : given;
+    const immutable = field['x-kubernetes-validations']?.includes(IMMUTABLE_RULE)
+      ? ' **Immutable.**'
+      : '';
     const row = `| \`${path}.${name}\` | ${typeOf(field)} | ${fallback} | ${field.description}${immutable} |`;
     return [row, ...rowsOf(field.items ?? field, `${path}.${name}${field.items ? '[]' : ''}`)];
   });
 }
 
 function tableOf(schema: OpenApi | undefined, path: string): string {
-  return ['| field | type | default | meaning |', '|---|---|---|---|', ...rowsOf(schema ?? {}, path)].join('\n');
+  return [
+    '| field | type | default | meaning |',
+    '|---|---|---|---|',
+    ...rowsOf(schema ?? {}, path),
+  ].join('\n');
 }
 
 function referencePage(): string {
-  const [cluster, mds, osd, table] = definitions().map(({ spec }) => spec.versions[0].schema.openAPIV3Schema);
-  const conditions = Object.entries(CONDITIONS).map(([type, meaning]) => `| \`${type}\` | ${meaning} |`);
+  const [cluster, mds, osd, table] = definitions().map(
+    ({ spec }) => spec.versions[0].schema.openAPIV3Schema,
+  );
+  const conditions = Object.entries(CONDITIONS).map(
+    ([type, meaning]) => `| \`${type}\` | ${meaning} |`,
+  );
   const parts = [
     `<!-- ${NOTICE} -->`,
     '# Resources',
@@ -55,13 +67,17 @@ function referencePage(): string {
 }
 
 function generatedFiles(): Map<string, string> {
-  const yaml = (value: unknown): string => stringify(value, { aliasDuplicateObjects: false, lineWidth: 0 });
+  const yaml = (value: unknown): string =>
+    stringify(value, { aliasDuplicateObjects: false, lineWidth: 0 });
   const files = new Map(
     definitions().map((crd) => [`crds/${crd.spec.names.plural}.yaml`, `# ${NOTICE}\n${yaml(crd)}`]),
   );
-  // Helm never upgrades what is in a chart's crds/ folder. Removing a CRD would delete every cluster.
+  // Helm never upgrades what is in a chart's crds/ folder. Removing a CRD would delete every
+  // cluster.
   const annotations = { 'helm.sh/resource-policy': 'keep' };
-  const kept = definitions().map((crd) => `---\n${yaml({ ...crd, metadata: { ...crd.metadata, annotations } })}`);
+  const kept = definitions().map(
+    (crd) => `---\n${yaml({ ...crd, metadata: { ...crd.metadata, annotations } })}`,
+  );
   files.set(
     'charts/dirpath/templates/crds.yaml',
     `{{- /* ${NOTICE} */}}\n{{- if .Values.crds.install }}\n${kept.join('')}{{- end }}\n`,

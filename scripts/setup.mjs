@@ -7,7 +7,11 @@ const root = new URL('..', import.meta.url);
 const packagesIn = (file) => JSON.parse(readFileSync(new URL(file, root), 'utf8')).packages;
 
 function isInstalled() {
-  if (!['node_modules/.package-lock.json', 'node_modules/.bin/node'].every((file) => existsSync(new URL(file, root))))
+  if (
+    !['node_modules/.package-lock.json', 'node_modules/.bin/node'].every((file) =>
+      existsSync(new URL(file, root)),
+    )
+  )
     return false;
   const installed = packagesIn('node_modules/.package-lock.json');
   return Object.entries(packagesIn('package-lock.json')).every(
@@ -17,6 +21,9 @@ function isInstalled() {
 }
 
 if (!isInstalled()) {
-  const { status } = spawnSync('npm', ['ci', '--include=dev'], { cwd: fileURLToPath(root), stdio: 'inherit' });
+  const { status } = spawnSync('npm', ['ci', '--include=dev'], {
+    cwd: fileURLToPath(root),
+    stdio: 'inherit',
+  });
   process.exit(status ?? 1);
 }

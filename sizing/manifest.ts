@@ -1,7 +1,7 @@
 import { stringify } from 'yaml';
 import { MiB } from '../core/limits.ts';
 import { API_VERSION } from '../operator/api/resources.ts';
-import { BYTES_PER_ENTRY } from '../operator/plan/capacity.ts';
+import { BYTES_PER_ENTRY } from '../operator/plan/placement/capacity.ts';
 
 const MIN_VOLUME_GIB = 10;
 /** Room for the tree to double. */
@@ -18,7 +18,10 @@ export interface Shape {
 
 /** The resources of a new cluster. */
 export function manifestOf({ name, servers, copies, slots, entries }: Shape): string {
-  const gibibytes = Math.max(MIN_VOLUME_GIB, Math.ceil((entries * BYTES_PER_ENTRY * GROWTH) / (1024 * MiB)));
+  const gibibytes = Math.max(
+    MIN_VOLUME_GIB,
+    Math.ceil((entries * BYTES_PER_ENTRY * GROWTH) / (1024 * MiB)),
+  );
   const resource = (comment: string, kind: string, spec: object): string =>
     `# ${comment}\n${stringify({ apiVersion: API_VERSION, kind, metadata: { name }, spec })}`;
   return [
@@ -35,9 +38,13 @@ export function manifestOf({ name, servers, copies, slots, entries }: Shape): st
         storage: { size: `${gibibytes}Gi` },
       },
     ),
-    resource('The plan does not size the object servers. Set their number and storage for your data.', 'OsdPool', {
-      clusterRef: { name },
-      replicas: copies,
-    }),
+    resource(
+      'The plan does not size the object servers. Set their number and storage for your data.',
+      'OsdPool',
+      {
+        clusterRef: { name },
+        replicas: copies,
+      },
+    ),
   ].join('---\n');
 }

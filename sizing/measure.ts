@@ -17,16 +17,24 @@ export interface Trial {
 function loadImbalanceOf(rounds: Round[], servers: number): number {
   const ends = runningTotals(rounds.map(({ operations }) => operations));
   const warmUp = (ends.at(-1) as number) / 3;
-  const settled = rounds.filter(({ operations }, at) => (ends[at] as number) - operations / 2 >= warmUp);
-  return (sum(settled.map(({ highest }) => highest)) * servers) / sum(settled.map(({ calls }) => calls));
+  const settled = rounds.filter(
+    ({ operations }, at) => (ends[at] as number) - operations / 2 >= warmUp,
+  );
+  return (
+    (sum(settled.map(({ highest }) => highest)) * servers) / sum(settled.map(({ calls }) => calls))
+  );
 }
 
 /** Ends a simulation, since it adds a server and removes one. */
-export function measure({ strategy, simulation, entries, renames }: Trial, operations: number): Result {
+export function measure(
+  { strategy, simulation, entries, renames }: Trial,
+  operations: number,
+): Result {
   const { calls, moved, setting } = simulation;
   const { servers, tree } = setting;
   const percentMoved = (size: number): number => (100 * simulation.resize(size)) / tree.size || 0;
-  const [finalEntries, routingBytes] = [simulation.entriesPerServer(), simulation.strategy.routingBytes()];
+  const finalEntries = simulation.entriesPerServer();
+  const routingBytes = simulation.strategy.routingBytes();
   const movedOnAddPercent = percentMoved(servers + 1);
   simulation.resize(servers);
   return {

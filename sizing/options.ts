@@ -34,14 +34,21 @@ function refuse(cause: string): never {
 /** DirPath is always among them, since the recommendation rests on it. */
 export function strategiesOf({ strategies = STRATEGY_NAMES }: PlanOptions): StrategyName[] {
   const unknown = strategies.find((name) => !STRATEGY_NAMES.includes(name as StrategyName));
-  if (unknown !== undefined) refuse(`there is no strategy "${unknown}"; choose from ${STRATEGY_NAMES.join(', ')}`);
+  if (unknown !== undefined)
+    refuse(`there is no strategy "${unknown}"; choose from ${STRATEGY_NAMES.join(', ')}`);
   return STRATEGY_NAMES.filter((name) => name === 'dirpath' || strategies.includes(name));
 }
 
 /** A running cluster gives its own numbers, and is always simulated at its own size too. */
-export function shapeOf(options: PlanOptions, origin?: Origin): { sizes: number[]; slots: number; copies: number } {
+export function shapeOf(
+  options: PlanOptions,
+  origin?: Origin,
+): { sizes: number[]; slots: number; copies: number } {
   const { table } = origin ?? {};
-  const wanted = { copies: options.copies ?? table?.copies, slots: { mds: options.slots ?? table?.slots.length } };
+  const wanted = {
+    copies: options.copies ?? table?.copies,
+    slots: { mds: options.slots ?? table?.slots.length },
+  };
   const { data, error } = clusterSpecSchema.safeParse(wanted);
   if (!data) refuse(`--${String(error.issues[0]?.path[0])}: ${error.issues[0]?.message}`);
   if (!nameSchema.safeParse(options.name).success) refuse(`--name ${NAME_RULE}`);

@@ -31,15 +31,25 @@ function describeTree({ kind, tree, prefix }: Source): Plan['tree'] {
   };
 }
 
-/** Places the tree by each strategy at each size, and runs the workload on all of them. That changes the tree. */
-export async function makePlan(source: Source, options: PlanOptions, progress: Progress = () => {}): Promise<Plan> {
+/**
+ * Places the tree by each strategy at each size, and runs the workload on all of them. That changes
+ * the tree.
+ */
+export async function makePlan(
+  source: Source,
+  options: PlanOptions,
+  progress: Progress = () => {},
+): Promise<Plan> {
   const { tree, origin } = source;
   const { trace, seed, cache: cacheSize } = options;
-  if (tree.size === 0) throw new DirPathError('EINVAL', `the ${source.kind} has no entries to plan for`);
+  if (tree.size === 0)
+    throw new DirPathError('EINVAL', `the ${source.kind} has no entries to plan for`);
   const { sizes, slots, copies } = shapeOf(options, origin);
-  const [described, givenEntries] = [describeTree(source), tree.size];
+  const described = describeTree(source);
+  const givenEntries = tree.size;
   const rate = trace === undefined ? (options.rate ?? DEFAULT_RATE) : options.rate;
-  const weight = trace === undefined ? ((rate as number) * GENERATED_SECONDS) / options.operations : 1;
+  const weight =
+    trace === undefined ? ((rate as number) * GENERATED_SECONDS) / options.operations : 1;
   const tell = (step: string): Promise<void> => setImmediate(progress(step));
 
   const names = strategiesOf(options);
@@ -52,7 +62,12 @@ export async function makePlan(source: Source, options: PlanOptions, progress: P
     for (const [at, strategy] of names.entries()) {
       await tell(`placing by ${strategy} on ${servers} servers`);
       const simulation = new Simulation(STRATEGIES[strategy](setting), setting);
-      trials.push({ strategy, simulation, renames: costs[at] ?? [], entries: simulation.entriesPerServer() });
+      trials.push({
+        strategy,
+        simulation,
+        renames: costs[at] ?? [],
+        entries: simulation.entriesPerServer(),
+      });
     }
   }
 
@@ -62,10 +77,13 @@ export async function makePlan(source: Source, options: PlanOptions, progress: P
     cacheSize,
   );
   const steps =
-    trace === undefined ? generate(options.workload, tree, options.operations, seed) : readTrace(trace, source.prefix);
+    trace === undefined
+      ? generate(options.workload, tree, options.operations, seed)
+      : readTrace(trace, source.prefix);
   for await (const step of steps) {
     replay.apply(step);
-    if (replay.operations % OPERATIONS_PER_NOTICE === 0) await tell(`replayed ${replay.operations} operations`);
+    if (replay.operations % OPERATIONS_PER_NOTICE === 0)
+      await tell(`replayed ${replay.operations} operations`);
   }
   replay.finish();
 
@@ -94,7 +112,9 @@ export async function makePlan(source: Source, options: PlanOptions, progress: P
           counts,
           unknownPaths,
         };
-  const serverRate = options.benchRates ? mixedRate(options.benchRates, counts) : options.serverRate;
+  const serverRate = options.benchRates
+    ? mixedRate(options.benchRates, counts)
+    : options.serverRate;
   const operationsPerSecond = rate ?? workload.peakPerSecond;
   if (serverRate !== undefined && operationsPerSecond === null)
     throw new DirPathError('EINVAL', 'no time passes in the trace, so it has no rate; give --rate');

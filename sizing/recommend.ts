@@ -19,11 +19,19 @@ export interface Needs {
 
 /** The rate of a server that does these operations in these proportions. */
 export function mixedRate(rates: Rates, counts: Record<Operation, number>): number {
-  return sum(Object.values(counts)) / sum(OPERATIONS.map((operation) => counts[operation] / rates[operation]));
+  return (
+    sum(Object.values(counts)) /
+    sum(OPERATIONS.map((operation) => counts[operation] / rates[operation]))
+  );
 }
 
 /** On the line between the two nearest simulated sizes. Past the largest, a rising line goes on. */
-function estimate(results: Result[], servers: number, figureOf: (result: Result) => number, alone?: number): number {
+function estimate(
+  results: Result[],
+  servers: number,
+  figureOf: (result: Result) => number,
+  alone?: number,
+): number {
   const points = results.map((result): [number, number] => [result.servers, figureOf(result)]);
   if (points[0]?.[0] !== 1) points.unshift([1, alone ?? points[0]?.[1] ?? 0]);
   const upper = points.findIndex(([size]) => size >= servers);
@@ -33,16 +41,23 @@ function estimate(results: Result[], servers: number, figureOf: (result: Result)
   return figure + (upper < 0 ? Math.max(0, slope) : slope) * (servers - size);
 }
 
-/** The fewest servers of which the busiest keeps within its rate and the fullest within its entries. */
+/**
+ * The fewest servers of which the busiest keeps within its rate and the fullest within its entries.
+ */
 export function recommend(results: Result[], needs: Needs): Recommendation {
   const { operationsPerSecond, serverRate, utilizationPercent, copies, slots } = needs;
   const ordered = results.toSorted((left, right) => left.servers - right.servers);
   const busiestAt = (servers: number): number =>
     (operationsPerSecond / servers) *
-    estimate(ordered, servers, (result) => result.callsPerOperation - result.indexCallsPerOperation) *
+    estimate(
+      ordered,
+      servers,
+      (result) => result.callsPerOperation - result.indexCallsPerOperation,
+    ) *
     estimate(ordered, servers, (result) => result.loadImbalance, 1);
   const fullestAt = (servers: number): number =>
-    ((needs.entries * copies) / servers) * estimate(ordered, servers, (result) => result.finalEntryImbalance, 1);
+    ((needs.entries * copies) / servers) *
+    estimate(ordered, servers, (result) => result.finalEntryImbalance, 1);
   const limitAt = (servers: number): Recommendation['limitedBy'] | undefined => {
     if (servers < copies) return 'copies';
     if (busiestAt(servers) > (serverRate * utilizationPercent) / 100) return 'load';
@@ -61,7 +76,10 @@ export function recommend(results: Result[], needs: Needs): Recommendation {
     serverRate,
     utilizationPercent,
     busiestPerSecond: busiestAt(size),
-    indexPerSecond: operationsPerSecond * estimate(ordered, size, (result) => result.indexCallsPerOperation),
-    manifest: fits ? manifestOf({ name: needs.name, servers, copies, slots, entries: fullestAt(servers) }) : null,
+    indexPerSecond:
+      operationsPerSecond * estimate(ordered, size, (result) => result.indexCallsPerOperation),
+    manifest: fits
+      ? manifestOf({ name: needs.name, servers, copies, slots, entries: fullestAt(servers) })
+      : null,
   };
 }

@@ -4,7 +4,10 @@ import type { Operation } from './model/step.ts';
 import type { Workload } from './model/workloads.ts';
 import type { StrategyName } from './strategies/index.ts';
 
-/** One strategy on one size of cluster. An imbalance is the highest count over the mean, so 1 is even. */
+/**
+ * One strategy on one size of cluster. An imbalance is the highest count over the mean, so 1 is
+ * even.
+ */
 export interface Result {
   strategy: StrategyName;
   servers: number;
@@ -48,7 +51,13 @@ export interface Recommendation {
 export interface Plan {
   format: 1;
   simulated: true;
-  tree: { source: Source['kind']; root: string; files: number; directories: number; meanDepth: number };
+  tree: {
+    source: Source['kind'];
+    root: string;
+    files: number;
+    directories: number;
+    meanDepth: number;
+  };
   workload: {
     source: Workload | 'trace';
     operations: number;

@@ -4,9 +4,18 @@ import type { Plan } from './result.ts';
 const MIN_OPERATIONS_PER_SERVER = 1500;
 
 /** What a reader should know before trusting the figures. */
-export function warningsOf({ workload, results, recommendation }: Omit<Plan, 'warnings'>): string[] {
+export function warningsOf({
+  workload,
+  results,
+  recommendation,
+}: Omit<Plan, 'warnings'>): string[] {
   const largest = Math.max(...results.map(({ servers }) => servers));
-  const { servers, indexPerSecond = 0, serverRate = 0, utilizationPercent = 0 } = recommendation ?? {};
+  const {
+    servers,
+    indexPerSecond = 0,
+    serverRate = 0,
+    utilizationPercent = 0,
+  } = recommendation ?? {};
   const more = workload.source === 'trace' ? 'give a longer trace' : 'raise --operations';
   return [
     workload.unknownPaths > 0 &&

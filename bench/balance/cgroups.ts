@@ -5,7 +5,10 @@ import { messageOf } from '../../core/errors.ts';
 const ROOT = '/sys/fs/cgroup';
 const PERIOD_US = 40_000;
 
-/** One group for the whole benchmark, which outweighs the machine's other work, and one inside it for each MDS. */
+/**
+ * One group for the whole benchmark, which outweighs the machine's other work, and one inside it
+ * for each MDS.
+ */
 export class Cgroups {
   readonly #unified = existsSync(join(ROOT, 'cgroup.controllers'));
   readonly #mount = this.#unified ? ROOT : join(ROOT, 'cpu');
@@ -24,7 +27,10 @@ export class Cgroups {
       throw new Error(`cannot make a cgroup (${messageOf(error)}); run this as root on Linux`);
     }
     if (this.#unified) writeFileSync(join(this.#top, 'cgroup.subtree_control'), '+cpu');
-    writeFileSync(join(this.#top, this.#unified ? 'cpu.weight' : 'cpu.shares'), this.#unified ? '5000' : '131072');
+    writeFileSync(
+      join(this.#top, this.#unified ? 'cpu.weight' : 'cpu.shares'),
+      this.#unified ? '5000' : '131072',
+    );
     this.#enter('unlimited', process.pid);
   }
 
@@ -45,7 +51,9 @@ export class Cgroups {
 
   remove(): void {
     for (const group of this.#groups) {
-      for (const pid of readFileSync(join(group, 'cgroup.procs'), 'utf8').split('\n').filter(Boolean))
+      for (const pid of readFileSync(join(group, 'cgroup.procs'), 'utf8')
+        .split('\n')
+        .filter(Boolean))
         writeFileSync(join(this.#home, 'cgroup.procs'), pid);
       rmdirSync(group);
     }

@@ -1,9 +1,12 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import type { MemberStatus } from '../../client/status.ts';
+import type { MemberStatus } from '../../client/admin/status.ts';
 import { sum } from '../../operator/plan/totals.ts';
 import { type Rig, secondsSince } from './rig.ts';
 
-/** While one throttled server pauses, the others work off their queues. A single reading shows that, wherever the slots are. */
+/**
+ * While one throttled server pauses, the others work off their queues. A single reading shows that,
+ * wherever the slots are.
+ */
 const MEAN_SECONDS = 5;
 
 export interface Evenness {
@@ -19,8 +22,12 @@ function highestIn(readings: MemberStatus[][]): number {
   const all = readings.flat();
   if (all.some(({ relativeLoad }) => relativeLoad === null)) return Infinity;
   const perWeight = (members: MemberStatus[]): number =>
-    sum(members.map(({ requestsPerSecond }) => requestsPerSecond)) / sum(members.map(({ weight }) => weight));
-  return Math.max(...all.map(({ id }) => perWeight(all.filter((member) => member.id === id)))) / perWeight(all);
+    sum(members.map(({ requestsPerSecond }) => requestsPerSecond)) /
+    sum(members.map(({ weight }) => weight));
+  return (
+    Math.max(...all.map(({ id }) => perWeight(all.filter((member) => member.id === id)))) /
+    perWeight(all)
+  );
 }
 
 /** Reads the status once a second. */
@@ -33,10 +40,20 @@ export async function watchEvenness(rig: Rig, forSeconds: number): Promise<Evenn
     readings.push({ seconds: secondsSince(startedAt), members });
   }
   return readings.map(({ seconds, members }) => {
-    const recent = readings.filter((other) => other.seconds <= seconds && other.seconds > seconds - MEAN_SECONDS);
-    return { seconds, momentary: highestIn([members]), mean: highestIn(recent.map((other) => other.members)) };
+    const recent = readings.filter(
+      (other) => other.seconds <= seconds && other.seconds > seconds - MEAN_SECONDS,
+    );
+    return {
+      seconds,
+      momentary: highestIn([members]),
+      mean: highestIn(recent.map((other) => other.members)),
+    };
   });
 }
 
-export const highestFrom = (series: Evenness[], from: number, field: 'momentary' | 'mean'): number =>
+export const highestFrom = (
+  series: Evenness[],
+  from: number,
+  field: 'momentary' | 'mean',
+): number =>
   Math.max(...series.filter(({ seconds }) => seconds >= from).map((evenness) => evenness[field]));

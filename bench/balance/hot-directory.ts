@@ -1,7 +1,7 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { whereIs } from '../../client/where.ts';
+import { whereIs } from '../../client/admin/where.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { fetchReport } from '../../core/control.ts';
+import { fetchReport } from '../../core/routing/control.ts';
 import { anyOf, Load } from '../../test/balance/load.ts';
 import { FOUR, IN_FLIGHT, type Rig, type Scenario, secondsSince, throughput } from './rig.ts';
 
@@ -19,7 +19,10 @@ async function hasServingReader(rig: Rig): Promise<boolean> {
 
 export const readers: Scenario = ({ withRig, show }) =>
   withRig({ weights: FOUR, balancer: { readers: { max: 0 } } }, async (rig) => {
-    const files = Array.from({ length: HOT_FILES }, (_, number) => ({ path: `/hot/f${number}`, size: 0 }));
+    const files = Array.from({ length: HOT_FILES }, (_, number) => ({
+      path: `/hot/f${number}`,
+      size: 0,
+    }));
     await rig.client.mkdir('/hot');
     for (const { path } of files) await rig.client.writeFile(path, '');
     await rig.prepare();
@@ -30,7 +33,8 @@ export const readers: Scenario = ({ withRig, show }) =>
       await writer.truncate(file.path, file.size + 1);
       file.size++;
     };
-    let [checked, missed] = [0, 0];
+    let checked = 0;
+    let missed = 0;
     const read = async (): Promise<unknown> => {
       if (Math.random() >= 0.9) return rig.readAny(rig.directories);
       const { path, size: acknowledged } = anyOf(files);
@@ -45,7 +49,8 @@ export const readers: Scenario = ({ withRig, show }) =>
     await delay(10_000);
     await rig.setBalancer({});
 
-    const [load, startedAt] = [new Load(IN_FLIGHT, read), performance.now()];
+    const load = new Load(IN_FLIGHT, read);
+    const startedAt = performance.now();
     while (secondsSince(startedAt) < 60 && !(await hasServingReader(rig))) await delay(100);
     show('seconds until a reader reports that it serves', secondsSince(startedAt), { atMost: 3 });
     await delay(12_000);
@@ -54,7 +59,11 @@ export const readers: Scenario = ({ withRig, show }) =>
     const endedAt = performance.now();
     show('stats/s with readers', rate);
     show('over readers off', rate / without, { atLeast: 2.5 });
-    show(`of ${checked} reads, those that missed one of ${writes.done} acknowledged writes`, missed, { atMost: 0 });
+    show(
+      `of ${checked} reads, those that missed one of ${writes.done} acknowledged writes`,
+      missed,
+      { atMost: 0 },
+    );
     while (secondsSince(endedAt) < 120 && (await rig.table()).readers) await delay(250);
     show('seconds until the readers are gone', secondsSince(endedAt), { atMost: 60 });
   });
@@ -86,8 +95,12 @@ export const million: Scenario = ({ withRig, show }) =>
     const startedAt = performance.now();
     await rig.client.mkdir('/huge');
     await forEachParallel(Array(MILLION / BATCH).keys(), 2, async (batch) => {
-      const files = Array.from({ length: BATCH }, (_, at) => ({ path: `/huge/n${batch * BATCH + at}`, content: '' }));
-      for (const result of await rig.client.writeFiles(files)) if (result.status === 'rejected') throw result.reason;
+      const files = Array.from({ length: BATCH }, (_, at) => ({
+        path: `/huge/n${batch * BATCH + at}`,
+        content: '',
+      }));
+      for (const result of await rig.client.writeFiles(files))
+        if (result.status === 'rejected') throw result.reason;
     });
     show('creates/s, without quotas', Math.round(MILLION / secondsSince(startedAt)));
     await delay(5000);

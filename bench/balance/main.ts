@@ -8,18 +8,33 @@ import { type Bench, CORES, Rig, type Scenario } from './rig.ts';
 import { noise, scale, skew, weights } from './spreading.ts';
 
 const SCENARIOS = new Map<string, Scenario>(
-  Object.entries({ scale, skew, weights, noise, readers, creates, million, calm, alternating, saturated, steady }),
+  Object.entries({
+    scale,
+    skew,
+    weights,
+    noise,
+    readers,
+    creates,
+    million,
+    calm,
+    alternating,
+    saturated,
+    steady,
+  }),
 );
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : [...SCENARIOS.keys()];
 const unknown = names.find((name) => !SCENARIOS.has(name));
 if (unknown !== undefined) {
-  console.error(`there is no scenario ${JSON.stringify(unknown)}; choose from ${[...SCENARIOS.keys()].join(', ')}`);
+  console.error(
+    `there is no scenario ${JSON.stringify(unknown)}; choose from ${[...SCENARIOS.keys()].join(', ')}`,
+  );
   process.exit(2);
 }
 
 const interrupted = new Promise<never>((_, reject) => {
-  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => reject(new Error('interrupted')));
+  for (const signal of ['SIGINT', 'SIGTERM'])
+    process.on(signal, () => reject(new Error('interrupted')));
 });
 interrupted.catch(() => {});
 
@@ -34,9 +49,13 @@ function benchIn(cgroups: Cgroups): Bench {
       }
     },
     show(what, value, target) {
-      const met = !target || ('atLeast' in target ? value >= target.atLeast : value <= target.atMost);
-      const bound = target && ('atLeast' in target ? `at least ${target.atLeast}` : `at most ${target.atMost}`);
-      console.log(`  ${what}: ${Number(value.toFixed(2))}${bound ? ` (${bound}: ${met ? 'met' : 'MISSED'})` : ''}`);
+      const met =
+        !target || ('atLeast' in target ? value >= target.atLeast : value <= target.atMost);
+      const bound =
+        target && ('atLeast' in target ? `at least ${target.atLeast}` : `at most ${target.atMost}`);
+      console.log(
+        `  ${what}: ${Number(value.toFixed(2))}${bound ? ` (${bound}: ${met ? 'met' : 'MISSED'})` : ''}`,
+      );
       if (!met) process.exitCode = 1;
     },
   };
@@ -46,7 +65,9 @@ let cgroups: Cgroups | undefined;
 try {
   cgroups = new Cgroups();
   console.log(`${cpus().length} cores (${cpus()[0]?.model}), Node ${process.version}, one copy.`);
-  console.log(`Each MDS has a cgroup quota of ${CORES} cores, so these figures show ratios, not what a server can do.`);
+  console.log(
+    `Each MDS has a cgroup quota of ${CORES} cores, so these figures show ratios, not what a server can do.`,
+  );
   for (const name of names) {
     console.log(`${name} (load average ${loadavg()[0]?.toFixed(1)})`);
     await SCENARIOS.get(name)?.(benchIn(cgroups));

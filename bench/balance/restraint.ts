@@ -11,14 +11,20 @@ const NONE = { atMost: 0 };
 async function slotsChangedBy(rig: Rig, work: () => Promise<unknown>): Promise<number> {
   const before = await rig.table();
   await work();
-  return (await rig.table()).slots.filter(({ epoch }, number) => epoch !== before.slots[number]?.epoch).length;
+  return (await rig.table()).slots.filter(
+    ({ epoch }, number) => epoch !== before.slots[number]?.epoch,
+  ).length;
 }
 
 export const steady: Scenario = ({ withRig, show }) =>
   withRig({ weights: FOUR }, async (rig) => {
     await rig.prepare();
     // Well above the floor, so that the floor is not what keeps the balancer still.
-    const load = new Load(IN_FLIGHT, () => rig.readAny(rig.directories), 1.5 * 4 * DEFAULTS.minRequestsPerSecond);
+    const load = new Load(
+      IN_FLIGHT,
+      () => rig.readAny(rig.directories),
+      1.5 * 4 * DEFAULTS.minRequestsPerSecond,
+    );
     const changed = await slotsChangedBy(rig, async () => show('stats/s', await load.rate(600)));
     await load.stop();
     show('slots moved in ten minutes of uniform load', changed, NONE);
@@ -29,8 +35,11 @@ export const saturated: Scenario = ({ withRig, show }) =>
   withRig({ weights: FOUR }, async (rig) => {
     await rig.prepare();
     const clients = await Promise.all(Array.from({ length: 8 }, () => rig.anotherClient()));
-    const loads = clients.map((client) => new Load(IN_FLIGHT, () => client.stat(anyOf(rig.directories).file)));
-    const measure = async () => show('stats/s', sum(await Promise.all(loads.map((load) => load.rate(180)))));
+    const loads = clients.map(
+      (client) => new Load(IN_FLIGHT, () => client.stat(anyOf(rig.directories).file)),
+    );
+    const measure = async () =>
+      show('stats/s', sum(await Promise.all(loads.map((load) => load.rate(180)))));
     const changed = await slotsChangedBy(rig, measure);
     await Promise.all(loads.map((load) => load.stop()));
     show('slots moved in three minutes of uniform overload', changed, NONE);
@@ -55,15 +64,18 @@ export const alternating: Scenario = ({ withRig, show }) =>
     await rig.prepare();
     const moves = new Map<number, number>();
     let before = await rig.table();
-    // The hot spot is whatever one of two members leads at the time, so it includes slots that were just moved there.
+    // The hot spot is whatever one of two members leads at the time, so it includes slots that were
+    // just moved there.
     for (let turn = 0; turn < 6; turn++) {
       const busy = await rig.directoriesOn(turn % 2);
-      const [load, startedAt] = [new Load(IN_FLIGHT, () => rig.readAny(busy)), performance.now()];
+      const load = new Load(IN_FLIGHT, () => rig.readAny(busy));
+      const startedAt = performance.now();
       while (secondsSince(startedAt) < 20) {
         await delay(100);
         const table = await rig.table();
         for (const [number, { primary }] of table.slots.entries())
-          if (primary !== before.slots[number]?.primary) moves.set(number, (moves.get(number) ?? 0) + 1);
+          if (primary !== before.slots[number]?.primary)
+            moves.set(number, (moves.get(number) ?? 0) + 1);
         before = table;
       }
       await load.stop();

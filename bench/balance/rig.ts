@@ -1,12 +1,12 @@
 import { readFile } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
-import { DirPathClient } from '../../client/client.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { openCluster, processUser } from '../../client/connect.ts';
-import { clusterStatus, type MemberStatus } from '../../client/status.ts';
+import { clusterStatus, type MemberStatus } from '../../client/admin/status.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import { openCluster, processUser } from '../../client/library/connect.ts';
+import type { Table } from '../../core/cluster/table.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { slotOfDirectory } from '../../core/placement.ts';
-import type { Table } from '../../core/table.ts';
+import { slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { pathsOf } from '../../operator/runtime/local/files.ts';
 import { anyOf, Load } from '../../test/balance/load.ts';
 import { manifestOf } from '../../test/balance/manifest.ts';
@@ -59,21 +59,33 @@ export class Rig {
     this.client = new DirPathClient(cluster, processUser(), 'none');
   }
 
-  /** Makes the directories, lets the compiler warm up on `warm` or on reads, and only then sets the quotas. */
-  async prepare(warm = () => this.readAny(this.directories), requestsPerMember = 20_000): Promise<void> {
+  /**
+   * Makes the directories, lets the compiler warm up on `warm` or on reads, and only then sets the
+   * quotas.
+   */
+  async prepare(
+    warm = () => this.readAny(this.directories),
+    requestsPerMember = 20_000,
+  ): Promise<void> {
     await forEachParallel(Array(DIRECTORIES).keys(), 64, async (number) => {
-      const [path, file] = [`/d${number}`, `/d${number}/f`];
+      const path = `/d${number}`;
+      const file = `/d${number}/f`;
       await this.client.mkdir(path);
       await this.client.writeFile(file, '');
-      const slot = slotOfDirectory((await this.client.stat(path)).id, this.cluster.table('mds').slots.length);
+      const slot = slotOfDirectory(
+        (await this.client.stat(path)).id,
+        this.cluster.table('mds').slots.length,
+      );
       this.directories.push({ path, file, slot });
     });
     const load = new Load(IN_FLIGHT, warm);
-    while (load.running && load.done < requestsPerMember * this.#setup.weights.length) await delay(100);
+    while (load.running && load.done < requestsPerMember * this.#setup.weights.length)
+      await delay(100);
     await load.stop();
     const members = await this.members();
     const mean = members.reduce((sum, { weight }) => sum + weight, 0) / members.length;
-    for (const { name, pid, weight } of members) this.#cgroups.limit(name, pid as number, (CORES * weight) / mean);
+    for (const { name, pid, weight } of members)
+      this.#cgroups.limit(name, pid as number, (CORES * weight) / mean);
     this.#limited = members.map(({ pid }) => pid as number);
     await this.untilIdle();
   }
@@ -86,7 +98,8 @@ export class Rig {
   }
 
   async untilIdle(): Promise<void> {
-    while ((await this.members()).some(({ requestsPerSecond }) => requestsPerSecond > 20)) await delay(500);
+    while ((await this.members()).some(({ requestsPerSecond }) => requestsPerSecond > 20))
+      await delay(500);
   }
 
   readAny(directories: Directory[]): Promise<unknown> {
@@ -110,7 +123,11 @@ export class Rig {
 
   /** Returns once the operator has taken it up. */
   async setBalancer(balancer: object): Promise<void> {
-    await this.local.run('apply', '-f', await this.local.manifest(manifestFor({ ...this.#setup, balancer })));
+    await this.local.run(
+      'apply',
+      '-f',
+      await this.local.manifest(manifestFor({ ...this.#setup, balancer })),
+    );
     await this.local.run('wait');
   }
 
@@ -134,7 +151,11 @@ export const FOUR = [1, 1, 1, 1];
 export const secondsSince = (startedAt: number): number => (performance.now() - startedAt) / 1000;
 
 /** The rate that the servers can sustain. */
-export async function throughput(request: () => Promise<unknown>, settleSeconds = 3, seconds = 10): Promise<number> {
+export async function throughput(
+  request: () => Promise<unknown>,
+  settleSeconds = 3,
+  seconds = 10,
+): Promise<number> {
   const load = new Load(IN_FLIGHT, request);
   await delay(settleSeconds * 1000);
   const rate = await load.rate(seconds);

@@ -15,7 +15,10 @@ export const scale: Scenario = async ({ withRig, show }) => {
   show('4 MDS over 1', (rates[1] as number) / (rates[0] as number), { atLeast: 3.4 });
 };
 
-/** All busy directories start on the last member. Returns the throughput with the balancer over that without. */
+/**
+ * All busy directories start on the last member. Returns the throughput with the balancer over that
+ * without.
+ */
 function relieve({ withRig, show }: Bench, weights: number[]): Promise<number> {
   return withRig({ weights, balancer: { mode: 'Paused' } }, async (rig) => {
     await rig.prepare();
@@ -26,9 +29,13 @@ function relieve({ withRig, show }: Bench, weights: number[]): Promise<number> {
     await rig.setBalancer({});
 
     const load = new Load(IN_FLIGHT, () => rig.readAny(busy));
-    const [series, balanced] = await Promise.all([watchEvenness(rig, 40), delay(30_000).then(() => load.rate(10))]);
+    const [series, balanced] = await Promise.all([
+      watchEvenness(rig, 40),
+      delay(30_000).then(() => load.rate(10)),
+    ]);
     await load.stop();
-    const evenFrom = series[series.findLastIndex(({ mean }) => mean > 1.2) + 1]?.seconds ?? Infinity;
+    const evenFrom =
+      series[series.findLastIndex(({ mean }) => mean > 1.2) + 1]?.seconds ?? Infinity;
     show('seconds until the highest relative load stays within 1.2', evenFrom, { atMost: 30 });
     show('highest relative load from 30 to 40 s', highestFrom(series, 30, 'mean'), { atMost: 1.2 });
     show('highest single reading from 30 to 40 s', highestFrom(series, 30, 'momentary'));
@@ -38,9 +45,11 @@ function relieve({ withRig, show }: Bench, weights: number[]): Promise<number> {
   });
 }
 
-export const skew: Scenario = async (bench) => bench.show('over paused', await relieve(bench, FOUR), { atLeast: 2.5 });
+export const skew: Scenario = async (bench) =>
+  bench.show('over paused', await relieve(bench, FOUR), { atLeast: 2.5 });
 
-export const weights: Scenario = async (bench) => bench.show('over paused', await relieve(bench, [3, 2, 1]));
+export const weights: Scenario = async (bench) =>
+  bench.show('over paused', await relieve(bench, [3, 2, 1]));
 
 /** What the readings show of a load that is even from the start, and that nothing moves. */
 export const noise: Scenario = ({ withRig, show }) =>

@@ -1,14 +1,18 @@
 import { type Figures, PROCESSES } from './measure.ts';
 
 const COLOURS = ['#0b66c3', '#d9730d', '#8a8f98'];
-const [LABELS, PANEL, BAR, TOP] = [130, 330, 10, 62];
+const LABELS = 130;
+const PANEL = 330;
+const BAR = 10;
+const TOP = 62;
 /** The right end of a panel is left for the figure of the longest bar. */
 const LONGEST = PANEL - 55;
 
 /** One panel for each number of processes, with a bar for each phase and system. */
 export function chartOf(phases: string[], medians: [system: string, Figures][]): string {
   const rowHeight = BAR * medians.length + 10;
-  const [width, height] = [LABELS + PANEL * PROCESSES.length, TOP + rowHeight * phases.length];
+  const width = LABELS + PANEL * PROCESSES.length;
+  const height = TOP + rowHeight * phases.length;
   const text = (x: number, y: number, words: string | number, more = ''): string =>
     `<text x="${x}" y="${y}"${more}>${words}</text>`;
   const box = (x: number, y: number, length: number, system: number): string =>
@@ -21,7 +25,9 @@ export function chartOf(phases: string[], medians: [system: string, Figures][]):
     parts.push(text(LABELS - 8, TOP + row * rowHeight + 19, phase, ' text-anchor="end"'));
   for (const [panel, processes] of PROCESSES.entries()) {
     const left = LABELS + panel * PANEL;
-    const rates = phases.map((phase) => medians.map(([, figures]) => figures[`${phase}, ${processes}`] as number));
+    const rates = phases.map((phase) =>
+      medians.map(([, figures]) => figures[`${phase}, ${processes}`] as number),
+    );
     parts.push(
       text(
         left,
@@ -32,10 +38,8 @@ export function chartOf(phases: string[], medians: [system: string, Figures][]):
     );
     for (const [row, ofPhase] of rates.entries()) {
       for (const [system, rate] of ofPhase.entries()) {
-        const [y, length] = [
-          TOP + row * rowHeight + system * BAR,
-          Math.ceil((LONGEST * rate) / Math.max(...rates.flat())),
-        ];
+        const y = TOP + row * rowHeight + system * BAR;
+        const length = Math.ceil((LONGEST * rate) / Math.max(...rates.flat()));
         parts.push(
           box(left, y, length, system),
           text(left + length + 4, y + 8, rate.toLocaleString('en'), ' font-size="9"'),

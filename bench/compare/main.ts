@@ -1,11 +1,12 @@
-// Runs DirPath, CephFS and MooseFS in turn on this machine. docs/performance.md has the method and the figures.
+// Runs DirPath, CephFS and MooseFS in turn on this machine. docs/performance.md has the method and
+// the figures.
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
-import { wholeNumber } from '../../cli/arguments.ts';
-import { formatTable } from '../../cli/output.ts';
+import { wholeNumber } from '../../cli/common/arguments.ts';
+import { formatTable } from '../../cli/common/output.ts';
 import { chartOf } from './chart.ts';
 import { emptyCallRate } from './floor.ts';
 import { type Figures, mediansOf, PROCESSES, throughLibrary, throughMounts } from './measure.ts';
@@ -20,7 +21,10 @@ const options = new Command('npm run bench:compare --')
     'where the chart goes',
     fileURLToPath(new URL('../../docs/performance.svg', import.meta.url)),
   )
-  .option('--program <file>', 'a program to run instead of phases.c, with the same arguments and output')
+  .option(
+    '--program <file>',
+    'a program to run instead of phases.c, with the same arguments and output',
+  )
   .parse()
   .opts<{ runs: number; chart: string; program?: string }>();
 
@@ -32,7 +36,10 @@ async function measure(name: string, program: string): Promise<Figures> {
   const site = await Site.create();
   try {
     await SYSTEMS[name]?.(site);
-    return { ...(await throughMounts(site, program)), ...(name === 'DirPath' && (await throughLibrary(site))) };
+    return {
+      ...(await throughMounts(site, program)),
+      ...(name === 'DirPath' && (await throughLibrary(site))),
+    };
   } finally {
     await site.remove();
   }
@@ -40,7 +47,9 @@ async function measure(name: string, program: string): Promise<Figures> {
 
 async function report(medians: [string, Figures][]): Promise<void> {
   const [ours, ...peers] = medians.map(([, figures]) => figures) as [Figures, ...Figures[]];
-  const phases = Object.keys(ours).flatMap((name) => (name.endsWith(', 1') ? name.slice(0, -3) : []));
+  const phases = Object.keys(ours).flatMap((name) =>
+    name.endsWith(', 1') ? name.slice(0, -3) : [],
+  );
   for (const processes of PROCESSES) {
     for (const [, figures] of medians) {
       const logs = phases.map((phase) => Math.log(figures[`${phase}, ${processes}`] as number));
@@ -55,14 +64,18 @@ async function report(medians: [string, Figures][]): Promise<void> {
     ...peers.map((figures) => (figures[name] ? (value / figures[name]).toFixed(2) : '-')),
   ]);
   const names = medians.map(([name]) => name);
-  console.log(formatTable([['MEDIANS', ...names, ...names.slice(1).map((name) => `over ${name}`)], ...rows]));
+  console.log(
+    formatTable([['MEDIANS', ...names, ...names.slice(1).map((name) => `over ${name}`)], ...rows]),
+  );
   const over = (name: string, base: number | undefined): string =>
     ((ours[name] as number) / (base as number)).toFixed(2);
   for (const kind of ['single', 'batched']) {
     console.log(
       `library creates, ${kind}, over MooseFS's with 8 processes: ${over(`library create, ${kind}`, peers[1]?.['create, 8'])}`,
     );
-    console.log(`library stats, ${kind}, over empty calls: ${over(`library stat, ${kind}`, ours['empty calls'])}`);
+    console.log(
+      `library stats, ${kind}, over empty calls: ${over(`library stat, ${kind}`, ours['empty calls'])}`,
+    );
   }
   await writeFile(options.chart, chartOf(phases, medians));
 }
@@ -70,8 +83,11 @@ async function report(medians: [string, Figures][]): Promise<void> {
 const scratch = await mkdtemp(join(tmpdir(), 'dirpath-phases-'));
 try {
   const program = options.program ?? join(scratch, 'phases');
-  if (!options.program) await run('cc', '-O2', '-o', program, fileURLToPath(new URL('phases.c', import.meta.url)));
-  console.log(`${cpus().length} cores (${cpus()[0]?.model}), Linux ${release()}, Node ${process.version}`);
+  if (!options.program)
+    await run('cc', '-O2', '-o', program, fileURLToPath(new URL('phases.c', import.meta.url)));
+  console.log(
+    `${cpus().length} cores (${cpus()[0]?.model}), Linux ${release()}, Node ${process.version}`,
+  );
   const results = Object.keys(SYSTEMS).map((name): [string, Figures[]] => [name, []]);
   for (let number = 1; number <= Math.max(1, options.runs); number++) {
     for (const [name, runs] of results) {

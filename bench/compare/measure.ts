@@ -20,7 +20,8 @@ export async function perSecond(amount: number, work: () => Promise<void>): Prom
 }
 
 async function sequential({ mounts }: Site): Promise<Figures> {
-  const [block, found] = [randomBytes(MiB), Buffer.alloc(MiB)];
+  const block = randomBytes(MiB);
+  const found = Buffer.alloc(MiB);
   const written = await perSecond(LARGE_MIB, async () => {
     const file = await open(join(mounts[0], 'large'), 'wx');
     for (let number = 0; number < LARGE_MIB; number++) {
@@ -42,17 +43,31 @@ async function sequential({ mounts }: Site): Promise<Figures> {
   return { 'write 1 GiB, MiB/s': written, 'read 1 GiB, MiB/s': read };
 }
 
-/** The phases of `program` with each number of processes, then the servers' memory, then the large file. */
+/**
+ * The phases of `program` with each number of processes, then the servers' memory, then the large
+ * file.
+ */
 export async function throughMounts(site: Site, program: string): Promise<Figures> {
   const figures: Figures = {};
   for (const processes of PROCESSES) {
-    const [first, second] = site.mounts.map((mount) => join(mount, `run${processes}`)) as [string, string];
+    const [first, second] = site.mounts.map((mount) => join(mount, `run${processes}`)) as [
+      string,
+      string,
+    ];
     await mkdir(first);
-    const lines = (await run(program, first, second, String(processes), String(FILES / processes))).trim().split('\n');
-    for (const [phase, rate] of lines.map((line) => line.split('\t'))) figures[`${phase}, ${processes}`] = Number(rate);
+    const lines = (await run(program, first, second, String(processes), String(FILES / processes)))
+      .trim()
+      .split('\n');
+    for (const [phase, rate] of lines.map((line) => line.split('\t')))
+      figures[`${phase}, ${processes}`] = Number(rate);
   }
   const { resident, proportional } = await memoryOf(site.servers);
-  return { ...figures, 'resident MiB': resident, 'proportional MiB': proportional, ...(await sequential(site)) };
+  return {
+    ...figures,
+    'resident MiB': resident,
+    'proportional MiB': proportional,
+    ...(await sequential(site)),
+  };
 }
 
 export async function throughLibrary(site: Site): Promise<Figures> {
@@ -64,15 +79,22 @@ export async function throughLibrary(site: Site): Promise<Figures> {
     const flags = Object.entries({ operations: 'create,stat', files, batch, concurrency }).map(
       ([flag, value]) => `--${flag}=${value}`,
     );
-    const { results }: BenchReport = JSON.parse(await run(...dirpathIn(site), 'bench', '--json', ...flags));
-    for (const { operation, perSecond } of results) figures[`library ${operation}, ${name}`] = perSecond;
+    const { results }: BenchReport = JSON.parse(
+      await run(...dirpathIn(site), 'bench', '--json', ...flags),
+    );
+    for (const { operation, perSecond } of results)
+      figures[`library ${operation}, ${name}`] = perSecond;
   }
   return figures;
 }
 
 export function mediansOf(runs: Figures[]): Figures {
-  const median = (values: number[]): number => values.sort((a, b) => a - b)[(values.length - 1) >> 1] as number;
+  const median = (values: number[]): number =>
+    values.sort((a, b) => a - b)[(values.length - 1) >> 1] as number;
   return Object.fromEntries(
-    Object.keys(runs[0] ?? {}).map((name) => [name, median(runs.map((each) => each[name] as number))]),
+    Object.keys(runs[0] ?? {}).map((name) => [
+      name,
+      median(runs.map((each) => each[name] as number)),
+    ]),
   );
 }

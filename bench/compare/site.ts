@@ -13,21 +13,33 @@ export async function run(...[program, ...args]: string[]): Promise<string> {
 }
 
 export async function until(what: string, holds: () => Promise<unknown>): Promise<void> {
-  for (const deadline = performance.now() + PATIENCE_MS; !(await holds().catch(() => false)); await delay(250))
+  for (
+    const deadline = performance.now() + PATIENCE_MS;
+    !(await holds().catch(() => false));
+    await delay(250)
+  )
     if (performance.now() > deadline) throw new Error(`gave up waiting until ${what}`);
 }
 
 /** In MiB. `proportional` counts a page that several processes share once. */
-export async function memoryOf(pids: number[]): Promise<{ resident: number; proportional: number; anonymous: number }> {
+export async function memoryOf(
+  pids: number[],
+): Promise<{ resident: number; proportional: number; anonymous: number }> {
   const texts = await Promise.all(pids.map((pid) => readFile(`/proc/${pid}/smaps_rollup`, 'utf8')));
   const total = (field: string): number =>
     Math.round(
-      texts.reduce((sum, text) => sum + Number(new RegExp(`^${field}: +(\\d+)`, 'm').exec(text)?.[1]), 0) / 1024,
+      texts.reduce(
+        (sum, text) => sum + Number(new RegExp(`^${field}: +(\\d+)`, 'm').exec(text)?.[1]),
+        0,
+      ) / 1024,
     );
   return { resident: total('Rss'), proportional: total('Pss'), anonymous: total('Anonymous') };
 }
 
-/** A scratch directory with two mount points, and all that one file system under test has started in it. */
+/**
+ * A scratch directory with two mount points, and all that one file system under test has started in
+ * it.
+ */
 export class Site {
   readonly directory: string;
   readonly mounts: [string, string];
@@ -60,7 +72,10 @@ export class Site {
     const child = spawn(program as string, args, { stdio: ['ignore', log.fd, log.fd] });
     await once(child, 'spawn').finally(() => log.close());
     this.#children.push(child);
-    if (ready) await until(`${name} is ready`, async () => (await readFile(logFile, 'utf8')).includes(ready));
+    if (ready)
+      await until(`${name} is ready`, async () =>
+        (await readFile(logFile, 'utf8')).includes(ready),
+      );
     return child.pid as number;
   }
 
@@ -73,7 +88,9 @@ export class Site {
 
   async remove(): Promise<void> {
     for (const point of this.mounts) await run('umount', '-l', point).catch(() => {});
-    const living = this.#children.filter(({ exitCode, signalCode }) => exitCode === null && signalCode === null);
+    const living = this.#children.filter(
+      ({ exitCode, signalCode }) => exitCode === null && signalCode === null,
+    );
     await Promise.all(living.map((child) => child.kill('SIGKILL') && once(child, 'exit')));
     for (const cleanUp of this.cleanUps) await cleanUp();
     await rm(this.directory, { recursive: true, force: true });

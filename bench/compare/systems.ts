@@ -7,22 +7,33 @@ import { run, type Site, until } from './site.ts';
 // Each keeps two copies of file data, has its defaults otherwise, and is reached over loopback.
 
 /** The built command, which is what users run. */
-export const DIRPATH = [process.execPath, fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url))];
+export const DIRPATH = [
+  process.execPath,
+  fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url)),
+];
 
 const settings = (values: Record<string, string | number>): string =>
   Object.entries(values)
     .map(([name, value]) => `${name} = ${value}\n`)
     .join('');
 
-export const dirpathIn = ({ directory }: Site): string[] => [...DIRPATH, '--dir', join(directory, 'cluster')];
+export const dirpathIn = ({ directory }: Site): string[] => [
+  ...DIRPATH,
+  '--dir',
+  join(directory, 'cluster'),
+];
 
 export async function startServers(site: Site, ...flags: string[]): Promise<void> {
   const command = dirpathIn(site);
   site.cleanUps.push(() => run(...command, 'down'));
   await run(...command, 'up', '--detach', ...flags);
   await run(...command, 'wait');
-  const { members } = JSON.parse(await run(...command, 'status', '--json')) as { members: { pid: number }[] };
-  const operator = JSON.parse(await readFile(join(site.directory, 'cluster', 'operator.json'), 'utf8'));
+  const { members } = JSON.parse(await run(...command, 'status', '--json')) as {
+    members: { pid: number }[];
+  };
+  const operator = JSON.parse(
+    await readFile(join(site.directory, 'cluster', 'operator.json'), 'utf8'),
+  );
   site.servers.push(operator.pid, ...members.map(({ pid }) => pid));
 }
 
@@ -33,21 +44,33 @@ async function startDirPath(site: Site): Promise<void> {
 
 /** Its servers refuse a loopback address, so they get a network namespace with another. */
 async function startMooseFs(site: Site): Promise<void> {
-  const [namespace, address] = [`dirpath-compare-${process.pid}`, '192.0.2.1'];
+  const namespace = `dirpath-compare-${process.pid}`;
+  const address = '192.0.2.1';
   await run('ip', 'netns', 'add', namespace);
   site.cleanUps.push(() => run('ip', 'netns', 'delete', namespace));
   await run('ip', '-n', namespace, 'address', 'add', `${address}/32`, 'dev', 'lo');
   await run('ip', '-n', namespace, 'link', 'set', 'lo', 'up');
   const inside = ['nsenter', `--net=/run/netns/${namespace}`];
-  const serve = async (name: string, program: string, values: Record<string, string | number>, ready: string) => {
+  const serve = async (
+    name: string,
+    program: string,
+    values: Record<string, string | number>,
+    ready: string,
+  ) => {
     const file = join(site.directory, `${name}.cfg`);
     await writeFile(
       file,
-      settings({ WORKING_USER: 'root', WORKING_GROUP: 'root', DATA_PATH: await site.folder(name), ...values }),
+      settings({
+        WORKING_USER: 'root',
+        WORKING_GROUP: 'root',
+        DATA_PATH: await site.folder(name),
+        ...values,
+      }),
     );
     site.servers.push(await site.start(name, [...inside, program, '-f', '-c', file], ready));
   };
-  const [exports, master] = [join(site.directory, 'exports'), await site.folder('master')];
+  const exports = join(site.directory, 'exports');
+  const master = await site.folder('master');
   await writeFile(exports, '* / rw,alldirs,maproot=0\n');
   await copyFile('/var/lib/mfs/metadata.mfs.empty', join(master, 'metadata.mfs'));
   await serve('master', 'mfsmaster', { EXPORTS_FILENAME: exports }, 'initialized properly');
@@ -61,13 +84,19 @@ async function startMooseFs(site: Site): Promise<void> {
 }
 
 async function startCephFs(site: Site): Promise<void> {
-  const [fsid, monitor, file] = [randomUUID(), 'v2:127.0.0.1:3300', join(site.directory, 'ceph.conf')];
+  const fsid = randomUUID();
+  const monitor = 'v2:127.0.0.1:3300';
+  const file = join(site.directory, 'ceph.conf');
   const data = (daemon: string): string => join(site.directory, daemon);
   const global = {
     fsid,
     mon_host: monitor,
-    ...Object.fromEntries(['cluster', 'service', 'client'].map((part) => [`auth_${part}_required`, 'none'])),
-    ...Object.fromEntries(['mon', 'mgr', 'mds', 'osd'].map((kind) => [`${kind}_data`, data('$name')])),
+    ...Object.fromEntries(
+      ['cluster', 'service', 'client'].map((part) => [`auth_${part}_required`, 'none']),
+    ),
+    ...Object.fromEntries(
+      ['mon', 'mgr', 'mds', 'osd'].map((kind) => [`${kind}_data`, data('$name')]),
+    ),
     run_dir: site.directory,
     log_file: data('$name.out'),
     mon_cluster_log_file: data('cluster.out'),
@@ -88,7 +117,16 @@ async function startCephFs(site: Site): Promise<void> {
     if (formatting.length > 0) await run(...command, '--mkfs', ...formatting);
     site.servers.push(await site.start(`${kind}.${id}`, [...command, '-f']));
   };
-  await run('monmaptool', '--create', '--fsid', fsid, '--addv', 'a', `[${monitor}]`, data('monmap'));
+  await run(
+    'monmaptool',
+    '--create',
+    '--fsid',
+    fsid,
+    '--addv',
+    'a',
+    `[${monitor}]`,
+    data('monmap'),
+  );
   await serve('mon', 'a', '--monmap', data('monmap'));
   await serve('mgr', 'a');
   for (const uuid of [randomUUID(), randomUUID()])
@@ -97,7 +135,9 @@ async function startCephFs(site: Site): Promise<void> {
   await ceph('fs', 'new', 'bench', 'metadata', 'data');
   await serve('mds', 'a');
   await until('the MDS is active', async () => (await ceph('mds', 'stat')).includes('up:active'));
-  await until('the pools are clean', async () => /^(\d+) pgs: \1 active\+clean/.test(await ceph('pg', 'stat')));
+  await until('the pools are clean', async () =>
+    /^(\d+) pgs: \1 active\+clean/.test(await ceph('pg', 'stat')),
+  );
   await site.mount((point) => ['ceph-fuse', '-c', file, '-f', point]);
 }
 

@@ -6,19 +6,20 @@ import { pipeline } from 'node:stream/promises';
 import type { Command } from 'commander';
 import type { Totals } from '../../client/archive/format.ts';
 import { displayName } from '../../core/display.ts';
-import { syncDirectory } from '../../core/durable-file.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
-import { bytesOf } from '../arguments.ts';
-import { advising } from '../failure.ts';
-import { withCluster } from '../locate.ts';
-import { formatBytes, print, withProgress } from '../output.ts';
+import { syncDirectory } from '../../core/system/durable-file.ts';
+import { bytesOf } from '../common/arguments.ts';
+import { advising } from '../common/failure.ts';
+import { withCluster } from '../common/locate.ts';
+import { formatBytes, print, withProgress } from '../common/output.ts';
 
 type Store = (archive: AsyncIterable<Buffer>) => Promise<void>;
 
 const count = ({ directories, files, bytes }: Totals): string =>
   `${directories} directories, ${files} files, ${formatBytes(bytes)}`;
-const describe = (totals: Totals): string => `${count(totals)}, as of ${new Date(totals.atMs).toISOString()}`;
+const describe = (totals: Totals): string =>
+  `${count(totals)}, as of ${new Date(totals.atMs).toISOString()}`;
 
 /** The archive gets its name only once it is whole and on disk. */
 async function writeWhole(
@@ -26,7 +27,10 @@ async function writeWhole(
   archive: AsyncIterable<Buffer>,
   checkFree: () => Promise<unknown>,
 ): Promise<void> {
-  const temporary = Buffer.concat([path, Buffer.from(`.${randomBytes(4).toString('hex')}.partial`)]);
+  const temporary = Buffer.concat([
+    path,
+    Buffer.from(`.${randomBytes(4).toString('hex')}.partial`),
+  ]);
   const handle = await open(temporary, 'wx', 0o600);
   try {
     await pipeline(archive, handle.createWriteStream({ flush: true, highWaterMark: MiB }));
@@ -41,7 +45,8 @@ async function writeWhole(
 
 async function storeFor(file: string, overwrite: boolean): Promise<Store> {
   if (file === '-') {
-    if (process.stdout.isTTY) throw new DirPathError('EINVAL', 'an archive is not for a terminal; redirect the output');
+    if (process.stdout.isTTY)
+      throw new DirPathError('EINVAL', 'an archive is not for a terminal; redirect the output');
     return async (archive) => {
       for await (const bytes of archive) await print(bytes);
       await new Promise((resolve) => process.stdout.write('', resolve));
@@ -51,11 +56,18 @@ async function storeFor(file: string, overwrite: boolean): Promise<Store> {
   const find = () => stat(path).catch(() => undefined);
   const existing = await find();
   if (existing?.isDirectory())
-    throw new DirPathError('EISDIR', `${displayName(path)} is a directory; give the archive's full name`);
-  if (existing && !existing.isFile()) return (archive) => pipeline(archive, createWriteStream(path));
+    throw new DirPathError(
+      'EISDIR',
+      `${displayName(path)} is a directory; give the archive's full name`,
+    );
+  if (existing && !existing.isFile())
+    return (archive) => pipeline(archive, createWriteStream(path));
   const checkFree = async (): Promise<void> => {
     if (!overwrite && (await find()))
-      throw new DirPathError('EEXIST', `${displayName(path)} exists; add --overwrite to replace it`);
+      throw new DirPathError(
+        'EEXIST',
+        `${displayName(path)} exists; add --overwrite to replace it`,
+      );
   };
   await checkFree();
   const target = existing ? await realpath(path, 'buffer') : path;
@@ -66,7 +78,9 @@ async function storeFor(file: string, overwrite: boolean): Promise<Store> {
 export function addArchiveCommands(program: Command): void {
   program
     .command('backup')
-    .description('write an archive of one instant of the whole file system, while the cluster is in use')
+    .description(
+      'write an archive of one instant of the whole file system, while the cluster is in use',
+    )
     .argument('<archive>', 'a local file, or - for standard output')
     .option('--overwrite', 'replace the file if it exists')
     .action(async (file: string, { overwrite }, command) => {
@@ -86,7 +100,10 @@ export function addArchiveCommands(program: Command): void {
     .description('restore an archive into an empty directory of a cluster of any size')
     .argument('<archive>', 'a local file, or - for standard input')
     .argument('[directory]', 'where its root goes; it is made if it is missing', '/')
-    .option('--overwrite', 'also if the directory has entries; files with the same names are replaced, and others stay')
+    .option(
+      '--overwrite',
+      'also if the directory has entries; files with the same names are replaced, and others stay',
+    )
     .option('--verify', 'only check that the archive is whole, which needs no cluster')
     .action(async (file: string, directory: string, { overwrite, verify }, command) => {
       const { noTotals, verifyArchive } = await import('../../client/archive/format.ts');
@@ -97,8 +114,12 @@ export function addArchiveCommands(program: Command): void {
         throw new DirPathError('EINVAL', 'pipe the archive in, or give its name');
       const found = file === '-' ? undefined : await stat(bytesOf(file));
       if (found?.isDirectory())
-        throw new DirPathError('EISDIR', `${displayName(bytesOf(file))} is a directory, not an archive`);
-      const [whole, done] = [noTotals(), noTotals()];
+        throw new DirPathError(
+          'EISDIR',
+          `${displayName(bytesOf(file))} is a directory, not an archive`,
+        );
+      const whole = noTotals();
+      const done = noTotals();
       const check = (): Promise<void> =>
         withProgress(
           () => `checking: ${count(whole)}`,
@@ -110,8 +131,17 @@ export function addArchiveCommands(program: Command): void {
         if (found?.isFile()) await check();
         await withProgress(
           () => `${count(done)}${found?.isFile() ? ` of ${count(whole)}` : ''}`,
-          () => restore(cluster, read(), done, { into: bytesOf(directory), overwrite: overwrite === true }),
-        ).catch(advising('ENOTEMPTY', overwrite ? 'remove it first' : 'give another directory, or add --overwrite'));
+          () =>
+            restore(cluster, read(), done, {
+              into: bytesOf(directory),
+              overwrite: overwrite === true,
+            }),
+        ).catch(
+          advising(
+            'ENOTEMPTY',
+            overwrite ? 'remove it first' : 'give another directory, or add --overwrite',
+          ),
+        );
       });
       await print(`Restored ${describe(done)}.\n`);
     });

@@ -2,23 +2,26 @@ import { type Command, InvalidArgumentError } from 'commander';
 import type { BenchReport } from '../../client/bench/bench.ts';
 import { LOADS, OPERATIONS } from '../../client/bench/loads.ts';
 import { MiB } from '../../core/limits.ts';
-import { wholeNumber } from '../arguments.ts';
-import { withCluster } from '../locate.ts';
-import { formatBytes, formatTable, print, printJson, withProgress } from '../output.ts';
+import { wholeNumber } from '../common/arguments.ts';
+import { withCluster } from '../common/locate.ts';
+import { formatBytes, formatTable, print, printJson, withProgress } from '../common/output.ts';
 
 const someOf =
   (choices: readonly string[]) =>
   (text: string): string[] => {
     const chosen = [...new Set(text.split(',').map((name) => name.trim().toLowerCase()))];
     if (chosen.every((name) => choices.includes(name))) return chosen;
-    throw new InvalidArgumentError(`Give some of these, with commas between: ${choices.join(', ')}.`);
+    throw new InvalidArgumentError(
+      `Give some of these, with commas between: ${choices.join(', ')}.`,
+    );
   };
 
 const upTo =
   (most: number) =>
   (text: string): number => {
     const number = wholeNumber(text);
-    if (number < 1 || number > most) throw new InvalidArgumentError(`Give a number from 1 to ${most}.`);
+    if (number < 1 || number > most)
+      throw new InvalidArgumentError(`Give a number from 1 to ${most}.`);
     return number;
   };
 
@@ -38,38 +41,51 @@ export function addBenchCommand(program: Command): void {
   program
     .command('bench')
     .description('measure the cluster from here, in a new directory that is removed afterwards')
-    .option('--operations <names>', `some of ${OPERATIONS.join(', ')} (default: all)`, someOf(OPERATIONS))
+    .option(
+      '--operations <names>',
+      `some of ${OPERATIONS.join(', ')} (default: all)`,
+      someOf(OPERATIONS),
+    )
     .option('--load <names>', `some of ${LOADS.join(', ')} (default: uniform)`, someOf(LOADS))
     .option('--files <count>', 'files or directories in each operation', upTo(100_000_000), 10_000)
     .option('--concurrency <count>', 'calls in flight', upTo(4096), 64)
-    .option('--batch <count>', 'files in one call, for create, stat and small reads and writes', upTo(4096), 1)
+    .option(
+      '--batch <count>',
+      'files in one call, for create, stat and small reads and writes',
+      upTo(4096),
+      1,
+    )
     .option('--large <MiB>', 'the size of the large file', upTo(1_048_576), 256)
     .option('--path <directory>', 'the directory of the cluster to work below', '/')
     .option('--json', 'print JSON')
-    .action(async ({ operations = OPERATIONS, load = ['uniform'], large, json, ...options }, command) => {
-      const [{ bench }, { processUser }] = await Promise.all([
-        import('../../client/bench/bench.ts'),
-        import('../../client/connect.ts'),
-      ]);
-      const interruption = new AbortController();
-      for (const signal of ['SIGINT', 'SIGTERM'])
-        process.once(signal, () => interruption.abort(new Error('interrupted; its files are removed')));
-      let step = 'connecting';
-      const progress = (next: string): void => {
-        step = next;
-      };
-      const settings = {
-        ...options,
-        operations,
-        loads: load,
-        largeBytes: large * MiB,
-        signal: interruption.signal,
-        progress,
-      };
-      const report = await withProgress(
-        () => step,
-        () => withCluster(command, (cluster) => bench(cluster, processUser(), settings)),
-      );
-      await (json ? printJson(report) : print(tableOf(report)));
-    });
+    .action(
+      async ({ operations = OPERATIONS, load = ['uniform'], large, json, ...options }, command) => {
+        const [{ bench }, { processUser }] = await Promise.all([
+          import('../../client/bench/bench.ts'),
+          import('../../client/library/connect.ts'),
+        ]);
+        const interruption = new AbortController();
+        for (const signal of ['SIGINT', 'SIGTERM'])
+          process.once(signal, () =>
+            interruption.abort(new Error('interrupted; its files are removed')),
+          );
+        let step = 'connecting';
+        const progress = (next: string): void => {
+          step = next;
+        };
+        const settings = {
+          ...options,
+          operations,
+          loads: load,
+          largeBytes: large * MiB,
+          signal: interruption.signal,
+          progress,
+        };
+        const report = await withProgress(
+          () => step,
+          () => withCluster(command, (cluster) => bench(cluster, processUser(), settings)),
+        );
+        await (json ? printJson(report) : print(tableOf(report)));
+      },
+    );
 }

@@ -1,8 +1,8 @@
 import { Argument, type Command, Option } from 'commander';
 import { DirPathError } from '../../core/errors.ts';
-import { wholeNumber } from '../arguments.ts';
-import { clusterDirectory, remoteConnection } from '../locate.ts';
-import { print, withProgress } from '../output.ts';
+import { wholeNumber } from '../common/arguments.ts';
+import { clusterDirectory, remoteConnection } from '../common/locate.ts';
+import { print, withProgress } from '../common/output.ts';
 import { up } from './up.ts';
 
 /** Acting on the local cluster when the user has named another would be a bad surprise. */
@@ -59,7 +59,11 @@ function addLifecycleCommands(program: Command): void {
     .requiredOption('--image <image>', 'the image of the servers, for clusters that name none')
     .option('--watch-namespace <name>', 'the only namespace to serve (default: all)')
     .option('--provision', 'also make volumes for the claims on our storage classes')
-    .option('--http <host:port>', 'where it serves /healthz, /readyz, /metrics and the status page', '127.0.0.1:7401')
+    .option(
+      '--http <host:port>',
+      'where it serves /healthz, /readyz, /metrics and the status page',
+      '127.0.0.1:7401',
+    )
     .addOption(
       new Option('--log-level <level>', 'the least that is logged')
         .choices(['debug', 'info', 'warn', 'error'])
@@ -87,7 +91,8 @@ function addChangeCommands(program: Command): void {
     .requiredOption('-f, --file <manifest>', 'YAML or JSON; - is standard input')
     .action(async ({ file }, command) => {
       const { apply, paths } = await local(command);
-      for (const { kind, metadata } of await apply(paths, file)) await print(`${kind} ${metadata.name} applied\n`);
+      for (const { kind, metadata } of await apply(paths, file))
+        await print(`${kind} ${metadata.name} applied\n`);
     });
 
   program
@@ -121,12 +126,16 @@ function addChangeCommands(program: Command): void {
 
   program
     .command('accept-loss')
-    .description('give up the data that only these members of a local cluster had, so that their slots serve again')
+    .description(
+      'give up the data that only these members of a local cluster had, so that their slots serve again',
+    )
     .argument('<members...>', 'their ids or names, as status shows them')
     .action(async (members, _, command) => {
       const { acceptLoss, paths } = await local(command);
       await acceptLoss(paths, members, { timeoutMs: 60_000 });
-      await print(`No slot waits for ${members.join(', ')} any more. Run \`dirpath fsck\` to see what is missing.\n`);
+      await print(
+        `No slot waits for ${members.join(', ')} any more. Run \`dirpath fsck\` to see what is missing.\n`,
+      );
     });
 }
 

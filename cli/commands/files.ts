@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import type { DirPathClient } from '../../client/client.ts';
-import { bytesOf, octalMode, owner } from '../arguments.ts';
-import { advising } from '../failure.ts';
-import { atOption, withClient } from '../locate.ts';
-import { formatBytes, withProgress } from '../output.ts';
+import type { DirPathClient } from '../../client/library/client.ts';
+import { bytesOf, octalMode, owner } from '../common/arguments.ts';
+import { advising } from '../common/failure.ts';
+import { atOption, withClient } from '../common/locate.ts';
+import { formatBytes, withProgress } from '../common/output.ts';
 
 function forEachPath(
   command: Command,
@@ -15,7 +15,12 @@ function forEachPath(
   });
 }
 
-async function transfer(command: Command, direction: 'upload' | 'download', from: string, to: string): Promise<void> {
+async function transfer(
+  command: Command,
+  direction: 'upload' | 'download',
+  from: string,
+  to: string,
+): Promise<void> {
   const copy =
     direction === 'upload'
       ? (await import('../../client/transfer/upload.ts')).upload
@@ -34,11 +39,15 @@ async function transfer(command: Command, direction: 'upload' | 'download', from
 export function addFileCommands(program: Command): void {
   program
     .command('put')
-    .description('copy a local file or tree into the cluster; the copy gets exactly the second name')
+    .description(
+      'copy a local file or tree into the cluster; the copy gets exactly the second name',
+    )
     .argument('<local>')
     .argument('<remote>')
     .option('-r, --recursive', 'copy a directory and all below it')
-    .action((local: string, remote: string, _, command) => transfer(command, 'upload', local, remote));
+    .action((local: string, remote: string, _, command) =>
+      transfer(command, 'upload', local, remote),
+    );
 
   program
     .command('get')
@@ -47,7 +56,9 @@ export function addFileCommands(program: Command): void {
     .argument('<local>')
     .option('-r, --recursive', 'copy a directory and all below it')
     .addOption(atOption())
-    .action((remote: string, local: string, _, command) => transfer(command, 'download', remote, local));
+    .action((remote: string, local: string, _, command) =>
+      transfer(command, 'download', remote, local),
+    );
 
   program
     .command('mkdir')
@@ -56,18 +67,24 @@ export function addFileCommands(program: Command): void {
     .option('-p, --parents', 'make missing parents, and accept a directory that exists')
     .action((paths: string[], { parents }, command) =>
       forEachPath(command, paths, (client, path) =>
-        client.mkdir(path, { recursive: parents }).catch(advising('ENOENT', 'add -p to make its parents')),
+        client
+          .mkdir(path, { recursive: parents })
+          .catch(advising('ENOENT', 'add -p to make its parents')),
       ),
     );
 
   program
     .command('mv')
-    .description('rename atomically to exactly the second name, replacing a file or an empty directory there')
+    .description(
+      'rename atomically to exactly the second name, replacing a file or an empty directory there',
+    )
     .argument('<from>')
     .argument('<to>')
     .action((from: string, to: string, _, command) =>
       withClient(command, (client) =>
-        client.rename(bytesOf(from), bytesOf(to)).catch(advising('EISDIR', 'give the full new name')),
+        client
+          .rename(bytesOf(from), bytesOf(to))
+          .catch(advising('EISDIR', 'give the full new name')),
       ),
     );
 
@@ -82,7 +99,9 @@ export function addFileCommands(program: Command): void {
       return withProgress(
         () => `removing for ${Math.round((Date.now() - startedAt) / 1000)} s`,
         () =>
-          forEachPath(command, paths, (client, path) => client.rm(path, options).catch(advising('EISDIR', 'add -r'))),
+          forEachPath(command, paths, (client, path) =>
+            client.rm(path, options).catch(advising('EISDIR', 'add -r')),
+          ),
       );
     });
 
@@ -111,6 +130,8 @@ export function addFileCommands(program: Command): void {
     .argument('<path>')
     .option('-s, --symbolic', 'make a symbolic link instead')
     .action((target: string, path: string, { symbolic }, command) =>
-      withClient(command, (client) => client[symbolic ? 'symlink' : 'link'](bytesOf(target), bytesOf(path))),
+      withClient(command, (client) =>
+        client[symbolic ? 'symlink' : 'link'](bytesOf(target), bytesOf(path)),
+      ),
     );
 }

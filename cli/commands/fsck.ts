@@ -1,15 +1,22 @@
 import type { Command } from 'commander';
 import { escapeControls } from '../../core/display.ts';
 import type { FsckReport, Problem } from '../../node/fsck/fsck.ts';
-import { withCluster } from '../locate.ts';
-import { print, printJson, withProgress } from '../output.ts';
+import { withCluster } from '../common/locate.ts';
+import { print, printJson, withProgress } from '../common/output.ts';
 
 function describeProblem({ kind, subject, path, message, repaired }: Problem): string {
   const name = path === null ? subject : `${path} (${subject})`;
   return `${escapeControls(`${repaired ? 'repaired ' : ''}${kind}: ${name}: ${message}`)}\n`;
 }
 
-function summarize({ clean, directories, entries, chunks, healedChunks, busy }: FsckReport): string {
+function summarize({
+  clean,
+  directories,
+  entries,
+  chunks,
+  healedChunks,
+  busy,
+}: FsckReport): string {
   const sentences = [
     `Checked ${directories} directories, ${entries} entries and ${chunks} chunks.`,
     healedChunks > 0 && `Replaced ${healedChunks} bad chunk files from other copies.`,
@@ -27,21 +34,28 @@ export function addFsckCommand(program: Command): void {
     .option('--json', 'print JSON')
     .action(async ({ repair, json }, command) => {
       const { fsck } = await import('../../node/fsck/fsck.ts');
-      const { processUser } = await import('../../client/connect.ts');
+      const { processUser } = await import('../../client/library/connect.ts');
       let step = 'connecting';
       const progress = (next: string): void => {
         step = next;
       };
       const report = await withProgress(
         () => step,
-        () => withCluster(command, (cluster) => fsck(cluster, { repair, owner: processUser(), progress })),
+        () =>
+          withCluster(command, (cluster) =>
+            fsck(cluster, { repair, owner: processUser(), progress }),
+          ),
       );
-      await (json ? printJson(report) : print(report.problems.map(describeProblem).join(''), summarize(report)));
+      await (json
+        ? printJson(report)
+        : print(report.problems.map(describeProblem).join(''), summarize(report)));
       if (report.clean) return;
       const left = report.problems.filter(({ repaired }) => !repaired);
       const unreadable = left.find(({ kind }) => kind === 'unreadable-slot');
       if (unreadable) throw new Error(`the check is incomplete: ${unreadable.message}`);
       const remedy = repair ? 'see above for what to do' : 'run `dirpath fsck --repair`';
-      throw new Error(`${left.length} ${left.length === 1 ? 'problem remains' : 'problems remain'}; ${remedy}`);
+      throw new Error(
+        `${left.length} ${left.length === 1 ? 'problem remains' : 'problems remain'}; ${remedy}`,
+      );
     });
 }

@@ -1,26 +1,41 @@
 import type { Command } from 'commander';
-import type { Status } from '../../client/status.ts';
+import type { Status } from '../../client/admin/status.ts';
 import { escapeControls } from '../../core/display.ts';
 import { DirPathError } from '../../core/errors.ts';
 import type { Condition } from '../../operator/api/status.ts';
-import { bytesOf } from '../arguments.ts';
-import { clusterDirectory, remoteConnection, withCluster } from '../locate.ts';
-import { formatBytes, formatTable, print, printJson } from '../output.ts';
+import { bytesOf } from '../common/arguments.ts';
+import { clusterDirectory, remoteConnection, withCluster } from '../common/locate.ts';
+import { formatBytes, formatTable, print, printJson } from '../common/output.ts';
 
 const MAX_SHOWN_MOVES = 10;
 
 const listed = (names: string[]): string => escapeControls(names.join(',')) || '-';
 
 function describeLoad({ hotDirectories, movesUnderWay }: Status): string {
-  const hot = hotDirectories.map(({ id, path, readsPerSecond, writesPerSecond, shards, readers }) => {
-    return [readsPerSecond, writesPerSecond, shards ?? '-', listed(readers), path ?? `(directory ${id})`];
-  });
+  const hot = hotDirectories.map(
+    ({ id, path, readsPerSecond, writesPerSecond, shards, readers }) => {
+      return [
+        readsPerSecond,
+        writesPerSecond,
+        shards ?? '-',
+        listed(readers),
+        path ?? `(directory ${id})`,
+      ];
+    },
+  );
   const moves = movesUnderWay
     .slice(0, MAX_SHOWN_MOVES)
-    .map(({ tier, slot, from, to }) => [tier, slot, listed(from === null ? [] : [from]), listed(to)]);
+    .map(({ tier, slot, from, to }) => [
+      tier,
+      slot,
+      listed(from === null ? [] : [from]),
+      listed(to),
+    ]);
   const more = movesUnderWay.length - moves.length;
   return [
-    hot.length > 0 ? `\n${formatTable([['READS/S', 'WRITES/S', 'SHARDS', 'READERS', 'HOT DIRECTORY'], ...hot])}` : '',
+    hot.length > 0
+      ? `\n${formatTable([['READS/S', 'WRITES/S', 'SHARDS', 'READERS', 'HOT DIRECTORY'], ...hot])}`
+      : '',
     moves.length > 0 ? `\n${formatTable([['MOVING', 'SLOT', 'FROM', 'TO'], ...moves])}` : '',
     more > 0 ? `and ${more} more\n` : '',
   ].join('');
@@ -47,13 +62,27 @@ function describe({ healthy, tableVersion, moves, problems, members }: Status): 
     member.metricsUrl,
   ]);
   const table = formatTable([
-    ['MEMBER', 'ROLE', 'STATE', 'WEIGHT', 'PRIMARIES', 'ENTRIES', 'DATA', 'REQUESTS/S', 'LOAD', 'METRICS'],
+    [
+      'MEMBER',
+      'ROLE',
+      'STATE',
+      'WEIGHT',
+      'PRIMARIES',
+      'ENTRIES',
+      'DATA',
+      'REQUESTS/S',
+      'LOAD',
+      'METRICS',
+    ],
     ...rows,
   ]);
   return `${heading}${problems.map((problem) => `  ! ${escapeControls(problem)}\n`).join('')}\n${table}`;
 }
 
-/** Null if the operator of a local cluster does not answer. Those of any other cluster are in its DirPathCluster. */
+/**
+ * Null if the operator of a local cluster does not answer. Those of any other cluster are in its
+ * DirPathCluster.
+ */
 type Conditions = Condition[] | null | undefined;
 
 async function conditionsFor(command: Command): Promise<Conditions> {
@@ -65,15 +94,18 @@ async function conditionsFor(command: Command): Promise<Conditions> {
 
 function describeConditions(conditions: Conditions): string {
   if (conditions === undefined) return '';
-  if (conditions === null) return '\nNo operator answers, so failover and moves wait. `dirpath up` starts one.\n';
+  if (conditions === null)
+    return '\nNo operator answers, so failover and moves wait. `dirpath up` starts one.\n';
   const rows = conditions.map(({ type, status, reason, message }) =>
-    status === 'True' ? [type, status, ''] : [type, status, `${reason}: ${escapeControls(message)}`],
+    status === 'True'
+      ? [type, status, '']
+      : [type, status, `${reason}: ${escapeControls(message)}`],
   );
   return `\n${formatTable([['CONDITION', 'STATUS', 'CAUSE'], ...rows])}`;
 }
 
 async function showStatus({ json }: { json?: boolean }, command: Command): Promise<void> {
-  const { clusterStatus } = await import('../../client/status.ts');
+  const { clusterStatus } = await import('../../client/admin/status.ts');
   const asked = conditionsFor(command);
   const status = await withCluster(command, clusterStatus).catch(async (error) => {
     // When no server answers, only the operator knows why.
@@ -83,14 +115,21 @@ async function showStatus({ json }: { json?: boolean }, command: Command): Promi
   });
   const conditions = await asked;
   if (json) return printJson({ ...status, conditions });
-  return print(describe(status), describeConditions(conditions), describeLoad(status), describeHistory(status));
+  return print(
+    describe(status),
+    describeConditions(conditions),
+    describeLoad(status),
+    describeHistory(status),
+  );
 }
 
 /** The commands that show how the cluster holds its data. */
 export function addInspectCommands(program: Command): void {
   program
     .command('status')
-    .description('show health, members, load and hot directories, and the conditions of a local cluster')
+    .description(
+      'show health, members, load and hot directories, and the conditions of a local cluster',
+    )
     .option('--json', 'print JSON')
     .action(showStatus);
 
@@ -100,13 +139,24 @@ export function addInspectCommands(program: Command): void {
     .argument('<path>')
     .option('--json', 'print JSON')
     .action(async (path: string, { json }, command) => {
-      const { whereIs } = await import('../../client/where.ts');
-      const { processUser } = await import('../../client/connect.ts');
-      const found = await withCluster(command, (cluster) => whereIs(cluster, processUser(), bytesOf(path)));
+      const { whereIs } = await import('../../client/admin/where.ts');
+      const { processUser } = await import('../../client/library/connect.ts');
+      const found = await withCluster(command, (cluster) =>
+        whereIs(cluster, processUser(), bytesOf(path)),
+      );
       if (json) return printJson(found);
-      const rows = found.locations.map(({ part, id, tier, slot, primary, backups, joining, readers, shard }) => {
-        return [part, id, tier, slot, ...[[primary], backups, joining, readers].map(listed), shard ?? '-'];
-      });
+      const rows = found.locations.map(
+        ({ part, id, tier, slot, primary, backups, joining, readers, shard }) => {
+          return [
+            part,
+            id,
+            tier,
+            slot,
+            ...[[primary], backups, joining, readers].map(listed),
+            shard ?? '-',
+          ];
+        },
+      );
       const table = formatTable([
         ['PART', 'ID', 'TIER', 'SLOT', 'PRIMARY', 'BACKUPS', 'JOINING', 'READERS', 'SHARD'],
         ...rows,

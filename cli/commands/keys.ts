@@ -1,12 +1,12 @@
 import { existsSync } from 'node:fs';
 import { type Command, InvalidArgumentError } from 'commander';
-import { writeFileDurably } from '../../core/durable-file.ts';
 import { DirPathError } from '../../core/errors.ts';
-import type { KeyRecord } from '../../core/key-records.ts';
+import type { KeyRecord } from '../../core/security/key-records.ts';
+import { writeFileDurably } from '../../core/system/durable-file.ts';
 import { readTextFile } from '../../core/text.ts';
-import { bytesOf, owner } from '../arguments.ts';
-import { withCluster } from '../locate.ts';
-import { formatTable, print, printJson } from '../output.ts';
+import { bytesOf, owner } from '../common/arguments.ts';
+import { withCluster } from '../common/locate.ts';
+import { formatTable, print, printJson } from '../common/output.ts';
 
 const UNIT_MS = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
@@ -33,16 +33,25 @@ function user(text: string): CreateOptions['user'] {
 /** Only an earlier key of the same name is replaced. */
 async function checkDestination(file: string, name: string): Promise<void> {
   if (file === '-' || !existsSync(file)) return;
-  const { keyOf, parseConnectionFile } = await import('../../core/connection-file.ts');
+  const { keyOf, parseConnectionFile } = await import('../../core/security/connection-file.ts');
   const held = await readTextFile(file)
     .then((text) => JSON.parse(keyOf(parseConnectionFile(text, file)).claims).id)
     .catch(() => undefined);
-  if (held !== name) throw new DirPathError('EEXIST', `${file} exists and is not the key ${name}; choose another file`);
+  if (held !== name)
+    throw new DirPathError(
+      'EEXIST',
+      `${file} exists and is not the key ${name}; choose another file`,
+    );
 }
 
-async function create(name: string, file: string, options: CreateOptions, command: Command): Promise<void> {
-  const { createKey } = await import('../../client/keys.ts');
-  const { expiryMsOf } = await import('../../core/tls.ts');
+async function create(
+  name: string,
+  file: string,
+  options: CreateOptions,
+  command: Command,
+): Promise<void> {
+  const { createKey } = await import('../../client/admin/keys.ts');
+  const { expiryMsOf } = await import('../../core/security/tls.ts');
   await checkDestination(file, name);
   const { path, readOnly = false, user = null, expiresIn } = options;
   const expiresAtMs = expiresIn === undefined ? null : Date.now() + expiresIn;
@@ -52,19 +61,31 @@ async function create(name: string, file: string, options: CreateOptions, comman
   const text = `${JSON.stringify(connection, null, 2)}\n`;
   if (file === '-') return print(text);
   await writeFileDurably(file, text);
-  const ends = [...(expiresAtMs ? [expiresAtMs] : []), ...(connection.tls ? [expiryMsOf(connection.tls)] : [])];
+  const ends = [
+    ...(expiresAtMs ? [expiresAtMs] : []),
+    ...(connection.tls ? [expiryMsOf(connection.tls)] : []),
+  ];
   const until = ends.length > 0 ? `${new Date(Math.min(...ends)).toISOString()}, or ` : '';
-  await print(`Wrote the key ${name} to ${file}. It works until ${until}the cluster's keys are rotated.\n`);
+  await print(
+    `Wrote the key ${name} to ${file}. It works until ${until}the cluster's keys are rotated.\n`,
+  );
 }
 
 function shown({ name, path, readOnly, user, expiresAtMs, revoked }: KeyRecord) {
   const isExpired = expiresAtMs !== null && expiresAtMs <= Date.now();
   const expiresAt = expiresAtMs === null ? null : new Date(expiresAtMs).toISOString();
-  return { name, state: revoked ? 'revoked' : isExpired ? 'expired' : 'active', path, readOnly, user, expiresAt };
+  return {
+    name,
+    state: revoked ? 'revoked' : isExpired ? 'expired' : 'active',
+    path,
+    readOnly,
+    user,
+    expiresAt,
+  };
 }
 
 async function list({ json }: { json?: boolean }, command: Command): Promise<void> {
-  const { listKeys } = await import('../../client/keys.ts');
+  const { listKeys } = await import('../../client/admin/keys.ts');
   const keys = (await withCluster(command, listKeys)).map(shown);
   if (json) return printJson(keys);
   const rows = keys.map(({ name, state, path, readOnly, user, expiresAt }) => {
@@ -75,9 +96,10 @@ async function list({ json }: { json?: boolean }, command: Command): Promise<voi
 }
 
 async function revoke(name: string, _: unknown, command: Command): Promise<void> {
-  const { revokeKey } = await import('../../client/keys.ts');
+  const { revokeKey } = await import('../../client/admin/keys.ts');
   const missed = await withCluster(command, (cluster) => revokeKey(cluster, name));
-  const rest = missed.length > 0 ? ` No answer from ${missed.join(', ')}; the operator will pass it on.` : '';
+  const rest =
+    missed.length > 0 ? ` No answer from ${missed.join(', ')}; the operator will pass it on.` : '';
   await print(`Revoked the key ${name}.${rest}\n`);
 }
 
@@ -90,7 +112,11 @@ export function addKeyCommands(program: Command): void {
     .option('--path <directory>', 'the directory that it sees as /', '/')
     .option('--read-only', 'let it change nothing')
     .option('--user <uid[:gid]>', 'make it act as this user only (default gid: the uid)', user)
-    .option('--expires-in <time>', 'how long it works, such as 90m, 12h or 30d (default: no limit)', lifetimeMs)
+    .option(
+      '--expires-in <time>',
+      'how long it works, such as 90m, 12h or 30d (default: no limit)',
+      lifetimeMs,
+    )
     .action(create);
   program
     .command('list-keys')

@@ -4,10 +4,10 @@ import { write } from 'node:fs';
 import type { Command } from 'commander';
 import { deferred } from '../../core/concurrency.ts';
 import { MAX_TIMEOUT_MS } from '../../core/limits.ts';
-import { tuneProcess } from '../../core/tuning.ts';
-import { bytesOf } from '../arguments.ts';
-import { failureLine } from '../failure.ts';
-import { withCluster } from '../locate.ts';
+import { tuneProcess } from '../../core/system/tuning.ts';
+import { bytesOf } from '../common/arguments.ts';
+import { failureLine } from '../common/failure.ts';
+import { withCluster } from '../common/locate.ts';
 
 interface Options {
   path: string;
@@ -38,7 +38,10 @@ async function detach(): Promise<void> {
     once(child.stdout, 'data').then(() => true),
     once(child, 'close').then(() => false),
   ]);
-  if (!mounted) throw new Error(complaint.trim().replace(/^dirpath: /, '') || 'the mount ended before it was ready');
+  if (!mounted)
+    throw new Error(
+      complaint.trim().replace(/^dirpath: /, '') || 'the mount ended before it was ready',
+    );
   child.stdout.destroy();
   child.stderr.destroy();
   child.unref();
@@ -58,7 +61,9 @@ async function serve(
   const warn = (message: string): void => void process.stderr.write(failureLine(message));
   // Only if it is asked for, since a node may run hundreds of mounts.
   const metrics =
-    http === undefined ? undefined : await (await import('../../client/mount/metrics.ts')).serveMountMetrics(http);
+    http === undefined
+      ? undefined
+      : await (await import('../../client/mount/metrics.ts')).serveMountMetrics(http);
   await withCluster(
     command,
     async (cluster) => {
@@ -66,7 +71,8 @@ async function serve(
       process.chdir('/');
       const signalled = deferred();
       const onAttach = (): void => {
-        for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => signalled.resolve());
+        for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
+          process.on(signal, () => signalled.resolve());
       };
       const mounted = await mount(cluster, {
         directory,
@@ -91,12 +97,17 @@ async function serve(
 export function addMountCommand(program: Command): void {
   program
     .command('mount')
-    .description('mount the file system on a local directory, until it is unmounted or this is interrupted')
+    .description(
+      'mount the file system on a local directory, until it is unmounted or this is interrupted',
+    )
     .argument('<directory>', 'the mount point')
     .option('--detach', 'return once it is mounted, and serve it in the background')
     .option('--read-only', 'refuse every change')
     .option('--allow-other', 'let other users of this machine in, as far as modes allow')
-    .option('--no-delegation', 'make every create and unlink durable before it returns, at a cost in speed')
+    .option(
+      '--no-delegation',
+      'make every create and unlink durable before it returns, at a cost in speed',
+    )
     .option('--path <directory>', 'the directory of the cluster to mount', '/')
     .option('--http <host:port>', 'where it serves /metrics; or the absolute path of a Unix socket')
     .action((directory: string, options: Options, command: Command) =>

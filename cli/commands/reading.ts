@@ -1,13 +1,20 @@
 import type { Command } from 'commander';
-import type { DirPathClient } from '../../client/client.ts';
-import type { DirectoryEntry } from '../../client/listing.ts';
-import { joinPath } from '../../client/paths.ts';
+import type { DirectoryEntry } from '../../client/files/listing.ts';
+import { joinPath } from '../../client/files/paths.ts';
+import type { DirPathClient } from '../../client/library/client.ts';
 import { displayName } from '../../core/display.ts';
 import { hasCode } from '../../core/errors.ts';
 import type { Attributes } from '../../core/protocol/values.ts';
-import { bytesOf } from '../arguments.ts';
-import { atOption, withClient } from '../locate.ts';
-import { formatMode, formatTable, formatTime, nameForOutput, print, printJson } from '../output.ts';
+import { bytesOf } from '../common/arguments.ts';
+import { atOption, withClient } from '../common/locate.ts';
+import {
+  formatMode,
+  formatTable,
+  formatTime,
+  nameForOutput,
+  print,
+  printJson,
+} from '../common/output.ts';
 
 /** A larger directory is printed as it comes, so that memory stays bounded. */
 const MAX_SORTED_ENTRIES = 100_000;
@@ -45,14 +52,17 @@ async function list(client: DirPathClient, path: Buffer, options: ListOptions): 
   const own = await client.stat(path, { followLink: false });
   const followed =
     own.type === 'symlink' && !options.long
-      ? await client.stat(path).catch((error) => (hasCode(error, 'ENOENT', 'ELOOP') ? own : Promise.reject(error)))
+      ? await client
+          .stat(path)
+          .catch((error) => (hasCode(error, 'ENOENT', 'ELOOP') ? own : Promise.reject(error)))
       : own;
   if (followed.type !== 'directory')
     return printEntry(client, path, { name: path, type: own.type, attributes: own }, options);
   const batch: DirectoryEntry[] = [];
   const flush = async (): Promise<void> => {
     batch.sort((a, b) => Buffer.compare(a.name, b.name));
-    for (const entry of batch.splice(0)) await printEntry(client, joinPath(path, entry.name), entry, options);
+    for (const entry of batch.splice(0))
+      await printEntry(client, joinPath(path, entry.name), entry, options);
   };
   for await (const entry of client.list(path, { attributes: options.long })) {
     if (batch.push(entry) === MAX_SORTED_ENTRIES) await flush();
@@ -101,7 +111,11 @@ export function addReadingCommands(program: Command): void {
         const attributes = await client.stat(path, { followLink: false });
         if (json) return printJson(attributes);
         return print(
-          describe(path, attributes, attributes.type === 'symlink' ? await client.readlink(path) : undefined),
+          describe(
+            path,
+            attributes,
+            attributes.type === 'symlink' ? await client.readlink(path) : undefined,
+          ),
         );
       }),
     );
@@ -113,7 +127,8 @@ export function addReadingCommands(program: Command): void {
     .addOption(atOption())
     .action((paths: string[], _, command) =>
       withClient(command, async (client) => {
-        for (const path of paths) for await (const bytes of client.createReadStream(bytesOf(path))) await print(bytes);
+        for (const path of paths)
+          for await (const bytes of client.createReadStream(bytesOf(path))) await print(bytes);
       }),
     );
 }

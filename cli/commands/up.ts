@@ -2,10 +2,10 @@ import { existsSync, realpathSync } from 'node:fs';
 import type { Command } from 'commander';
 import { deferred } from '../../core/concurrency.ts';
 import { DirPathError, messageOf } from '../../core/errors.ts';
-import { tuneProcess } from '../../core/tuning.ts';
+import { tuneProcess } from '../../core/system/tuning.ts';
 import type { Paths } from '../../operator/runtime/local/files.ts';
 import type { Sizes } from '../../operator/runtime/local/sizes.ts';
-import { print, withProgress } from '../output.ts';
+import { print, withProgress } from '../common/output.ts';
 
 export interface UpOptions extends Sizes {
   file?: string;
@@ -20,10 +20,14 @@ function suggestions(command: Command, paths: Paths, last: string): string {
   const { dir } = command.optsWithGlobals<{ dir?: string }>();
   // Under `npm start` the command is not on the PATH of the user's shell.
   const program = process.env.npm_lifecycle_event ? 'npx dirpath' : 'dirpath';
-  const quoted = /^[\w./-]+$/.test(paths.directory) ? paths.directory : `'${paths.directory.replaceAll("'", "'\\''")}'`;
+  const quoted = /^[\w./-]+$/.test(paths.directory)
+    ? paths.directory
+    : `'${paths.directory.replaceAll("'", "'\\''")}'`;
   const prefix = dir === undefined ? program : `${program} --dir ${quoted}`;
   const first = existsSync('README.md') ? 'put README.md /README.md' : 'mkdir /hello';
-  const lines = [first, 'ls -l /', 'scale mds 5', 'status', 'page'].map((line) => `  ${prefix} ${line}\n`);
+  const lines = [first, 'ls -l /', 'scale mds 5', 'status', 'page'].map(
+    (line) => `  ${prefix} ${line}\n`,
+  );
   return `The cluster in ${paths.directory} is serving. Try:\n\n${lines.join('')}\n${last.replace('dirpath', prefix)}\n`;
 }
 
@@ -47,12 +51,15 @@ export async function up(directory: string, options: UpOptions, command: Command
   if (options.detach) {
     await detach(paths, entry);
     await awaitServing(paths);
-    return options.quiet ? undefined : print(suggestions(command, paths, 'Stop it with `dirpath down`.'));
+    return options.quiet
+      ? undefined
+      : print(suggestions(command, paths, 'Stop it with `dirpath down`.'));
   }
 
   tuneProcess({ carriesChunks: false });
   const interrupted = deferred();
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interrupted.resolve());
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
+    process.on(signal, () => interrupted.resolve());
   const { startOperator } = await import('../../operator/runtime/local/operator.ts');
   const operator = await startOperator(paths, entry);
   const waiting = new AbortController();

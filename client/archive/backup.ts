@@ -1,18 +1,25 @@
+import { withSnapshot } from '../../core/admin/snapshot.ts';
+import { READ } from '../../core/filesystem/permissions.ts';
 import { CHUNK_BYTES, KiB, MAX_FILE_BYTES, MAX_PAGE_ENTRIES } from '../../core/limits.ts';
-import { READ } from '../../core/permissions.ts';
-import { withPin } from '../../core/pin.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import { readChunk } from '../../core/protocol/osd-operations.ts';
 import type { Attributes, Granted } from '../../core/protocol/values.ts';
 import { volumeUsage } from '../../core/protocol/volume-operations.ts';
 import { getXattrs, type Xattr } from '../../core/protocol/xattr-operations.ts';
-import type { Cluster } from '../cluster.ts';
-import { listEntries } from '../listing.ts';
-import { joinPath, parsePath, routeIn } from '../paths.ts';
-import type { Walker } from '../walker.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { listEntries } from '../cluster/list-entries.ts';
+import { joinPath, parsePath, routeIn } from '../files/paths.ts';
+import type { Walker } from '../files/walker.ts';
 import { DirectoryRef, rootWalker } from './directory-ref.ts';
-import { type ArchiveRecord, MAX_PIECES, type Piece, type RecordOf, type Totals, writeArchive } from './format.ts';
+import {
+  type ArchiveRecord,
+  MAX_PIECES,
+  type Piece,
+  type RecordOf,
+  type Totals,
+  writeArchive,
+} from './format.ts';
 import { failingAt } from './path-failure.ts';
 
 const ENTRIES_AHEAD = 32;
@@ -21,7 +28,11 @@ const EXTENTS_AHEAD = 8;
 const SMALL_BYTES = 256 * KiB;
 
 /** The results in the order of the items, with several under way. */
-async function* inOrder<T, R>(items: T[], width: number, fetch: (item: T) => Promise<R>): AsyncGenerator<R> {
+async function* inOrder<T, R>(
+  items: T[],
+  width: number,
+  fetch: (item: T) => Promise<R>,
+): AsyncGenerator<R> {
   const ahead: Promise<R>[] = [];
   for (const item of items) {
     const fetching = fetch(item);
@@ -40,7 +51,10 @@ async function* piecesOf(cluster: Cluster, file: Granted): AsyncGenerator<Piece>
     cluster.restarting(async (attempt) => {
       const [{ chunk, grant, chunkOffset, start, length } = listed] =
         attempt === 0 ? [] : (await layoutFrom(listed.start, listed.length)).extents;
-      return [start, await cluster.call(readChunk, { chunk: { id: chunk, grant }, offset: chunkOffset, length })];
+      return [
+        start,
+        await cluster.call(readChunk, { chunk: { id: chunk, grant }, offset: chunkOffset, length }),
+      ];
     });
   for (let offset = 0; ; ) {
     const { size, end, inline, extents } = await layoutFrom(offset);
@@ -52,12 +66,16 @@ async function* piecesOf(cluster: Cluster, file: Granted): AsyncGenerator<Piece>
 }
 
 /** At least one batch, each of up to a chunk's bytes. */
-async function* batchesOf(all: AsyncIterable<Piece> | Piece[]): AsyncGenerator<{ pieces: Piece[]; more: boolean }> {
-  let [pieces, bytes]: [Piece[], number] = [[], 0];
+async function* batchesOf(
+  all: AsyncIterable<Piece> | Piece[],
+): AsyncGenerator<{ pieces: Piece[]; more: boolean }> {
+  let pieces: Piece[] = [];
+  let bytes: number = 0;
   for await (const piece of all) {
     if (bytes + piece[1].length > CHUNK_BYTES || pieces.length === MAX_PIECES) {
       yield { pieces, more: true };
-      [pieces, bytes] = [[], 0];
+      pieces = [];
+      bytes = 0;
     }
     pieces.push(piece);
     bytes += piece[1].length;
@@ -87,7 +105,9 @@ interface Visit {
 class TreeReader {
   readonly #cluster: Cluster;
   readonly #walker: Walker;
-  /** The files with several names that have been written, and how many of those are still to come. */
+  /**
+   * The files with several names that have been written, and how many of those are still to come.
+   */
   readonly #linked = new Map<number, number>();
 
   constructor(cluster: Cluster) {
@@ -97,7 +117,10 @@ class TreeReader {
 
   async *records(atMs: number): AsyncGenerator<ArchiveRecord> {
     yield { kind: 'start', atMs };
-    const [record, root] = await this.#directory(await this.#walker.directory(parsePath('/')), null);
+    const [record, root] = await this.#directory(
+      await this.#walker.directory(parsePath('/')),
+      null,
+    );
     yield record;
     // A stack of its own, since generators nested 4,096 deep would overflow the engine's.
     const open = [this.#entries(root)];
@@ -112,11 +135,18 @@ class TreeReader {
 
   async *#entries(parent: Visit): AsyncGenerator<ArchiveRecord | Visit> {
     for (let cursor: Buffer | null | undefined; cursor !== null; ) {
-      const options = { cursor: cursor ?? null, limit: MAX_PAGE_ENTRIES, withAttributes: false, withGrants: true };
+      const options = {
+        cursor: cursor ?? null,
+        limit: MAX_PAGE_ENTRIES,
+        withAttributes: false,
+        withGrants: true,
+      };
       const page: Awaited<ReturnType<typeof listEntries>> = await parent.directory
         .use((directory) => listEntries(this.#cluster, directory, options))
         .catch(failingAt('back up', parent.path));
-      const fetch = async (entry: mds.ListedEntry): Promise<[Buffer, Fetched | [ArchiveRecord, Visit]]> => {
+      const fetch = async (
+        entry: mds.ListedEntry,
+      ): Promise<[Buffer, Fetched | [ArchiveRecord, Visit]]> => {
         const path = joinPath(parent.path, entry.name);
         try {
           if (entry.type !== 'directory') return [path, await this.#file(entry)];
@@ -138,7 +168,11 @@ class TreeReader {
     yield { kind: 'leave' };
   }
 
-  async #directory(found: Directory, name: Buffer | null, parent?: Visit): Promise<[RecordOf<'directory'>, Visit]> {
+  async #directory(
+    found: Directory,
+    name: Buffer | null,
+    parent?: Visit,
+  ): Promise<[RecordOf<'directory'>, Visit]> {
     const granted = { id: found.id, grant: found.grant };
     const [attributes, xattrs, volume] = await Promise.all([
       this.#walker.attributes(found),
@@ -151,15 +185,24 @@ class TreeReader {
       inVolume: Boolean(parent?.inVolume || volume),
     };
     return [
-      { kind: 'directory', name, limitBytes: volume?.limitBytes ?? null, ...metadataOf(attributes, xattrs) },
+      {
+        kind: 'directory',
+        name,
+        limitBytes: volume?.limitBytes ?? null,
+        ...metadataOf(attributes, xattrs),
+      },
       visit,
     ];
   }
 
   async #file({ id, name, grant }: mds.ListedEntry): Promise<Fetched> {
     const cluster = this.#cluster;
-    const opened = await cluster.call(mds.open, { file: { id, grant: grant as Buffer }, access: READ });
-    const [file, { attributes, target }] = [{ id, grant: opened.grant }, opened];
+    const opened = await cluster.call(mds.open, {
+      file: { id, grant: grant as Buffer },
+      access: READ,
+    });
+    const file = { id, grant: opened.grant };
+    const { attributes, target } = opened;
     const { type, size, device, nlink, allocatedBytes } = attributes;
     const xattrs = opened.hasXattrs ? await cluster.call(getXattrs.file, { node: file }) : [];
     const fetched: Piece[] = [];
@@ -176,7 +219,8 @@ class TreeReader {
       const links: [number, number] | null = nlink > 1 ? [id, nlink - 1] : null;
       const node = { name, linked: links, ...metadataOf(attributes, xattrs) };
       if (type === 'symlink') return yield { kind: 'symlink', target: target as Buffer, ...node };
-      if (type !== 'file' && type !== 'directory') return yield { kind: 'special', type, device, ...node };
+      if (type !== 'file' && type !== 'directory')
+        return yield { kind: 'special', type, device, ...node };
       let isFirst = true;
       for await (const batch of batchesOf(isSmall ? fetched : piecesOf(cluster, file))) {
         yield isFirst ? { kind: 'file', size, ...node, ...batch } : { kind: 'data', ...batch };
@@ -187,15 +231,16 @@ class TreeReader {
 }
 
 /**
- * Gives `store` an archive of one instant of a cluster that may be in use. The backup is recorded as a success once
- * `store` has resolved. The connection looks back from here on, so it must not have been used for files.
+ * Gives `store` an archive of one instant of a cluster that may be in use. The backup is recorded
+ * as a success once `store` has resolved. The connection looks back from here on, so it must not
+ * have been used for files.
  */
 export function backup(
   cluster: Cluster,
   totals: Totals,
   store: (archive: AsyncIterable<Buffer>) => Promise<void>,
 ): Promise<void> {
-  return withPin(cluster, 'backup', ({ atMs }) => {
+  return withSnapshot(cluster, 'backup', ({ atMs }) => {
     cluster.atMs = atMs;
     return store(writeArchive(new TreeReader(cluster).records(atMs), totals));
   });

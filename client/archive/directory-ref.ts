@@ -1,8 +1,8 @@
-import { SUPERUSER } from '../../core/permissions.ts';
+import { SUPERUSER } from '../../core/filesystem/permissions.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
-import type { Cluster } from '../cluster.ts';
-import { routeIn } from '../paths.ts';
-import { Walker } from '../walker.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { routeIn } from '../files/paths.ts';
+import { Walker } from '../files/walker.ts';
 
 /** Archives are read and written as root, and nothing in them is visited twice. */
 export const rootWalker = (cluster: Cluster): Walker => new Walker(cluster, SUPERUSER, 'none');

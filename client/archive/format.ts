@@ -23,7 +23,10 @@ const metadata = {
   mtimeNs: z.int64(),
   xattrs: z.array(z.tuple([value.bytes(255), value.bytes(MAX_XATTR_BYTES)])),
 };
-/** A later piece takes precedence, and what no piece covers is a hole. With `more`, a `data` record follows. */
+/**
+ * A later piece takes precedence, and what no piece covers is a hole. With `more`, a `data` record
+ * follows.
+ */
 const contents = {
   pieces: z.array(z.tuple([value.offset, value.bytes(CHUNK_BYTES)])).max(MAX_PIECES),
   more: z.boolean(),
@@ -35,12 +38,22 @@ const node = { name: value.name, linked, ...metadata };
 const recordSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('start'), atMs: value.id }),
   /** The records up to its `leave` are its entries. The root comes first, and has no name. */
-  z.object({ kind: z.literal('directory'), name: value.name.nullable(), limitBytes: value.id.nullable(), ...metadata }),
+  z.object({
+    kind: z.literal('directory'),
+    name: value.name.nullable(),
+    limitBytes: value.id.nullable(),
+    ...metadata,
+  }),
   z.object({ kind: z.literal('leave') }),
   z.object({ kind: z.literal('file'), size: value.offset, ...node, ...contents }),
   z.object({ kind: z.literal('data'), ...contents }),
   z.object({ kind: z.literal('symlink'), target: value.bytes(MAX_PATH_BYTES), ...node }),
-  z.object({ kind: z.literal('special'), type: z.enum(value.SPECIAL_TYPES), device: z.uint32(), ...node }),
+  z.object({
+    kind: z.literal('special'),
+    type: z.enum(value.SPECIAL_TYPES),
+    device: z.uint32(),
+    ...node,
+  }),
   z.object({ kind: z.literal('link'), name: value.name, to: value.id }),
   z.object({ kind: z.literal('end') }),
 ]);
@@ -62,11 +75,13 @@ export interface Totals {
 
 export const noTotals = (): Totals => ({ atMs: 0, directories: 0, files: 0, bytes: 0 });
 
-export const damaged = (why: string): DirPathError => new DirPathError('EIO', `the archive is damaged: ${why}`);
+export const damaged = (why: string): DirPathError =>
+  new DirPathError('EIO', `the archive is damaged: ${why}`);
 
 function tally(totals: Totals, record: ArchiveRecord): void {
   if (record.kind === 'start') totals.atMs = record.atMs;
-  if ('name' in record && record.name) totals[record.kind === 'directory' ? 'directories' : 'files']++;
+  if ('name' in record && record.name)
+    totals[record.kind === 'directory' ? 'directories' : 'files']++;
   if ('pieces' in record) for (const [, bytes] of record.pieces) totals.bytes += bytes.length;
 }
 
@@ -76,11 +91,16 @@ function word(number: number): Buffer {
   return bytes;
 }
 
-/** Each digest covers the one before it, so records can be neither changed, dropped nor reordered. */
+/**
+ * Each digest covers the one before it, so records can be neither changed, dropped nor reordered.
+ */
 const chained = (previous: Buffer, body: Buffer): Buffer =>
   createHash('sha256').update(previous).update(word(body.length)).update(body).digest();
 
-export async function* writeArchive(records: AsyncIterable<ArchiveRecord>, totals: Totals): AsyncGenerator<Buffer> {
+export async function* writeArchive(
+  records: AsyncIterable<ArchiveRecord>,
+  totals: Totals,
+): AsyncGenerator<Buffer> {
   let digest: Buffer = Buffer.concat([MAGIC, word(ARCHIVE_FORMAT)]);
   yield digest;
   for await (const record of records) {
@@ -116,7 +136,10 @@ function checkPreamble(preamble: Buffer): void {
       'EINVAL',
       'this is not a DirPath archive; if it is compressed, pipe it through its decompressor',
     );
-  const format = preamble.length === MAGIC.length + WORD_BYTES ? preamble.readUInt32BE(MAGIC.length) : ARCHIVE_FORMAT;
+  const format =
+    preamble.length === MAGIC.length + WORD_BYTES
+      ? preamble.readUInt32BE(MAGIC.length)
+      : ARCHIVE_FORMAT;
   if (format !== ARCHIVE_FORMAT)
     throw new DirPathError(
       'EINVAL',
@@ -133,8 +156,14 @@ function parseRecord(body: Buffer, at: number): ArchiveRecord {
   }
 }
 
-/** Gives a record only once it has passed its checksum, and ends without an error only if the archive is whole. */
-export async function* readArchive(source: AsyncIterable<Buffer>, totals: Totals): AsyncGenerator<ArchiveRecord> {
+/**
+ * Gives a record only once it has passed its checksum, and ends without an error only if the
+ * archive is whole.
+ */
+export async function* readArchive(
+  source: AsyncIterable<Buffer>,
+  totals: Totals,
+): AsyncGenerator<ArchiveRecord> {
   const stream = source[Symbol.asyncIterator]();
   const take = taker(stream);
   try {
@@ -151,10 +180,12 @@ export async function* readArchive(source: AsyncIterable<Buffer>, totals: Totals
     for (;;) {
       const at = offset;
       const length = (await need(WORD_BYTES)).readUInt32BE();
-      if (length > MAX_FRAME_BYTES) throw damaged(`the record at byte ${at} has an impossible length`);
+      if (length > MAX_FRAME_BYTES)
+        throw damaged(`the record at byte ${at} has an impossible length`);
       const body = await need(length);
       digest = chained(digest, body);
-      if (!digest.equals(await need(DIGEST_BYTES))) throw damaged(`the record at byte ${at} fails its checksum`);
+      if (!digest.equals(await need(DIGEST_BYTES)))
+        throw damaged(`the record at byte ${at} fails its checksum`);
       const record = parseRecord(body, at);
       if (record.kind === 'end' && (await take(1)).length > 0)
         throw damaged(`it goes on after its end at byte ${offset}`);

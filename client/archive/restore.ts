@@ -1,12 +1,19 @@
 import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError } from '../../core/errors.ts';
-import { isUnconfined } from '../../core/keys.ts';
 import { INLINE_BYTES, MiB } from '../../core/limits.ts';
 import type { Granted } from '../../core/protocol/values.ts';
-import type { Cluster } from '../cluster.ts';
-import { joinPath } from '../paths.ts';
+import { isUnconfined } from '../../core/security/keys.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { joinPath } from '../files/paths.ts';
 import type { DirectoryRef } from './directory-ref.ts';
-import { type ArchiveRecord, damaged, type Piece, type RecordOf, readArchive, type Totals } from './format.ts';
+import {
+  type ArchiveRecord,
+  damaged,
+  type Piece,
+  type RecordOf,
+  readArchive,
+  type Totals,
+} from './format.ts';
 import { failingAt } from './path-failure.ts';
 import { TreeWriter } from './tree-writer.ts';
 
@@ -18,7 +25,9 @@ const PARALLEL_LARGE = 6;
 export interface RestoreOptions {
   /** The directory that becomes the archive's root. It is made if it is missing. */
   into: Buffer;
-  /** Restores into a directory that has entries, and replaces the files that have the same names. */
+  /**
+   * Restores into a directory that has entries, and replaces the files that have the same names.
+   */
   overwrite: boolean;
 }
 
@@ -39,7 +48,10 @@ function at<T>(path: Buffer, work: Promise<T>): Promise<T> {
   return named;
 }
 
-/** Starts the work for each record as it is read, and gives what to wait for. A task waits only for earlier ones. */
+/**
+ * Starts the work for each record as it is read, and gives what to wait for. A task waits only for
+ * earlier ones.
+ */
 async function* tasksOf(
   records: AsyncGenerator<ArchiveRecord>,
   writer: TreeWriter,
@@ -60,7 +72,11 @@ async function* tasksOf(
   const linked = new Map<number, { file: Promise<Granted>; namesLeft: number }>();
   const large: Promise<unknown>[] = [];
   const levels: Level[] = [];
-  const start = <T>(level: Level, path: Buffer, work: (parent: DirectoryRef) => Promise<T>): Promise<T> => {
+  const start = <T>(
+    level: Level,
+    path: Buffer,
+    work: (parent: DirectoryRef) => Promise<T>,
+  ): Promise<T> => {
     const running = at(path, level.made.then(work));
     level.pending.add(running);
     running.then(() => level.pending.delete(running)).catch(() => {});
@@ -89,8 +105,11 @@ async function* tasksOf(
     } else if (!('name' in record && record.name)) {
       throw damaged(`it has a ${record.kind} record where an entry is due`);
     } else if (record.kind === 'directory') {
-      const [name, path] = [record.name, joinPath(level.path, record.name)];
-      const made = start(level, path, (parent) => writer.directory(parent, name, record.limitBytes));
+      const name = record.name;
+      const path = joinPath(level.path, record.name);
+      const made = start(level, path, (parent) =>
+        writer.directory(parent, name, record.limitBytes),
+      );
       levels.push({ record, path, made, pending: new Set() });
       running = made;
     } else if (record.kind === 'link') {
@@ -98,7 +117,9 @@ async function* tasksOf(
       if (!first) throw damaged('it has a hard link to a file that it lacks');
       if (--first.namesLeft === 0) linked.delete(record.to);
       const path = joinPath(level.path, record.name);
-      running = start(level, path, async (parent) => writer.link(parent, record.name, await first.file));
+      running = start(level, path, async (parent) =>
+        writer.link(parent, record.name, await first.file),
+      );
     } else {
       const more = record.kind === 'file' && record.more;
       const rest = async (file: Granted): Promise<void> => {
@@ -110,15 +131,21 @@ async function* tasksOf(
             else yield pieces;
           }
         }
-        await forEachParallel(beyondInline(), PARALLEL_LARGE, (pieces) => writer.write(file, pieces));
+        await forEachParallel(beyondInline(), PARALLEL_LARGE, (pieces) =>
+          writer.write(file, pieces),
+        );
       };
-      const file = start(level, joinPath(level.path, record.name), (parent) => writer.node(parent, record, rest));
+      const file = start(level, joinPath(level.path, record.name), (parent) =>
+        writer.node(parent, record, rest),
+      );
       if (record.linked) linked.set(record.linked[0], { file, namesLeft: record.linked[1] });
       running = file;
       // It reads the archive itself until its data ends.
       if (more) await file;
-      const bytes = record.kind === 'file' ? record.pieces.reduce((sum, piece) => sum + piece[1].length, 0) : 0;
-      if (bytes > LARGE_BYTES && large.push(file) === PARALLEL_LARGE) await large.shift()?.catch(() => {});
+      const bytes =
+        record.kind === 'file' ? record.pieces.reduce((sum, piece) => sum + piece[1].length, 0) : 0;
+      if (bytes > LARGE_BYTES && large.push(file) === PARALLEL_LARGE)
+        await large.shift()?.catch(() => {});
     }
     const task = running;
     yield () => task;
@@ -126,17 +153,25 @@ async function* tasksOf(
   await next('end');
 }
 
-/** Restores an archive into a cluster of any size. Nothing is written that has not passed its checksum. */
+/**
+ * Restores an archive into a cluster of any size. Nothing is written that has not passed its
+ * checksum.
+ */
 export async function restore(
   cluster: Cluster,
   archive: AsyncIterable<Buffer>,
   totals: Totals,
   { into, overwrite }: RestoreOptions,
 ): Promise<void> {
-  if (!isUnconfined(cluster.claims)) throw new DirPathError('EPERM', 'this needs an unconfined key');
+  if (!isUnconfined(cluster.claims))
+    throw new DirPathError('EPERM', 'this needs an unconfined key');
   const records = readArchive(archive, totals);
   try {
-    await forEachParallel(tasksOf(records, new TreeWriter(cluster, overwrite), into), PARALLEL_TASKS, (task) => task());
+    await forEachParallel(
+      tasksOf(records, new TreeWriter(cluster, overwrite), into),
+      PARALLEL_TASKS,
+      (task) => task(),
+    );
   } finally {
     await records.return(undefined);
   }

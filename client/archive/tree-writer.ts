@@ -1,18 +1,18 @@
 import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
+import { WRITE } from '../../core/filesystem/permissions.ts';
 import { INLINE_BYTES } from '../../core/limits.ts';
-import { WRITE } from '../../core/permissions.ts';
 import * as index from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import { setQuota } from '../../core/protocol/volume-operations.ts';
 import { setXattr } from '../../core/protocol/xattr-operations.ts';
-import type { Cluster } from '../cluster.ts';
-import { truncate, writeRange } from '../contents.ts';
-import { listEntries } from '../listing.ts';
-import * as names from '../names.ts';
-import { parsePath, routeIn } from '../paths.ts';
-import { PARALLEL_SHARDS, type Walker } from '../walker.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { listEntries } from '../cluster/list-entries.ts';
+import { truncate, writeRange } from '../files/contents.ts';
+import * as names from '../files/names.ts';
+import { parsePath, routeIn } from '../files/paths.ts';
+import { PARALLEL_SHARDS, type Walker } from '../files/walker.ts';
 import { DirectoryRef, rootWalker } from './directory-ref.ts';
 import type { Piece, RecordOf } from './format.ts';
 
@@ -46,17 +46,25 @@ export class TreeWriter {
   }
 
   async root(path: Buffer): Promise<DirectoryRef> {
-    await this.#walker.restarting((walker) => names.mkdirWithParents(walker, parsePath(path), 0o755));
+    await this.#walker.restarting((walker) =>
+      names.mkdirWithParents(walker, parsePath(path), 0o755),
+    );
     const root = new DirectoryRef(this.#walker, await this.#walker.directory(parsePath(path)));
     if (!this.#overwrite) {
       const options = { cursor: null, limit: 1, withAttributes: false };
-      const { entries } = await root.use((directory) => listEntries(this.#cluster, directory, options));
+      const { entries } = await root.use((directory) =>
+        listEntries(this.#cluster, directory, options),
+      );
       if (entries.length > 0) throw new DirPathError('ENOTEMPTY');
     }
     return root;
   }
 
-  async directory(parent: DirectoryRef, name: Buffer, limitBytes: number | null): Promise<DirectoryRef> {
+  async directory(
+    parent: DirectoryRef,
+    name: Buffer,
+    limitBytes: number | null,
+  ): Promise<DirectoryRef> {
     const make = (): Promise<index.Directory> =>
       parent.use((directory) => this.#cluster.call(index.mkdir, { directory, name, mode: 0o700 }));
     let existed = false;
@@ -68,7 +76,10 @@ export class TreeWriter {
       return target ?? this.#unlink(parent, name).then(make);
     });
     if (limitBytes === null) return new DirectoryRef(this.#walker, made);
-    await this.#cluster.call(setQuota, { directory: made.id, limitBytes: existed ? limitBytes : NO_LIMIT });
+    await this.#cluster.call(setQuota, {
+      directory: made.id,
+      limitBytes: existed ? limitBytes : NO_LIMIT,
+    });
     // Its grant says which volume its files count for.
     return new DirectoryRef(this.#walker, await this.#walker.directory(routeIn(made.id)));
   }
@@ -78,7 +89,8 @@ export class TreeWriter {
     const cluster = this.#cluster;
     if (limitBytes !== null) await cluster.call(setQuota, { directory: made.id, limitBytes });
     await made.use(async (directory) => {
-      for (const [name, value] of xattrs) await cluster.call(setXattr.directory, { node: directory, name, value });
+      for (const [name, value] of xattrs)
+        await cluster.call(setXattr.directory, { node: directory, name, value });
       await cluster.call(index.setDirectoryOwnership, { directory, mode, uid, gid });
       await forEachParallel(cluster.locateAll(directory), PARALLEL_SHARDS, (shard) =>
         cluster.call(mds.setDirectoryTimes, { directory: shard, atimeNs, mtimeNs }),
@@ -87,8 +99,8 @@ export class TreeWriter {
   }
 
   /**
-   * Makes a name with `make`, and then runs `fill`. What has the name already is replaced only once the new file is
-   * whole, and a file that cannot be filled is removed.
+   * Makes a name with `make`, and then runs `fill`. What has the name already is replaced only once
+   * the new file is whole, and a file that cannot be filled is removed.
    */
   async place<T>(
     parent: DirectoryRef,
@@ -118,17 +130,32 @@ export class TreeWriter {
   }
 
   /** `rest` writes the pieces of the `data` records that follow. */
-  node(parent: DirectoryRef, record: NodeRecord, rest: (file: Granted) => Promise<void>): Promise<Granted> {
+  node(
+    parent: DirectoryRef,
+    record: NodeRecord,
+    rest: (file: Granted) => Promise<void>,
+  ): Promise<Granted> {
     const cluster = this.#cluster;
     const pieces = record.kind === 'file' ? joined(record.pieces) : [];
     const [first] = pieces;
-    const data = first?.[0] === 0 && first[1].length <= INLINE_BYTES ? (pieces.shift() as Piece)[1] : Buffer.alloc(0);
+    const data =
+      first?.[0] === 0 && first[1].length <= INLINE_BYTES
+        ? (pieces.shift() as Piece)[1]
+        : Buffer.alloc(0);
     const make = async (parentNow: index.Directory, name: Buffer): Promise<Granted> => {
       const directory = cluster.locate(parentNow, name);
       const { id, grant } =
         record.kind === 'file'
-          ? (await cluster.call(mds.create, { directory, name, mode: 0o600, access: WRITE, exclusive: true, data }))
-              .found
+          ? (
+              await cluster.call(mds.create, {
+                directory,
+                name,
+                mode: 0o600,
+                access: WRITE,
+                exclusive: true,
+                data,
+              })
+            ).found
           : await cluster.call(mds.makeNode, {
               directory,
               name,
@@ -146,7 +173,8 @@ export class TreeWriter {
         await rest(file);
         if (record.size !== data.length) await truncate(cluster, file, record.size);
       }
-      for (const [name, value] of xattrs) await cluster.call(setXattr.file, { node: file, name, value });
+      for (const [name, value] of xattrs)
+        await cluster.call(setXattr.file, { node: file, name, value });
       await cluster.call(mds.setAttributes, {
         file,
         uid,
@@ -159,16 +187,23 @@ export class TreeWriter {
   }
 
   async write(file: Granted, pieces: Piece[]): Promise<void> {
-    for (const [offset, bytes] of joined(pieces)) await writeRange(this.#cluster, file, offset, bytes);
+    for (const [offset, bytes] of joined(pieces))
+      await writeRange(this.#cluster, file, offset, bytes);
   }
 
   async link(parent: DirectoryRef, name: Buffer, file: Granted): Promise<void> {
     await this.place(parent, name, (directory, used) =>
-      this.#cluster.call(mds.link, { directory: this.#cluster.locate(directory, used), name: used, file }),
+      this.#cluster.call(mds.link, {
+        directory: this.#cluster.locate(directory, used),
+        name: used,
+        file,
+      }),
     );
   }
 
   #unlink(parent: DirectoryRef, name: Buffer): Promise<void> {
-    return this.#walker.restarting((walker) => names.remove(walker, routeIn(parent.id, name), false));
+    return this.#walker.restarting((walker) =>
+      names.remove(walker, routeIn(parent.id, name), false),
+    );
   }
 }

@@ -1,13 +1,16 @@
 import { randomBytes } from 'node:crypto';
 import { createHistogram } from 'node:perf_hooks';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { DirPathClient, type User } from '../client.ts';
-import type { Cluster } from '../cluster.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { DirPathClient, type User } from '../library/client.ts';
 import { type Load, layoutOf, OPERATIONS } from './loads.ts';
 import { type Phase, phasesOf } from './phases.ts';
 
 export interface BenchOptions {
-  /** An existing directory of the cluster. The benchmark works in a new one below it, and removes that. */
+  /**
+   * An existing directory of the cluster. The benchmark works in a new one below it, and removes
+   * that.
+   */
   path: string;
   operations: string[];
   loads: Load[];
@@ -49,7 +52,8 @@ async function measure(
 ): Promise<Omit<BenchResult, 'operation' | 'load'>> {
   const microseconds = createHistogram();
   const startedAt = performance.now();
-  let [next, operations] = [0, 0];
+  let next = 0;
+  let operations = 0;
   await forEachParallel(Array(concurrency).keys(), concurrency, async () => {
     try {
       while (next < phase.calls) {
@@ -68,16 +72,25 @@ async function measure(
     operations,
     seconds: rounded(seconds),
     perSecond: rounded(operations / seconds),
-    bytesPerSecond: phase.bytesPerOperation ? Math.round((operations * phase.bytesPerOperation) / seconds) : null,
+    bytesPerSecond: phase.bytesPerOperation
+      ? Math.round((operations * phase.bytesPerOperation) / seconds)
+      : null,
     p50Ms: rounded(microseconds.percentile(50) / 1000),
     p99Ms: rounded(microseconds.percentile(99) / 1000),
   };
 }
 
-async function runLoad(client: DirPathClient, root: string, load: Load, options: BenchOptions): Promise<BenchResult[]> {
+async function runLoad(
+  client: DirPathClient,
+  root: string,
+  load: Load,
+  options: BenchOptions,
+): Promise<BenchResult[]> {
   const layout = layoutOf(load, options.files);
   await client.mkdir(root);
-  await forEachParallel(Array(layout.directories).keys(), 64, (number) => client.mkdir(`${root}/${number}`));
+  await forEachParallel(Array(layout.directories).keys(), 64, (number) =>
+    client.mkdir(`${root}/${number}`),
+  );
   const phases = phasesOf({ ...options, client, root, layout });
   const needed = new Set(options.operations);
   for (const operation of OPERATIONS.toReversed())
@@ -91,14 +104,22 @@ async function runLoad(client: DirPathClient, root: string, load: Load, options:
   return results;
 }
 
-/** Only paths are cached, so each operation reaches a server. Each change is durable before it counts. */
-export async function bench(cluster: Cluster, user: User, options: BenchOptions): Promise<BenchReport> {
+/**
+ * Only paths are cached, so each operation reaches a server. Each change is durable before it
+ * counts.
+ */
+export async function bench(
+  cluster: Cluster,
+  user: User,
+  options: BenchOptions,
+): Promise<BenchReport> {
   const client = new DirPathClient(cluster, user, 'none');
   const root = `${options.path.replace(/\/+$/, '')}/dirpath-bench-${randomBytes(4).toString('hex')}`;
   const results: BenchResult[] = [];
   await client.mkdir(root);
   try {
-    for (const load of options.loads) results.push(...(await runLoad(client, `${root}/${load}`, load, options)));
+    for (const load of options.loads)
+      results.push(...(await runLoad(client, `${root}/${load}`, load, options)));
   } finally {
     options.progress?.(`removing ${root}`);
     await client.rm(root, { recursive: true });

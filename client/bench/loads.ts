@@ -1,7 +1,6 @@
 /** In the order in which they run. */
-export const OPERATIONS = 'create stat list rename unlink mkdir write-small read-small write-large read-large'.split(
-  ' ',
-);
+export const OPERATIONS =
+  'create stat list rename unlink mkdir write-small read-small write-large read-large'.split(' ');
 
 export const LOADS = ['uniform', 'zipf', 'one-directory'] as const;
 export type Load = (typeof LOADS)[number];
@@ -14,7 +13,8 @@ export function zipf(count: number, random: () => number = Math.random): () => n
   for (let rank = 0, total = 0; rank < count; rank++) totals[rank] = total += 1 / (rank + 1);
   return () => {
     const drawn = random() * (totals[count - 1] as number);
-    let [low, high] = [0, count - 1];
+    let low = 0;
+    let high = count - 1;
     while (low < high) {
       const middle = (low + high) >> 1;
       if ((totals[middle] as number) < drawn) low = middle + 1;
@@ -36,7 +36,11 @@ export interface Layout {
 export function layoutOf(load: Load, files: number): Layout {
   const directories = load === 'one-directory' ? 1 : Math.ceil(files / FILES_PER_DIRECTORY);
   if (load !== 'zipf')
-    return { directories, directoryOf: (file) => Math.floor((file * directories) / files), fileToRead: (n) => n };
+    return {
+      directories,
+      directoryOf: (file) => Math.floor((file * directories) / files),
+      fileToRead: (n) => n,
+    };
   const places = Uint32Array.from({ length: files }, zipf(directories));
   return { directories, directoryOf: (file) => places[file] as number, fileToRead: zipf(files) };
 }

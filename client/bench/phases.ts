@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { pipeline } from 'node:stream/promises';
 import { DirPathError } from '../../core/errors.ts';
 import { CHUNK_BYTES } from '../../core/limits.ts';
-import type { DirPathClient } from '../client.ts';
+import type { DirPathClient } from '../library/client.ts';
 import type { Layout } from './loads.ts';
 
 const SMALL_BYTES = 4096;
@@ -38,15 +38,31 @@ function valuesOf<T>(results: PromiseSettledResult<T>[]): T[] {
   });
 }
 
-export function phasesOf({ client, root, layout, files, batch, largeBytes }: Setting): Record<string, Phase> {
-  const [small, block] = [randomBytes(SMALL_BYTES), randomBytes(CHUNK_BYTES)];
+export function phasesOf({
+  client,
+  root,
+  layout,
+  files,
+  batch,
+  largeBytes,
+}: Setting): Record<string, Phase> {
+  const small = randomBytes(SMALL_BYTES);
+  const block = randomBytes(CHUNK_BYTES);
   const pathOf = (kind: string, file: number, shift = 0): string =>
     `${root}/${(layout.directoryOf(file) + shift) % layout.directories}/${kind}${file}`;
-  const each = (work: (n: number) => Promise<unknown>): Phase => ({ calls: files, call: (n) => work(n).then(() => 1) });
-  const batched = (path: (n: number) => string, work: (paths: string[]) => Promise<unknown>): Phase => ({
+  const each = (work: (n: number) => Promise<unknown>): Phase => ({
+    calls: files,
+    call: (n) => work(n).then(() => 1),
+  });
+  const batched = (
+    path: (n: number) => string,
+    work: (paths: string[]) => Promise<unknown>,
+  ): Phase => ({
     calls: Math.ceil(files / batch),
     async call(n) {
-      const paths = Array.from({ length: Math.min(batch, files - n * batch) }, (_, at) => path(n * batch + at));
+      const paths = Array.from({ length: Math.min(batch, files - n * batch) }, (_, at) =>
+        path(n * batch + at),
+      );
       await work(paths);
       return paths.length;
     },
@@ -68,12 +84,18 @@ export function phasesOf({ client, root, layout, files, batch, largeBytes }: Set
     batched((n) => pathOf(kind, layout.fileToRead(n)), work);
 
   async function stat(paths: string[]): Promise<void> {
-    const found = batch === 1 ? [await client.stat(paths[0] as string)] : valuesOf(await client.statMany(paths));
+    const found =
+      batch === 1
+        ? [await client.stat(paths[0] as string)]
+        : valuesOf(await client.statMany(paths));
     for (const { type } of found) check(type === 'file', 'stat');
   }
 
   async function read(paths: string[]): Promise<void> {
-    const found = batch === 1 ? [await client.readFile(paths[0] as string)] : valuesOf(await client.readFiles(paths));
+    const found =
+      batch === 1
+        ? [await client.readFile(paths[0] as string)]
+        : valuesOf(await client.readFiles(paths));
     for (const bytes of found) check(bytes.equals(small), 'a read');
   }
 
@@ -93,24 +115,38 @@ export function phasesOf({ client, root, layout, files, batch, largeBytes }: Set
       for (let from = 0; from < bytes.length; ) {
         const expected = block.subarray(at % block.length).subarray(0, bytes.length - from);
         check(expected.equals(bytes.subarray(from, from + expected.length)), 'a read');
-        [from, at] = [from + expected.length, at + expected.length];
+        from = from + expected.length;
+        at = at + expected.length;
       }
     }
     check(at === largeBytes, 'a read');
     return 1;
   }
 
-  const writeLarge = (): Promise<number> => pipeline(blocks, client.createWriteStream(`${root}/large`)).then(() => 1);
+  const writeLarge = (): Promise<number> =>
+    pipeline(blocks, client.createWriteStream(`${root}/large`)).then(() => 1);
   return {
     create: writing('empty', Buffer.alloc(0)),
     stat: { ...reading('empty', stat), after: 'create' },
     list: { calls: layout.directories, call: list, after: 'create' },
-    rename: { ...each((n) => client.rename(pathOf('empty', n), pathOf('moved', n, 1))), after: 'create' },
+    rename: {
+      ...each((n) => client.rename(pathOf('empty', n), pathOf('moved', n, 1))),
+      after: 'create',
+    },
     unlink: { ...each((n) => client.unlink(pathOf('moved', n, 1))), after: 'rename' },
     mkdir: each((n) => client.mkdir(pathOf('directory', n))),
     'write-small': { ...writing('small', small), bytesPerOperation: SMALL_BYTES },
-    'read-small': { ...reading('small', read), after: 'write-small', bytesPerOperation: SMALL_BYTES },
+    'read-small': {
+      ...reading('small', read),
+      after: 'write-small',
+      bytesPerOperation: SMALL_BYTES,
+    },
     'write-large': { calls: 1, call: writeLarge, bytesPerOperation: largeBytes },
-    'read-large': { calls: 1, call: readLarge, after: 'write-large', bytesPerOperation: largeBytes },
+    'read-large': {
+      calls: 1,
+      call: readLarge,
+      after: 'write-large',
+      bytesPerOperation: largeBytes,
+    },
   };
 }

@@ -17,13 +17,18 @@ export async function hierarchiesIn(root: string): Promise<string[]> {
   return below.filter(isCgroup);
 }
 
-/** A container's runtime kills what is in the container's cgroups, so a process that is to outlive it must leave. */
+/**
+ * A container's runtime kills what is in the container's cgroups, so a process that is to outlive
+ * it must leave.
+ */
 export async function moveToNode(pid: number, hierarchies: string[]): Promise<void> {
   for (const hierarchy of hierarchies) {
     const cgroup = join(hierarchy, CGROUP);
     await mkdir(cgroup, { recursive: true });
     // A new version 1 cpuset is empty, and no process can join it.
-    for (const file of existsSync(join(hierarchy, 'cpuset.effective_cpus')) ? ['cpuset.cpus', 'cpuset.mems'] : []) {
+    for (const file of existsSync(join(hierarchy, 'cpuset.effective_cpus'))
+      ? ['cpuset.cpus', 'cpuset.mems']
+      : []) {
       await writeFile(join(cgroup, file), await readFile(join(hierarchy, file)));
     }
     await writeFile(join(cgroup, 'cgroup.procs'), String(pid));

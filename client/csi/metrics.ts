@@ -2,9 +2,12 @@ import { once } from 'node:events';
 import { get, type IncomingMessage } from 'node:http';
 import { Counter, Gauge, Registry } from 'prom-client';
 import { MiB } from '../../core/limits.ts';
-import { collectProcessMetrics, withShortPath } from '../../core/metrics.ts';
+import { collectProcessMetrics, withShortPath } from '../../core/system/metrics.ts';
 
-/** Well within Prometheus's default limit, so that one frozen mount does not cost the metrics of all. */
+/**
+ * Well within Prometheus's default limit, so that one frozen mount does not cost the metrics of
+ * all.
+ */
 const ANSWER_MS = 4000;
 const MAX_PAGE_BYTES = MiB;
 
@@ -17,7 +20,12 @@ export interface Published {
 /** Nothing if the mount's process is dead or frozen. */
 function scrape(socket: string): Promise<string | undefined> {
   return withShortPath(socket, async (socketPath) => {
-    const request = get({ socketPath, path: '/metrics', agent: false, signal: AbortSignal.timeout(ANSWER_MS) });
+    const request = get({
+      socketPath,
+      path: '/metrics',
+      agent: false,
+      signal: AbortSignal.timeout(ANSWER_MS),
+    });
     // An abort in the middle of the answer also ends the reading below.
     request.on('error', () => {});
     const [response] = (await once(request, 'response')) as [IncomingMessage];
@@ -30,7 +38,8 @@ function scrape(socket: string): Promise<string | undefined> {
   }).catch(() => undefined);
 }
 
-const quoted = (value: string): string => `"${value.replace(/["\\]/g, '\\$&').replaceAll('\n', '\\n')}"`;
+const quoted = (value: string): string =>
+  `"${value.replace(/["\\]/g, '\\$&').replaceAll('\n', '\\n')}"`;
 
 function withLabels(page: string, { volume, podUid }: Published): string {
   const labels = `volume=${quoted(volume)},pod_uid=${quoted(podUid)}`;
@@ -50,7 +59,10 @@ function merge(pages: string[]): string {
   return `${[...families.values()].flat().join('\n')}\n`;
 }
 
-/** The plugin's own metrics, and those of the node's mounts, which are no pods that Prometheus could find. */
+/**
+ * The plugin's own metrics, and those of the node's mounts, which are no pods that Prometheus could
+ * find.
+ */
 export class PluginMetrics {
   readonly #registry = new Registry();
   readonly #calls = new Counter({

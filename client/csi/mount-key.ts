@@ -1,12 +1,12 @@
 import { mkdir, readFile, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { ConnectionFile } from '../../core/connection-file.ts';
-import { writeFileDurably } from '../../core/durable-file.ts';
-import { ignoreMissing } from '../remove-tree.ts';
+import type { ConnectionFile } from '../../core/security/connection-file.ts';
+import { writeFileDurably } from '../../core/system/durable-file.ts';
+import { ignoreMissing } from '../files/remove-tree.ts';
 import { MEMORY, mountMemory, mountsAt, unmountAll } from './mount-table.ts';
 
-// A mount reads its connection file again after a rotation. The file is in a tmpfs of its own, so that it reaches
-// no disk, and a later plugin can still replace it.
+// A mount reads its connection file again after a rotation. The file is in a tmpfs of its own, so
+// that it reaches no disk, and a later plugin can still replace it.
 
 const folderOf = (staging: string): string => `${staging}.key`;
 
@@ -17,8 +17,10 @@ export async function handOverKey(staging: string, connection: ConnectionFile): 
     await mkdir(folder, { recursive: true, mode: 0o700 });
     await mountMemory(folder);
   }
-  const [file, text] = [join(folder, 'connection.json'), JSON.stringify(connection)];
-  if (text !== (await readFile(file, 'utf8').catch(ignoreMissing))) await writeFileDurably(file, text);
+  const file = join(folder, 'connection.json');
+  const text = JSON.stringify(connection);
+  if (text !== (await readFile(file, 'utf8').catch(ignoreMissing)))
+    await writeFileDurably(file, text);
   return file;
 }
 

@@ -24,11 +24,18 @@ export const socketOf = (directory: string): string => `${directory}.sock`;
 
 /** Empties the log, and returns the end of what it held. */
 export async function drainLog(logFile: string): Promise<string> {
-  const log = await open(logFile, 'r+').catch((error) => (hasCode(error, 'ENOENT') ? null : Promise.reject(error)));
+  const log = await open(logFile, 'r+').catch((error) =>
+    hasCode(error, 'ENOENT') ? null : Promise.reject(error),
+  );
   if (!log) return '';
   try {
     const position = Math.max(0, (await log.stat()).size - MAX_LOG_BYTES);
-    const { buffer, bytesRead } = await log.read(Buffer.alloc(MAX_LOG_BYTES), 0, MAX_LOG_BYTES, position);
+    const { buffer, bytesRead } = await log.read(
+      Buffer.alloc(MAX_LOG_BYTES),
+      0,
+      MAX_LOG_BYTES,
+      position,
+    );
     if (bytesRead > 0) await log.truncate();
     return buffer.toString('utf8', 0, bytesRead).trim();
   } finally {
@@ -36,7 +43,10 @@ export async function drainLog(logFile: string): Promise<string> {
   }
 }
 
-/** Runs `dirpath mount` so that it shares nothing with the plugin that could end it. Resolves with its pid. */
+/**
+ * Runs `dirpath mount` so that it shares nothing with the plugin that could end it. Resolves with
+ * its pid.
+ */
 export async function startMount(
   { entry, hierarchies }: Launcher,
   { connection, readOnly, options }: Publication,
@@ -46,9 +56,21 @@ export async function startMount(
   const log = await open(logFile, 'a', 0o600);
   try {
     const file = await handOverKey(directory, connection);
-    const args = [entry, '--connect', file, 'mount', directory, '--allow-other', ...(readOnly ? ['--read-only'] : [])];
+    const args = [
+      entry,
+      '--connect',
+      file,
+      'mount',
+      directory,
+      '--allow-other',
+      ...(readOnly ? ['--read-only'] : []),
+    ];
     args.push('--http', socketOf(directory), ...options.map((option) => `--${option}`));
-    const child = spawn(process.execPath, args, { cwd: '/', detached: true, stdio: ['ignore', log.fd, log.fd] });
+    const child = spawn(process.execPath, args, {
+      cwd: '/',
+      detached: true,
+      stdio: ['ignore', log.fd, log.fd],
+    });
     child.unref();
     await once(child, 'spawn');
     try {

@@ -3,7 +3,8 @@ import { readFile } from 'node:fs/promises';
 import { DirPathError, hasCode } from '../../core/errors.ts';
 import { UNITS, type Usage } from './protocol.ts';
 
-// A call into a mount blocks while its cluster is away. So each runs in a process, where it holds none of our threads.
+// A call into a mount blocks while its cluster is away. So each runs in a process, where it holds
+// none of our threads.
 
 const FILE_SYSTEM = 'fuse.dirpath';
 export const MEMORY = 'tmpfs';
@@ -23,19 +24,29 @@ function run(program: string, args: string[]): Promise<string> {
     // Not even a killed process ends before the mount has answered it.
     const timer = setTimeout(() => {
       child.kill('SIGKILL');
-      reject(new DirPathError('ETIMEDOUT', `${program} got no answer from the mount; check the DirPathCluster`));
+      reject(
+        new DirPathError(
+          'ETIMEDOUT',
+          `${program} got no answer from the mount; check the DirPathCluster`,
+        ),
+      );
     }, TIMEOUT_MS);
   });
 }
 
-/** Where our mounts are, given the text of `/proc/self/mountinfo`. A path appears once for each mount on it. */
+/**
+ * Where our mounts are, given the text of `/proc/self/mountinfo`. A path appears once for each
+ * mount on it.
+ */
 function mountPointsIn(mountInfo: string, type = FILE_SYSTEM): string[] {
   return mountInfo
     .split('\n')
     .map((line) => line.split(' '))
     .filter((fields) => fields[fields.indexOf('-', 6) + 1] === type)
     .map((fields) =>
-      String(fields[4]).replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8))),
+      String(fields[4]).replace(/\\([0-7]{3})/g, (_, octal) =>
+        String.fromCharCode(Number.parseInt(octal, 8)),
+      ),
     );
 }
 
@@ -43,7 +54,9 @@ export async function mountPoints(): Promise<string[]> {
   return mountPointsIn(await readFile('/proc/self/mountinfo', 'utf8'));
 }
 
-/** How many of our mounts lie on top of each other there, given the text of `/proc/self/mountinfo`. */
+/**
+ * How many of our mounts lie on top of each other there, given the text of `/proc/self/mountinfo`.
+ */
 export function countMounts(mountInfo: string, path: string, type?: string): number {
   return mountPointsIn(mountInfo, type).filter((point) => point === path).length;
 }
@@ -57,16 +70,30 @@ export async function bind(source: string, target: string): Promise<void> {
 }
 
 export async function mountMemory(path: string): Promise<void> {
-  await run('mount', [...BLINDLY, '-t', MEMORY, '-o', 'size=1m,mode=0700,nosuid,nodev,noexec', 'dirpath-key', path]);
+  await run('mount', [
+    ...BLINDLY,
+    '-t',
+    MEMORY,
+    '-o',
+    'size=1m,mode=0700,nosuid,nodev,noexec',
+    'dirpath-key',
+    path,
+  ]);
 }
 
-/** Lazily, so that it cannot hang: a mount's process ends once the kernel has handed it the last write. */
+/**
+ * Lazily, so that it cannot hang: a mount's process ends once the kernel has handed it the last
+ * write.
+ */
 export async function unmountAll(path: string, type?: string): Promise<void> {
-  for (let left = await mountsAt(path, type); left > 0; left--) await run('umount', [...BLINDLY, '--lazy', path]);
+  for (let left = await mountsAt(path, type); left > 0; left--)
+    await run('umount', [...BLINDLY, '--lazy', path]);
 }
 
 export async function usageAt(path: string): Promise<Usage[]> {
-  const figures = (await run('stat', ['-f', '-c', '%S %b %f %a %c %d', path])).split(' ').map(Number);
+  const figures = (await run('stat', ['-f', '-c', '%S %b %f %a %c %d', path]))
+    .split(' ')
+    .map(Number);
   const [blockBytes = 0, blocks = 0, free = 0, available = 0, files = 0, freeFiles = 0] = figures;
   return [
     {
@@ -79,7 +106,9 @@ export async function usageAt(path: string): Promise<Usage[]> {
   ];
 }
 
-/** Whether the process of the topmost mount has ended. One that only waits for its cluster has not. */
+/**
+ * Whether the process of the topmost mount has ended. One that only waits for its cluster has not.
+ */
 export function isDead(path: string): Promise<boolean> {
   return usageAt(path).then(
     () => false,

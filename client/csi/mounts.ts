@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import { Limiter } from '../../core/concurrency.ts';
 import type { Logger } from '../../core/environment.ts';
 import { DirPathError, messageOf } from '../../core/errors.ts';
-import { ignoreMissing } from '../remove-tree.ts';
+import { ignoreMissing } from '../files/remove-tree.ts';
 import type { Published } from './metrics.ts';
 import { handOverKey, removeKey } from './mount-key.ts';
 import { drainLog, type Launcher, socketOf, startMount } from './mount-process.ts';
@@ -19,7 +19,10 @@ const MAX_WAITING = 256;
 /** Each one is a process that died. */
 const MAX_STACKED = 100;
 
-/** One mount for each pod and volume. The kernel's mount table is the only state, so a new plugin just carries on. */
+/**
+ * One mount for each pod and volume. The kernel's mount table is the only state, so a new plugin
+ * just carries on.
+ */
 export class Mounts {
   readonly #directory: string;
   readonly #launcher: Launcher;
@@ -33,7 +36,10 @@ export class Mounts {
     this.#logger = logger;
   }
 
-  /** The kubelet repeats this while the pod lives, which is when a mount gets a new key, or is replaced if dead. */
+  /**
+   * The kubelet repeats this while the pod lives, which is when a mount gets a new key, or is
+   * replaced if dead.
+   */
   publish(target: string, publicationOf: () => Publication): Promise<void> {
     return this.#exclusively(target, async (staging, logFile) => {
       await this.#relayLog(target, logFile);
@@ -41,7 +47,8 @@ export class Mounts {
       // First, since a mount whose key is refused cannot answer.
       if (stacked > 0) await this.#renewKey(target, staging, publicationOf);
       if (stacked > 0 && !(await isDead(target))) return;
-      if (stacked >= MAX_STACKED) throw new DirPathError('EIO', `the mount has died ${stacked} times; delete the pod`);
+      if (stacked >= MAX_STACKED)
+        throw new DirPathError('EIO', `the mount has died ${stacked} times; delete the pod`);
       if (stacked > 0) this.#logger.warn({ target }, 'the process of a mount has died');
       const publication = publicationOf();
       await prepareRoot(publication);
@@ -49,10 +56,13 @@ export class Mounts {
       await mkdir(staging, { recursive: true, mode: 0o700 });
       if (stacked === 0) await mkdir(target, { recursive: true, mode: 0o750 });
       try {
-        const pid = await this.#starts.run(() => startMount(this.#launcher, publication, staging, logFile));
+        const pid = await this.#starts.run(() =>
+          startMount(this.#launcher, publication, staging, logFile),
+        );
         // The pod gets it only once it has answered.
         await usageAt(staging);
-        // A dead mount stays below. Were it removed first, a container that started meanwhile would write to the node.
+        // A dead mount stays below. Were it removed first, a container that started meanwhile would
+        // write to the node.
         await bind(staging, target);
         this.#logger.info({ target, mountPid: pid, readOnly: publication.readOnly }, 'mounted');
       } catch (error) {
@@ -76,7 +86,8 @@ export class Mounts {
   }
 
   async usage(target: string): Promise<Usage[]> {
-    if ((await mountsAt(target)) === 0) throw new DirPathError('ENOENT', `no volume is mounted at ${target}`);
+    if ((await mountsAt(target)) === 0)
+      throw new DirPathError('ENOENT', `no volume is mounted at ${target}`);
     return usageAt(target);
   }
 
@@ -104,7 +115,11 @@ export class Mounts {
   }
 
   /** Never fails: a pod must not lose a mount that works over a Secret that does not. */
-  async #renewKey(target: string, staging: string, publicationOf: () => Publication): Promise<void> {
+  async #renewKey(
+    target: string,
+    staging: string,
+    publicationOf: () => Publication,
+  ): Promise<void> {
     try {
       await handOverKey(staging, publicationOf().connection);
     } catch (error) {
@@ -117,8 +132,12 @@ export class Mounts {
     if (said) this.#logger.info({ target, said }, 'from a mount');
   }
 
-  async #exclusively(target: string, work: (staging: string, logFile: string) => Promise<void>): Promise<void> {
-    if (this.#busy.has(target)) throw new DirPathError('EBUSY', `another call for ${target} is under way`);
+  async #exclusively(
+    target: string,
+    work: (staging: string, logFile: string) => Promise<void>,
+  ): Promise<void> {
+    if (this.#busy.has(target))
+      throw new DirPathError('EBUSY', `another call for ${target} is under way`);
     this.#busy.add(target);
     const staging = this.#stagingOf(target);
     try {

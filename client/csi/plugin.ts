@@ -3,20 +3,29 @@ import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { type handleUnaryCall, Server, ServerCredentials, status } from '@grpc/grpc-js';
 import pino from 'pino';
+import { CSI_DRIVER } from '../../core/admin/csi.ts';
 import { deferred } from '../../core/concurrency.ts';
-import { CSI_DRIVER } from '../../core/csi.ts';
 import type { Logger } from '../../core/environment.ts';
 import { DirPathError, type ErrorCode, hasCode, messageOf } from '../../core/errors.ts';
-import { serveMetrics } from '../../core/metrics.ts';
+import { serveMetrics } from '../../core/system/metrics.ts';
 import { hierarchiesIn } from './cgroups.ts';
 import { PluginMetrics } from './metrics.ts';
 import { Mounts } from './mounts.ts';
-import { METHODS, type Method, type PathRequest, type PublishRequest, SERVICE_TYPES } from './protocol.ts';
+import {
+  METHODS,
+  type Method,
+  type PathRequest,
+  type PublishRequest,
+  SERVICE_TYPES,
+} from './protocol.ts';
 import { checkTarget, publicationOf } from './requests.ts';
 
 const MAX_SOCKET_PATH_BYTES = 107;
 
-/** Any other failure is `UNAVAILABLE`, after which the kubelet assumes that there may be a mount to undo. */
+/**
+ * Any other failure is `UNAVAILABLE`, after which the kubelet assumes that there may be a mount to
+ * undo.
+ */
 const STATUSES: Partial<Record<ErrorCode, status>> = {
   EINVAL: status.INVALID_ARGUMENT,
   ENOENT: status.NOT_FOUND,
@@ -53,7 +62,10 @@ function answering(
   };
 }
 
-/** The kubelet finds a plugin by its socket in this directory. One socket serves both registration and CSI. */
+/**
+ * The kubelet finds a plugin by its socket in this directory. One socket serves both registration
+ * and CSI.
+ */
 async function socketIn(kubeletDir: string): Promise<string> {
   const registry = join(kubeletDir, 'plugins_registry');
   const socket = join(registry, `${CSI_DRIVER}.sock`);
@@ -64,13 +76,20 @@ async function socketIn(kubeletDir: string): Promise<string> {
     );
   }
   if (Buffer.byteLength(socket) > MAX_SOCKET_PATH_BYTES) {
-    throw new DirPathError('ENAMETOOLONG', `${socket} is too long for a socket; use a shorter kubelet directory`);
+    throw new DirPathError(
+      'ENAMETOOLONG',
+      `${socket} is too long for a socket; use a shorter kubelet directory`,
+    );
   }
   return socket;
 }
 
 /** Resolves after SIGTERM, and fails if the kubelet refuses it. Either way the mounts stay. */
-export async function runPlugin(options: PluginOptions, entry: string, version: string): Promise<void> {
+export async function runPlugin(
+  options: PluginOptions,
+  entry: string,
+  version: string,
+): Promise<void> {
   const logger = pino({ level: options.logLevel }, pino.destination({ sync: true }));
   const kubeletDir = resolve(options.kubeletDir);
   const socket = await socketIn(kubeletDir);
@@ -100,7 +119,9 @@ export async function runPlugin(options: PluginOptions, entry: string, version: 
     GetPluginCapabilities: () => ({}),
     Probe: () => ({ ready: { value: true } }),
     NodeGetInfo: () => ({ nodeId: options.node }),
-    NodeGetCapabilities: () => ({ capabilities: Object.values(SERVICE_TYPES).map((value) => ({ rpc: { value } })) }),
+    NodeGetCapabilities: () => ({
+      capabilities: Object.values(SERVICE_TYPES).map((value) => ({ rpc: { value } })),
+    }),
     async NodePublishVolume(request: PublishRequest) {
       checkTarget(request.volumeId, request.targetPath, kubeletDir);
       await mounts.publish(request.targetPath, () => publicationOf(request));
@@ -125,7 +146,10 @@ export async function runPlugin(options: PluginOptions, entry: string, version: 
   // Whoever can write to the socket can mount.
   process.umask(0o077);
   await rm(socket, { force: true });
-  await promisify(server.bindAsync.bind(server))(`unix:${socket}`, ServerCredentials.createInsecure());
+  await promisify(server.bindAsync.bind(server))(
+    `unix:${socket}`,
+    ServerCredentials.createInsecure(),
+  );
   // A call that is cut short is made again by the kubelet.
   await ended.promise.finally(() => server.forceShutdown());
 }

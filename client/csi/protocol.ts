@@ -1,8 +1,9 @@
 import type { ServiceDefinition } from '@grpc/grpc-js';
 import { fromJSON } from '@grpc/proto-loader';
 
-// The part of CSI 1 and of the kubelet's plugin registration that the plugin uses. Only service names, method names,
-// field numbers and field types are on the wire. Enumerations are plain numbers, and other fields are skipped.
+// The part of CSI 1 and of the kubelet's plugin registration that the plugin uses. Only service
+// names, method names, field numbers and field types are on the wire. Enumerations are plain
+// numbers, and other fields are skipped.
 
 export const SERVICE_TYPES = { getVolumeStats: 2, volumeMountGroup: 6 } as const;
 export const READER_ONLY_MODES = [2, 3];
@@ -11,7 +12,10 @@ export const UNITS = { bytes: 1, inodes: 2 } as const;
 export interface PublishRequest {
   volumeId: string;
   targetPath: string;
-  capability: { mount: { flags: string[]; group: string } | null; accessMode: { mode: number } | null } | null;
+  capability: {
+    mount: { flags: string[]; group: string } | null;
+    accessMode: { mode: number } | null;
+  } | null;
   readonly: boolean;
   secrets: Record<string, string>;
 }
@@ -30,7 +34,11 @@ export interface Usage {
 
 const one = (id: number, type: string) => ({ id, type });
 const many = (id: number, type: string) => ({ id, type, rule: 'repeated' });
-const method = (requestType: string, responseType: string) => ({ requestType, responseType, comment: '' });
+const method = (requestType: string, responseType: string) => ({
+  requestType,
+  responseType,
+  comment: '',
+});
 
 const MESSAGES = {
   Empty: {},
@@ -52,7 +60,12 @@ const MESSAGES = {
     secrets: { ...one(7, 'string'), keyType: 'string' },
   },
   PathRequest: { volumeId: one(1, 'string'), path: one(2, 'string') },
-  Usage: { available: one(1, 'int64'), total: one(2, 'int64'), used: one(3, 'int64'), unit: one(4, 'int32') },
+  Usage: {
+    available: one(1, 'int64'),
+    total: one(2, 'int64'),
+    used: one(3, 'int64'),
+    unit: one(4, 'int32'),
+  },
   Stats: { usage: many(1, 'Usage') },
   PluginInfo: {
     type: one(1, 'string'),
@@ -86,7 +99,9 @@ const loaded = fromJSON(
   {
     nested: {
       ...Object.fromEntries(Object.entries(MESSAGES).map(([name, fields]) => [name, { fields }])),
-      csi: { nested: { v1: { nested: { Identity: { methods: IDENTITY }, Node: { methods: NODE } } } } },
+      csi: {
+        nested: { v1: { nested: { Identity: { methods: IDENTITY }, Node: { methods: NODE } } } },
+      },
       pluginregistration: { nested: { Registration: { methods: REGISTRATION } } },
     },
   },

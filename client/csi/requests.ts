@@ -1,7 +1,7 @@
 import { join, normalize } from 'node:path';
-import { type ConnectionFile, parseConnectionFile } from '../../core/connection-file.ts';
-import { MOUNT_OPTIONS, SECRET_FIELDS } from '../../core/csi.ts';
+import { MOUNT_OPTIONS, SECRET_FIELDS } from '../../core/admin/csi.ts';
 import { DirPathError } from '../../core/errors.ts';
+import { type ConnectionFile, parseConnectionFile } from '../../core/security/connection-file.ts';
 import { type PublishRequest, READER_ONLY_MODES } from './protocol.ts';
 
 const MAX_GROUP = 2 ** 31 - 1;
@@ -18,13 +18,22 @@ export interface Publication {
 export function checkTarget(volumeId: string, path: string, kubeletDirectory: string): void {
   if (volumeId === '') throw new DirPathError('EINVAL', 'the request names no volume');
   const pods = join(kubeletDirectory, 'pods/');
-  if (!path.startsWith(pods) || path !== normalize(path) || path.endsWith('/') || path.includes('\0')) {
-    throw new DirPathError('EINVAL', `"${path}" is not a plain path in ${pods}; check the chart's csi.kubeletDir`);
+  if (
+    !path.startsWith(pods) ||
+    path !== normalize(path) ||
+    path.endsWith('/') ||
+    path.includes('\0')
+  ) {
+    throw new DirPathError(
+      'EINVAL',
+      `"${path}" is not a plain path in ${pods}; check the chart's csi.kubeletDir`,
+    );
   }
 }
 
 export function publicationOf({ capability, readonly, secrets }: PublishRequest): Publication {
-  if (!capability?.mount) throw new DirPathError('EINVAL', 'a volume is a file system, and not a block device');
+  if (!capability?.mount)
+    throw new DirPathError('EINVAL', 'a volume is a file system, and not a block device');
   const { flags, group } = capability.mount;
   // They are not quoted: the specification says that they may hold secrets.
   if (!flags.every((flag) => MOUNT_OPTIONS.includes(flag)))
@@ -36,7 +45,10 @@ export function publicationOf({ capability, readonly, secrets }: PublishRequest)
   const field = readOnly ? SECRET_FIELDS.readOnly : SECRET_FIELDS.readWrite;
   const text = secrets[field];
   if (!text) {
-    throw new DirPathError('EINVAL', `the volume's nodePublishSecretRef has no ${field}; see the Events of the claim`);
+    throw new DirPathError(
+      'EINVAL',
+      `the volume's nodePublishSecretRef has no ${field}; see the Events of the claim`,
+    );
   }
   return {
     connection: parseConnectionFile(text, field),

@@ -1,15 +1,15 @@
-import type { ConnectionFile } from '../../core/connection-file.ts';
-import type { VolumeStore } from '../../core/csi.ts';
+import type { VolumeStore } from '../../core/admin/csi.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
 import { type Directory, mkdir } from '../../core/protocol/index-operations.ts';
 import { setQuota, volumeUsage } from '../../core/protocol/volume-operations.ts';
 import { getXattrs, setXattr } from '../../core/protocol/xattr-operations.ts';
-import type { Cluster } from '../cluster.ts';
-import { openCluster } from '../connect.ts';
-import { remove } from '../names.ts';
-import { type Route, routeIn } from '../paths.ts';
-import { ignoreMissing, removeTree } from '../remove-tree.ts';
-import { Walker } from '../walker.ts';
+import type { ConnectionFile } from '../../core/security/connection-file.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { remove } from '../files/names.ts';
+import { type Route, routeIn } from '../files/paths.ts';
+import { ignoreMissing, removeTree } from '../files/remove-tree.ts';
+import { Walker } from '../files/walker.ts';
+import { openCluster } from '../library/connect.ts';
 
 const PARENT = Buffer.from('volumes');
 const CREATOR_XATTR = Buffer.from('trusted.dirpath.creator');
@@ -19,7 +19,10 @@ function ignoreExisting(error: unknown): void {
   if (!hasCode(error, 'EEXIST')) throw error;
 }
 
-/** Volumes are the directories in `/volumes`. It goes one name at a time, and so follows no symbolic link. */
+/**
+ * Volumes are the directories in `/volumes`. It goes one name at a time, and so follows no symbolic
+ * link.
+ */
 class DirectoryVolumes implements VolumeStore {
   readonly #cluster: Cluster;
   readonly #walker: Walker;
@@ -35,9 +38,16 @@ class DirectoryVolumes implements VolumeStore {
 
   async create(name: string, creator: string, limitBytes: number): Promise<void> {
     // Open to all, as a pod may run as anyone. The parent keeps out those who do not start here.
-    const directory = await this.#ensure(routeIn((await this.#ensureParent()).id, Buffer.from(name)), 0o777);
+    const directory = await this.#ensure(
+      routeIn((await this.#ensureParent()).id, Buffer.from(name)),
+      0o777,
+    );
     if (await this.#cluster.call(volumeUsage, { directory })) return;
-    await this.#cluster.call(setXattr.directory, { node: directory, name: CREATOR_XATTR, value: Buffer.from(creator) });
+    await this.#cluster.call(setXattr.directory, {
+      node: directory,
+      name: CREATOR_XATTR,
+      value: Buffer.from(creator),
+    });
     await this.#cluster.call(setQuota, { directory: directory.id, limitBytes });
   }
 
@@ -45,7 +55,8 @@ class DirectoryVolumes implements VolumeStore {
     const directory = (await this.#find(name))?.directory;
     const usage = directory && (await this.#cluster.call(volumeUsage, { directory }));
     if (!directory || !usage) return undefined;
-    if (usage.limitBytes !== limitBytes) await this.#cluster.call(setQuota, { directory: directory.id, limitBytes });
+    if (usage.limitBytes !== limitBytes)
+      await this.#cluster.call(setQuota, { directory: directory.id, limitBytes });
     return directory.id;
   }
 
@@ -53,9 +64,11 @@ class DirectoryVolumes implements VolumeStore {
     const found = await this.#find(name);
     if (!found) return true;
     const { directory, route } = found;
-    if (!(await this.#cluster.call(volumeUsage, { directory }))) return this.#removeUnfinished(route);
+    if (!(await this.#cluster.call(volumeUsage, { directory })))
+      return this.#removeUnfinished(route);
     const xattrs = await this.#cluster.call(getXattrs.directory, { node: directory });
-    if (!xattrs.some(([key, value]) => key.equals(CREATOR_XATTR) && value.toString() === creator)) return false;
+    if (!xattrs.some(([key, value]) => key.equals(CREATOR_XATTR) && value.toString() === creator))
+      return false;
     await removeTree(this.#walker, route).catch(ignoreMissing);
     return true;
   }
@@ -76,7 +89,11 @@ class DirectoryVolumes implements VolumeStore {
   }
 
   async #find(name: string): Promise<{ directory: Directory; route: Route } | undefined> {
-    const { target: parent } = await this.#walker.place({ from: null, steps: [PARENT], mustBeDirectory: false });
+    const { target: parent } = await this.#walker.place({
+      from: null,
+      steps: [PARENT],
+      mustBeDirectory: false,
+    });
     if (!parent) return undefined;
     const route = routeIn(parent.id, Buffer.from(name));
     const { target: directory } = await this.#walker.place(route);
@@ -84,9 +101,13 @@ class DirectoryVolumes implements VolumeStore {
   }
 
   async #ensureParent(): Promise<Directory> {
-    const parent = await this.#ensure({ from: null, steps: [PARENT], mustBeDirectory: false }, 0o700);
+    const parent = await this.#ensure(
+      { from: null, steps: [PARENT], mustBeDirectory: false },
+      0o700,
+    );
     // Anyone may make a directory in the root, and its owner could swap one volume for another.
-    if (parent.uid !== 0) throw new DirPathError('EPERM', `/${PARENT} belongs to user ${parent.uid}; give it to root`);
+    if (parent.uid !== 0)
+      throw new DirPathError('EPERM', `/${PARENT} belongs to user ${parent.uid}; give it to root`);
     return parent;
   }
 

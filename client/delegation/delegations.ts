@@ -1,13 +1,17 @@
-import { newOwnership, SUPERUSER } from '../../core/permissions.ts';
-import { hashName } from '../../core/placement.ts';
-import { delegate, MAX_DELEGATED_ENTRIES, readDelegated } from '../../core/protocol/delegation-operations.ts';
+import { newOwnership, SUPERUSER } from '../../core/filesystem/permissions.ts';
+import { hashName } from '../../core/filesystem/placement.ts';
+import {
+  delegate,
+  MAX_DELEGATED_ENTRIES,
+  readDelegated,
+} from '../../core/protocol/delegation-operations.ts';
 import * as index from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import type { ArgsOf, Operation } from '../../core/protocol/operation.ts';
 import type { Granted, Located, NameChange } from '../../core/protocol/values.ts';
-import { Answer, type Term } from '../cache.ts';
-import type { Cluster, Interceptor } from '../cluster.ts';
-import { Delegation, FIRST_IDS, type Line } from './delegation.ts';
+import { Answer, type Validity } from '../cluster/cache.ts';
+import type { Cluster, Interceptor } from '../cluster/cluster.ts';
+import { Delegation, type DelegationTransport, FIRST_IDS } from './delegation.ts';
 import { Streaks } from './streaks.ts';
 
 const MAX_DELEGATIONS = 64;
@@ -27,11 +31,13 @@ type Subjects = {
 
 export type LossHandler = (directory: number, files: number[], error: unknown) => void;
 
-const keyOf = ({ id, shard = 0 }: { id: number; shard?: number | undefined }): string => `${id} ${shard}`;
+const keyOf = ({ id, shard = 0 }: { id: number; shard?: number | undefined }): string =>
+  `${id} ${shard}`;
 
 /**
- * Creates and unlinks files without waiting, in the shards that this client alone is busy in. Every other call passes
- * through here first, and waits for the changes that it could see. The directories must have been resolved as root.
+ * Creates and unlinks files without waiting, in the shards that this client alone is busy in. Every
+ * other call passes through here first, and waits for the changes that it could see. The
+ * directories must have been resolved as root.
  */
 export class Delegations implements Interceptor {
   readonly #cluster: Cluster;
@@ -54,15 +60,23 @@ export class Delegations implements Interceptor {
     return this.#held.size;
   }
 
-  /** What to wait for before `of`, if the shard is being taken. A call to it now would only give it back. */
+  /**
+   * What to wait for before `of`, if the shard is being taken. A call to it now would only give it
+   * back.
+   */
   taking(at: Located): Promise<void> | undefined {
     return this.#taking.size > 0 ? this.#taking.get(keyOf(at)) : undefined;
   }
 
-  /** The shard's delegation, if it can answer now. It may have been split before it was taken, and lack the name. */
+  /**
+   * The shard's delegation, if it can answer now. It may have been split before it was taken, and
+   * lack the name.
+   */
   of(at: Located, name?: Buffer): Delegation | undefined {
     const delegation = this.#held.size > 0 ? this.#held.get(keyOf(at)) : undefined;
-    return delegation?.usable && (!name || hashName(name) < delegation.contents.end) ? delegation : undefined;
+    return delegation?.usable && (!name || hashName(name) < delegation.contents.end)
+      ? delegation
+      : undefined;
   }
 
   async create(
@@ -75,14 +89,20 @@ export class Delegations implements Interceptor {
     const delegation = this.of(at, name);
     if (delegation?.hasRoomFor('create') && !delegation.find(name))
       return {
-        found: delegation.create(name, newOwnership(SUPERUSER, directory, args.mode, false, args.creator)),
+        found: delegation.create(
+          name,
+          newOwnership(SUPERUSER, directory, args.mode, false, args.creator),
+        ),
         created: true,
       };
     await this.#giveBack(at.id, at.shard);
     return this.#cluster.send(mds.create, { directory: at, name, data: NO_DATA, ...args });
   }
 
-  /** `file` must have no other name, and must not be open: whoever reaches it otherwise would see the change late. */
+  /**
+   * `file` must have no other name, and must not be open: whoever reaches it otherwise would see
+   * the change late.
+   */
   async unlink(at: Located, name: Buffer, file: number): Promise<NameChange | null> {
     await this.#prepare(at, 'unlink');
     const delegation = this.of(at, name);
@@ -101,7 +121,9 @@ export class Delegations implements Interceptor {
   }
 
   async settleDirectory(directory: number): Promise<void> {
-    await Promise.all([...this.#held.values()].filter(({ at }) => at.id === directory).map((held) => held.flush()));
+    await Promise.all(
+      [...this.#held.values()].filter(({ at }) => at.id === directory).map((held) => held.flush()),
+    );
   }
 
   async giveAllBack(): Promise<void> {
@@ -109,10 +131,14 @@ export class Delegations implements Interceptor {
     await Promise.all([...this.#held.values()].map((delegation) => delegation.end()));
   }
 
-  /** The server is told at once that we have let go. Whoever wants the shard tries again until it is back. */
+  /**
+   * The server is told at once that we have let go. Whoever wants the shard tries again until it is
+   * back.
+   */
   recall(topics: string[]): void {
     for (const [key, delegation] of this.#held) {
-      if (delegation.ending || !delegation.term.topics.some((topic) => topics.includes(topic))) continue;
+      if (delegation.ending || !delegation.validity.topics.some((topic) => topics.includes(topic)))
+        continue;
       this.#streaks.rest(key);
       void delegation.end();
     }
@@ -120,16 +146,19 @@ export class Delegations implements Interceptor {
 
   answer<Args, Result>({ name }: Operation<Args, Result>, args: Args): Result | undefined {
     const { file, lockedBy } = args as Subjects & { lockedBy?: string };
-    return (file && !lockedBy ? this.#unsettled(file.id) : undefined)?.change((file as Granted).id, (unsent, nowNs) => {
-      if (name === mds.open.name) return unsent.describe();
-      if (name === mds.writeInline.name) {
-        const { offset, data } = args as ArgsOf<typeof mds.writeInline>;
-        return unsent.write(offset, data, nowNs) || undefined;
-      }
-      if (name !== mds.setAttributes.name) return undefined;
-      unsent.setAttributes(args as ArgsOf<typeof mds.setAttributes>, nowNs);
-      return unsent.describe().attributes;
-    }) as Result | undefined;
+    return (file && !lockedBy ? this.#unsettled(file.id) : undefined)?.change(
+      (file as Granted).id,
+      (unsent, nowNs) => {
+        if (name === mds.open.name) return unsent.describe();
+        if (name === mds.writeInline.name) {
+          const { offset, data } = args as ArgsOf<typeof mds.writeInline>;
+          return unsent.write(offset, data, nowNs) || undefined;
+        }
+        if (name !== mds.setAttributes.name) return undefined;
+        unsent.setAttributes(args as ArgsOf<typeof mds.setAttributes>, nowNs);
+        return unsent.describe().attributes;
+      },
+    ) as Result | undefined;
   }
 
   clear<Args>({ kind }: Operation<Args, unknown>, args: Args): Promise<unknown> | undefined {
@@ -149,14 +178,20 @@ export class Delegations implements Interceptor {
   }
 
   #unsettled(file: number): Delegation | undefined {
-    for (const delegation of this.#held.values()) if (delegation.isUnsettled(file)) return delegation;
+    for (const delegation of this.#held.values())
+      if (delegation.isUnsettled(file)) return delegation;
     return undefined;
   }
 
-  /** Without a shard, all of the directory. The server would recall them otherwise, which only takes longer. */
+  /**
+   * Without a shard, all of the directory. The server would recall them otherwise, which only takes
+   * longer.
+   */
   async #giveBack(directory: number, shard: number | undefined): Promise<void> {
     await this.#taking.get(keyOf({ id: directory, shard }));
-    const held = [...this.#held].filter(([, { at }]) => at.id === directory && (shard ?? at.shard) === at.shard);
+    const held = [...this.#held].filter(
+      ([, { at }]) => at.id === directory && (shard ?? at.shard) === at.shard,
+    );
     for (const [key] of held) this.#streaks.interrupt(key);
     await Promise.all(held.map(([, delegation]) => delegation.end()));
   }
@@ -164,7 +199,8 @@ export class Delegations implements Interceptor {
   /** Takes the shard if that is due, and makes room in it. */
   async #prepare(at: Located, kind: 'create' | 'unlink'): Promise<void> {
     const key = keyOf(at);
-    const buffers = this.#enabled && ['timeout', 'close-to-open'].includes(this.#cluster.consistency);
+    const buffers =
+      this.#enabled && ['timeout', 'close-to-open'].includes(this.#cluster.consistency);
     const isFree = !this.#held.has(key) && !this.#taking.has(key);
     const streak = buffers && isFree ? this.#streaks.extend(key) : undefined;
     if (streak && this.#held.size + this.#taking.size < MAX_DELEGATIONS)
@@ -177,17 +213,20 @@ export class Delegations implements Interceptor {
     if (delegation && !delegation.hasRoomFor(kind)) await delegation.flush();
   }
 
-  /** Never fails: the change that asked for it is then made in the usual way, and meets the same trouble there. */
+  /**
+   * Never fails: the change that asked for it is then made in the usual way, and meets the same
+   * trouble there.
+   */
   async #take(at: Located, streak: number): Promise<void> {
     const { session } = this.#cluster;
     const id = await session.assured().catch(() => undefined);
     if (id === undefined) return;
-    const line = this.#lineTo(at, id);
+    const transport = this.#lineTo(at, id);
     const maxEntries = Math.min(MAX_DELEGATED_ENTRIES / 2, streak * ENTRIES_PER_CHANGE);
     // After an error the server may have granted it all the same.
-    const ids = await line.call(delegate, { ids: FIRST_IDS, maxEntries }).catch(() => []);
+    const ids = await transport.call(delegate, { ids: FIRST_IDS, maxEntries }).catch(() => []);
     if (!ids) return;
-    const delegation = new Delegation(line, at, ids);
+    const delegation = new Delegation(transport, at, ids);
     this.#held.set(keyOf(at), delegation);
     if (ids.length > 0) await delegation.load().catch(() => {});
     if (delegation.usable) return;
@@ -196,14 +235,18 @@ export class Delegations implements Interceptor {
   }
 
   /** Past the client's queue, which may be full of calls that wait for this very shard. */
-  #lineTo(at: Located, session: string): Line {
+  #lineTo(at: Located, session: string): DelegationTransport {
     const cluster = this.#cluster;
     let directory = at;
     const withGrant = <T>(work: () => Promise<T>): Promise<T> =>
       cluster.restarting(
         async (attempt) => {
           if (attempt === 0) return work();
-          const { target } = await cluster.router.call(index.resolve, { caller: SUPERUSER, from: at.id, steps: [] });
+          const { target } = await cluster.router.call(index.resolve, {
+            caller: SUPERUSER,
+            from: at.id,
+            steps: [],
+          });
           directory = { ...at, grant: (target as index.Directory).grant };
           return work();
         },
@@ -216,17 +259,17 @@ export class Delegations implements Interceptor {
         withGrant(() => cluster.router.call(operation, { ...args, directory, session } as never)),
       read: (cursor, withEntries) =>
         withGrant(async () => {
-          const { reply, keep } = await cluster.leases.lease(() =>
+          const { reply, keep } = await cluster.cache.lease(() =>
             cluster.router.callLeased(readDelegated, { directory, session, cursor, withEntries }),
           );
           return [new Answer(reply).result, keep(key, { result: null })];
         }),
       sessionIsAssured: () => cluster.session.isAssured(session),
       lost: (files, error) => this.#onLoss(at.id, files, error),
-      ended: ({ topics }: Term) => {
+      ended: ({ topics }: Validity) => {
         this.#held.delete(keyOf(at));
-        // Without its tenancy, which the other leases from that slot share.
-        void cluster.leases.recall({ topics: topics.slice(0, -1), own: true });
+        // Without its slot lease, which the other leases from that slot share.
+        void cluster.cache.recall({ topics: topics.slice(0, -1), own: true });
       },
     };
   }

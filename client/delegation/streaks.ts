@@ -2,7 +2,10 @@ import type { Clock } from '../../core/environment.ts';
 
 const MAX_TRACKED = 4096;
 const MAX_GAP_MS = 1000;
-/** A shard is asked for at this many changes in a row, and again whenever the streak has grown this many times as long. */
+/**
+ * A shard is asked for at this many changes in a row, and again whenever the streak has grown this
+ * many times as long.
+ */
 const STEP = 4;
 const REST_MS = 10_000;
 
@@ -12,7 +15,10 @@ interface Streak {
   lastMs: number;
 }
 
-/** Decides when a shard is worth asking for: after some creates and unlinks in a row, and not soon after a recall. */
+/**
+ * Decides when a shard is worth asking for: after some creates and unlinks in a row, and not soon
+ * after a recall.
+ */
 export class Streaks {
   readonly #clock: Clock;
   readonly #streaks = new Map<string, Streak>();
@@ -35,7 +41,8 @@ export class Streaks {
 
   /** Another kind of change came between. */
   interrupt(shard: string): void {
-    if ((this.#streaks.get(shard)?.lastMs ?? Infinity) <= this.#clock.monotonicMs()) this.#streaks.delete(shard);
+    if ((this.#streaks.get(shard)?.lastMs ?? Infinity) <= this.#clock.monotonicMs())
+      this.#streaks.delete(shard);
   }
 
   rest(shard: string): void {

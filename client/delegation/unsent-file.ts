@@ -1,9 +1,17 @@
+import {
+  changeOwnership,
+  type OwnershipChange,
+  SUPERUSER,
+  type TimeChange,
+} from '../../core/filesystem/permissions.ts';
 import { INLINE_BYTES } from '../../core/limits.ts';
-import { changeOwnership, type OwnershipChange, SUPERUSER, type TimeChange } from '../../core/permissions.ts';
 import type { Creation } from '../../core/protocol/delegation-operations.ts';
 import type { File } from '../../core/protocol/mds-operations.ts';
 
-/** A file that only this client knows of so far. It changes as it would on a server, and is then sent as it stands. */
+/**
+ * A file that only this client knows of so far. It changes as it would on a server, and is then
+ * sent as it stands.
+ */
 export class UnsentFile {
   readonly creation: Creation;
   readonly #grant: Buffer;
@@ -47,14 +55,20 @@ export class UnsentFile {
     const { creation } = this;
     const start = offset ?? creation.data.length;
     if (start + data.length > INLINE_BYTES) return false;
-    creation.data = Buffer.concat([creation.data], Math.max(creation.data.length, start + data.length));
+    creation.data = Buffer.concat(
+      [creation.data],
+      Math.max(creation.data.length, start + data.length),
+    );
     data.copy(creation.data, start);
     creation.version++;
     creation.mtimeNs = creation.ctimeNs = nowNs;
     return true;
   }
 
-  setAttributes(change: OwnershipChange & { atimeNs?: TimeChange; mtimeNs?: TimeChange }, nowNs: bigint): void {
+  setAttributes(
+    change: OwnershipChange & { atimeNs?: TimeChange; mtimeNs?: TimeChange },
+    nowNs: bigint,
+  ): void {
     const { creation } = this;
     Object.assign(creation, changeOwnership(SUPERUSER, creation, change, false));
     for (const time of ['atimeNs', 'mtimeNs'] as const)

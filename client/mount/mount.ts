@@ -1,11 +1,10 @@
 import { every, within } from '../../core/environment.ts';
 import { DirPathError } from '../../core/errors.ts';
-import { READ, WRITE } from '../../core/permissions.ts';
+import { READ, WRITE } from '../../core/filesystem/permissions.ts';
 import type { Access } from '../../core/protocol/mds-operations.ts';
-import type { Cluster } from '../cluster.ts';
-import { type Path, parsePath } from '../paths.ts';
-import { Walker } from '../walker.ts';
-import { DAEMON } from './directory-inode.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { type Path, parsePath } from '../files/paths.ts';
+import { Walker } from '../files/walker.ts';
 import { attributeHandlers } from './handlers/attributes.ts';
 import { capacityHandlers } from './handlers/capacity.ts';
 import { contentHandlers } from './handlers/contents.ts';
@@ -19,7 +18,8 @@ import { xattrHandlers } from './handlers/xattrs.ts';
 import { Dispatcher } from './kernel/dispatcher.ts';
 import { attach } from './kernel/mount-point.ts';
 import type { MountMetrics } from './metrics.ts';
-import { MountParts } from './parts.ts';
+import { DAEMON } from './state/directory-inode.ts';
+import { MountParts } from './state/parts.ts';
 
 const TICK_MS = 1000;
 const MAX_INODES = 200_000;
@@ -44,7 +44,9 @@ export interface MountOptions {
   maxInodes?: number;
   metrics?: MountMetrics | undefined;
   warn(message: string): void;
-  /** Called just before the mount appears. From then on, ending without `stop` leaves a dead mount. */
+  /**
+   * Called just before the mount appears. From then on, ending without `stop` leaves a dead mount.
+   */
   onAttach?(): void;
 }
 
@@ -62,7 +64,7 @@ function keepHouse(
 ): () => void {
   let level = cluster.consistency;
   return every(cluster.environment.clock, TICK_MS, () => {
-    cluster.cache.refresh();
+    cluster.tables.refresh();
     if (level !== cluster.consistency) {
       const next = cluster.consistency;
       level = next;
@@ -77,12 +79,22 @@ function keepHouse(
 }
 
 /** False if something could not be stored. */
-async function flushForGood({ cluster, kernel, handles, dirty, delegations }: MountParts): Promise<boolean> {
+async function flushForGood({
+  cluster,
+  kernel,
+  handles,
+  dirty,
+  delegations,
+}: MountParts): Promise<boolean> {
   const { clock } = cluster.environment;
   const lossesBefore = dirty.losses;
   // Dropping pages makes the kernel write out those that were changed through a mapping.
   const written = handles.values().filter(({ writable }) => writable);
-  await within(clock, MAX_LAST_PAGES_MS, Promise.all(written.map(({ inode }) => kernel.device.dropPages(inode.node))));
+  await within(
+    clock,
+    MAX_LAST_PAGES_MS,
+    Promise.all(written.map(({ inode }) => kernel.device.dropPages(inode.node))),
+  );
   kernel.refuse();
   await within(
     clock,
@@ -108,9 +120,19 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
   options.onAttach?.();
   const { fd, detach } = await attach(options.directory, readOnly, options.allowOther);
   const kernel = new Dispatcher(fd, cluster.environment.clock);
-  const parts = new MountParts(cluster, kernel, root.id, access, options.warn, options.delegation ?? true);
-  cluster.leases.onRecall = async (recall) => {
-    await Promise.all([parts.kernelCache.recall(recall), recall.own || parts.dirty.recall(recall.topics)]);
+  const parts = new MountParts(
+    cluster,
+    kernel,
+    root.id,
+    access,
+    options.warn,
+    options.delegation ?? true,
+  );
+  cluster.cache.onRecall = async (recall) => {
+    await Promise.all([
+      parts.kernelCache.recall(recall),
+      recall.own || parts.dirty.recall(recall.topics),
+    ]);
   };
   options.metrics?.watch(parts);
   const stopHousekeeping = keepHouse(parts, options.maxInodes ?? MAX_INODES);
@@ -128,7 +150,10 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
       await kernel.device.close();
     }
     if (!stored)
-      throw new DirPathError('EIO', 'unmounted, but buffered writes could not be stored; see `dirpath status`');
+      throw new DirPathError(
+        'EIO',
+        'unmounted, but buffered writes could not be stored; see `dirpath status`',
+      );
   }
 
   try {

@@ -3,8 +3,15 @@ import { chmod, lstat, mkdir, realpath, rename, stat, symlink, unlink } from 'no
 import { pipeline } from 'node:stream/promises';
 import { hasCode } from '../../core/errors.ts';
 import type { Attributes } from '../../core/protocol/values.ts';
-import type { DirPathClient } from '../client.ts';
-import { type Copier, checkRecursive, copyTree, counting, type Progress, replaceVia } from './tree-copy.ts';
+import type { DirPathClient } from '../library/client.ts';
+import {
+  type Copier,
+  checkRecursive,
+  copyTree,
+  counting,
+  type Progress,
+  replaceVia,
+} from './tree-copy.ts';
 
 const localSide = { rename, unlink };
 
@@ -40,11 +47,14 @@ function downloader(client: DirPathClient, progress: Progress): Copier {
         );
         await chmod(path, mode);
       }),
-    copyLink: (from, to) => replaceVia(to, localSide, async (path) => symlink(await client.readlink(from), path)),
+    copyLink: (from, to) =>
+      replaceVia(to, localSide, async (path) => symlink(await client.readlink(from), path)),
   };
 }
 
-/** A symbolic link is followed if it is `remote` or `local` itself, and copied as a link below that. */
+/**
+ * A symbolic link is followed if it is `remote` or `local` itself, and copied as a link below that.
+ */
 export async function download(
   client: DirPathClient,
   remote: Buffer,
@@ -60,7 +70,8 @@ export async function download(
     await pipeline(client.createReadStream(remote), counting(progress), createWriteStream(local));
     return;
   }
-  // The link itself may be one that must stay, such as /dev/stdout when that is redirected to a file.
+  // The link itself may be one that must stay, such as /dev/stdout when that is redirected to a
+  // file.
   const isLink = existing !== undefined && (await lstat(local)).isSymbolicLink();
   const target = isLink ? await realpath(local, 'buffer') : local;
   await copyTree(downloader(client, progress), remote, target, root, progress);

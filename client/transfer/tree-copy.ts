@@ -4,7 +4,7 @@ import { displayName } from '../../core/display.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import type { EntryType } from '../../core/protocol/values.ts';
-import { joinPath } from '../paths.ts';
+import { joinPath } from '../files/paths.ts';
 
 const PARALLEL_ITEMS = 64;
 const PARALLEL_DIRECTORIES = 16;
@@ -36,7 +36,10 @@ export interface Progress {
   bytes: number;
 }
 
-/** Builds the new file under a temporary name beside `path`, so that a failed copy leaves the old one whole. */
+/**
+ * Builds the new file under a temporary name beside `path`, so that a failed copy leaves the old
+ * one whole.
+ */
 export async function replaceVia(
   path: Buffer,
   side: { rename(from: Buffer, to: Buffer): Promise<void>; unlink(path: Buffer): Promise<void> },
@@ -62,7 +65,10 @@ export async function replaceVia(
   }
 }
 
-/** Copies a file or a tree, level by level. Existing directories are merged into, and existing files replaced. */
+/**
+ * Copies a file or a tree, level by level. Existing directories are merged into, and existing files
+ * replaced.
+ */
 export async function copyTree(
   copier: Copier,
   from: Buffer,
@@ -78,7 +84,10 @@ export async function copyTree(
   const copy = async (source: Buffer, target: Buffer, item: Item): Promise<void> => {
     const mode = item.mode & COPIED_MODE_BITS;
     if (!['file', 'directory', 'symlink'].includes(item.type))
-      throw new DirPathError('ENOTSUP', `${displayName(source)} is a device, socket or fifo; leave it out`);
+      throw new DirPathError(
+        'ENOTSUP',
+        `${displayName(source)} is a device, socket or fifo; leave it out`,
+      );
     if (item.type === 'directory') {
       // Writable until it is filled.
       if ((await copier.makeDirectory(target, mode | 0o700)) && (mode | 0o700) !== mode)
@@ -118,7 +127,9 @@ export function checkRecursive(root: Item, path: Buffer, recursive: boolean): vo
     throw new DirPathError('EISDIR', `${displayName(path)} is a directory; add -r`);
 }
 
-export function counting(progress: Progress): (source: AsyncIterable<Buffer>) => AsyncGenerator<Buffer> {
+export function counting(
+  progress: Progress,
+): (source: AsyncIterable<Buffer>) => AsyncGenerator<Buffer> {
   return async function* (source) {
     for await (const bytes of source) {
       progress.bytes += bytes.length;

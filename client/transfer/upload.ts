@@ -3,9 +3,17 @@ import { lstat, opendir, readFile, readlink, stat } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
 import { hasCode } from '../../core/errors.ts';
 import { INLINE_BYTES, MiB } from '../../core/limits.ts';
-import type { DirPathClient } from '../client.ts';
-import { joinPath } from '../paths.ts';
-import { type Copier, checkRecursive, copyTree, counting, type Item, type Progress, replaceVia } from './tree-copy.ts';
+import { joinPath } from '../files/paths.ts';
+import type { DirPathClient } from '../library/client.ts';
+import {
+  type Copier,
+  checkRecursive,
+  copyTree,
+  counting,
+  type Item,
+  type Progress,
+  replaceVia,
+} from './tree-copy.ts';
 
 function itemOf(stats: Stats): Item {
   const type = stats.isFile()
@@ -21,7 +29,9 @@ function itemOf(stats: Stats): Item {
 function uploader(client: DirPathClient, progress: Progress): Copier {
   /** A name that is free takes one call. */
   const createOrReplace = (to: Buffer, create: (path: Buffer) => Promise<void>): Promise<void> =>
-    create(to).catch((error) => (hasCode(error, 'EEXIST') ? replaceVia(to, client, create) : Promise.reject(error)));
+    create(to).catch((error) =>
+      hasCode(error, 'EEXIST') ? replaceVia(to, client, create) : Promise.reject(error),
+    );
   return {
     async *children(from) {
       // Latin-1 carries any bytes unchanged.
@@ -40,7 +50,10 @@ function uploader(client: DirPathClient, progress: Progress): Copier {
         await client.mkdir(to, { mode });
         return true;
       } catch (error) {
-        if (hasCode(error, 'EEXIST') && (await client.stat(to, { followLink: false })).type === 'directory')
+        if (
+          hasCode(error, 'EEXIST') &&
+          (await client.stat(to, { followLink: false })).type === 'directory'
+        )
           return false;
         throw error;
       }
@@ -79,7 +92,9 @@ export async function upload(
 ): Promise<void> {
   const stats = await stat(local);
   // A pipe that is named outright, such as /dev/stdin, is read to its end.
-  const root: Item = stats.isFIFO() ? { type: 'file', mode: 0o644, size: Number.POSITIVE_INFINITY } : itemOf(stats);
+  const root: Item = stats.isFIFO()
+    ? { type: 'file', mode: 0o644, size: Number.POSITIVE_INFINITY }
+    : itemOf(stats);
   checkRecursive(root, local, recursive);
   await copyTree(uploader(client, progress), local, remote, root, progress);
 }

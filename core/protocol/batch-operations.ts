@@ -1,17 +1,18 @@
 import { z } from 'zod';
+import { homeSlotOf } from '../filesystem/placement.ts';
 import { INLINE_BYTES, KiB } from '../limits.ts';
-import { homeSlotOf } from '../placement.ts';
 import { access, type Found, inDirectory } from './mds-operations.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
-// Many names of one shard, or files of one slot, in one call. Whatever is out of the ordinary is left to the call for a single name.
+// Many names of one shard, or files of one slot, in one call. Whatever is out of the ordinary is
+// left to the call for a single name.
 
 export const MAX_BATCH_NAMES = 256;
 /** Of files' contents, in a request or a reply. */
 export const MAX_BATCH_BYTES = 1024 * KiB;
 
-export interface Sighting {
+export interface LeasedLookup {
   /** Null if the name is absent. */
   found: Found | null;
   /** The part of the lease's topics that this one depends on. */
@@ -26,7 +27,7 @@ const manyNames = {
 } as const;
 
 /** For the cache. */
-export const lookupMany = returning<(Sighting | null)[]>()({
+export const lookupMany = returning<(LeasedLookup | null)[]>()({
   ...manyNames,
   name: 'lookupMany',
   args: z.object({ directory: value.located, names, access, withData: z.boolean() }),
@@ -34,18 +35,53 @@ export const lookupMany = returning<(Sighting | null)[]>()({
 
 /** A list, since naming the fields would add twelve strings to encode and decode for each file. */
 export type PackedAttributes = [
-  ...[type: value.EntryType, id: number, mode: number, uid: number, gid: number, nlink: number, size: number],
+  ...[
+    type: value.EntryType,
+    id: number,
+    mode: number,
+    uid: number,
+    gid: number,
+    nlink: number,
+    size: number,
+  ],
   ...[allocatedBytes: number, device: number, atimeNs: bigint, mtimeNs: bigint, ctimeNs: bigint],
 ];
 
 export function packAttributes(attributes: value.Attributes): PackedAttributes {
-  const { type, id, mode, uid, gid, nlink, size, allocatedBytes, device, atimeNs, mtimeNs, ctimeNs } = attributes;
+  const {
+    type,
+    id,
+    mode,
+    uid,
+    gid,
+    nlink,
+    size,
+    allocatedBytes,
+    device,
+    atimeNs,
+    mtimeNs,
+    ctimeNs,
+  } = attributes;
   return [type, id, mode, uid, gid, nlink, size, allocatedBytes, device, atimeNs, mtimeNs, ctimeNs];
 }
 
 export function unpackAttributes(packed: PackedAttributes): value.Attributes {
-  const [type, id, mode, uid, gid, nlink, size, allocatedBytes, device, atimeNs, mtimeNs, ctimeNs] = packed;
-  return { type, id, mode, uid, gid, nlink, size, allocatedBytes, device, atimeNs, mtimeNs, ctimeNs };
+  const [type, id, mode, uid, gid, nlink, size, allocatedBytes, device, atimeNs, mtimeNs, ctimeNs] =
+    packed;
+  return {
+    type,
+    id,
+    mode,
+    uid,
+    gid,
+    nlink,
+    size,
+    allocatedBytes,
+    device,
+    atimeNs,
+    mtimeNs,
+    ctimeNs,
+  };
 }
 
 export const statMany = returning<(PackedAttributes | null)[]>()({
@@ -62,7 +98,7 @@ export const readMany = returning<(Buffer | null)[]>()({
 });
 
 /** For the cache. A file whose attributes are in another slot than the first one's is left out. */
-export const openMany = returning<(Sighting | null)[]>()({
+export const openMany = returning<(LeasedLookup | null)[]>()({
   tier: 'mds',
   name: 'openMany',
   kind: 'read',
@@ -74,7 +110,9 @@ export const openMany = returning<(Sighting | null)[]>()({
 export const fitsBatch = (files: { data?: Buffer }[]): boolean =>
   files.reduce((sum, { data }) => sum + (data?.length ?? 0), 0) <= MAX_BATCH_BYTES;
 
-/** One commit. Returns the positions of the files that were left out because their names are taken. */
+/**
+ * One commit. Returns the positions of the files that were left out because their names are taken.
+ */
 export const createMany = returning<number[]>()({
   ...inDirectory,
   name: 'createMany',

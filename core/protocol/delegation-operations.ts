@@ -1,13 +1,19 @@
 import { z } from 'zod';
 import { INLINE_BYTES } from '../limits.ts';
 import { fitsBatch, MAX_BATCH_BYTES, MAX_BATCH_NAMES } from './batch-operations.ts';
-import { type DirectoryContents, inDirectory, type ListedEntry, listCursor } from './mds-operations.ts';
+import {
+  type DirectoryContents,
+  inDirectory,
+  type ListedEntry,
+  listCursor,
+} from './mds-operations.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
-// A session can have a shard of a directory to itself, and then creates and unlinks files there without asking. The
-// delegation is a row in the shard's slot, so it outlasts failovers and moves. Every other request for the shard recalls
-// the holder's lease, and is refused for now until the holder has sent its changes and given the shard back.
+// A session can have a shard of a directory to itself, and then creates and unlinks files there
+// without asking. The delegation is a row in the shard's slot, so it outlasts failovers and moves.
+// Every other request for the shard recalls the holder's lease, and is refused for now until the
+// holder has sent its changes and given the shard back.
 
 export const MAX_DELEGATED_ENTRIES = 16_384;
 export const MAX_DELEGATED_IDS = 512;
@@ -15,12 +21,19 @@ export const MAX_DELEGATED_IDS = 512;
 const holder = { directory: value.located, session: value.session };
 const idCount = z.int().min(0).max(MAX_DELEGATED_IDS);
 
-/** Ids for new files, each with a grant to read and write. Null if the shard is in others' use, or too large. */
+/**
+ * Ids for new files, each with a grant to read and write. Null if the shard is in others' use, or
+ * too large.
+ */
 export const delegate = returning<value.Granted[] | null>()({
   ...inDirectory,
   name: 'delegate',
   kind: 'write',
-  args: z.object({ ...holder, ids: idCount, maxEntries: z.int().min(0).max(MAX_DELEGATED_ENTRIES) }),
+  args: z.object({
+    ...holder,
+    ids: idCount,
+    maxEntries: z.int().min(0).max(MAX_DELEGATED_ENTRIES),
+  }),
 });
 
 export interface DelegatedPage {
@@ -57,8 +70,8 @@ export type Creation = z.infer<typeof creation>;
 export type DelegatedChange = Creation | z.infer<typeof removal>;
 
 /**
- * One commit. The changes were acknowledged already, so no quota or reserve refuses them; instead no more ids are
- * given. Fails with `ENOLCK` if the session does not have the shard.
+ * One commit. The changes were acknowledged already, so no quota or reserve refuses them; instead
+ * no more ids are given. Fails with `ENOLCK` if the session does not have the shard.
  */
 export const applyDelegated = returning<value.Granted[]>()({
   ...inDirectory,
@@ -69,7 +82,10 @@ export const applyDelegated = returning<value.Granted[]>()({
     changes: z
       .array(z.discriminatedUnion('kind', [creation, removal]))
       .max(MAX_BATCH_NAMES)
-      .refine((changes) => fitsBatch(changes as Creation[]), `expected at most ${MAX_BATCH_BYTES} bytes`),
+      .refine(
+        (changes) => fitsBatch(changes as Creation[]),
+        `expected at most ${MAX_BATCH_BYTES} bytes`,
+      ),
     /** The time of the last change. */
     changedNs: z.int64(),
     /** How many more are wanted. Null gives the shard back. */

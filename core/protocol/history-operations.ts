@@ -1,17 +1,18 @@
 import { z } from 'zod';
+import { slotOfChunk } from '../filesystem/placement.ts';
 import { CHUNK_BYTES, MAX_SLOTS } from '../limits.ts';
-import { slotOfChunk } from '../placement.ts';
 import { type Operation, returning } from './operation.ts';
 import * as value from './values.ts';
 
-// Looking back, and the pins that keep a past time readable. Times are milliseconds on the cluster's clock.
+// Looking back, and the snapshots that keep a past time readable. Times are milliseconds on the
+// cluster's clock.
 
 export type MetadataTier = 'index' | 'mds';
 
 export const MAX_KEPT_CHECKPOINTS = 32;
 export const DEFAULT_KEPT_CHECKPOINTS = 3;
-/** A pin whose holder has not renewed it for this long is dropped. */
-export const PIN_LEASE_MS = 120_000;
+/** A snapshot whose holder has not renewed it for this long is dropped. */
+export const SNAPSHOT_LEASE_MS = 120_000;
 
 export interface Checkpoint {
   number: number;
@@ -22,9 +23,9 @@ export interface Checkpoint {
   digest: Buffer;
 }
 
-/** Which pins live. It is on the OSDs, so that it outlasts the metadata tier. */
+/** Which snapshots live. It is on the OSDs, so that it outlasts the metadata tier. */
 export interface Catalog {
-  /** Pin numbers rise, so one up to this that is in neither list has ended. */
+  /** Snapshot numbers rise, so one up to this that is in neither list has ended. */
   lastNumber: number;
   /** Backups and checkpoints under way. */
   reading: { number: number; token: string; expiresMs: number; parts: number }[];
@@ -56,37 +57,50 @@ export const readCatalog = returning<Catalog & { nowMs: number }>()({
 });
 
 /** A repeat with the same token gives the same number. */
-export const openPin = returning<number>()({
+export const openSnapshot = returning<number>()({
   ...inCatalog,
   name: 'openPin',
   args: z.object({ token: z.string().max(32) }),
 });
 
-/** A part of an image is on record here before it is stored, so a writer that dies leaves nothing untraced. */
-export const renewPin = returning<null>()({
+/**
+ * A part of an image is on record here before it is stored, so a writer that dies leaves nothing
+ * untraced.
+ */
+export const renewSnapshot = returning<null>()({
   ...inCatalog,
   name: 'renewPin',
   args: z.object({ number, parts: z.int().min(0) }),
 });
 
-export const closePin = returning<null>()({
+export const closeSnapshot = returning<null>()({
   ...inCatalog,
   name: 'closePin',
   args: z.object({ number, backedUp: z.boolean() }),
 });
 
-/** Turns a pin into a checkpoint, and drops all but the newest `keep`. */
+/** Turns a snapshot into a checkpoint, and drops all but the newest `keep`. */
 export const keepCheckpoint = returning<null>()({
   ...inCatalog,
   name: 'keepCheckpoint',
   args: z.object({
-    checkpoint: z.object({ number, atMs: timeMs, parts: number, bytes: value.id, digest: value.bytes(32) }),
+    checkpoint: z.object({
+      number,
+      atMs: timeMs,
+      parts: number,
+      bytes: value.id,
+      digest: value.bytes(32),
+    }),
     highestCounter: value.id,
     keep: number.max(MAX_KEPT_CHECKPOINTS),
   }),
 });
 
-export const dropCheckpoint = returning<null>()({ ...inCatalog, name: 'dropCheckpoint', args: z.object({ number }) });
+export const dropCheckpoint = returning<null>()({
+  ...inCatalog,
+  name: 'dropCheckpoint',
+  args: z.object({ number }),
+});
 
 export const expireHistory = returning<null>()({
   ...inCatalog,
@@ -94,7 +108,10 @@ export const expireHistory = returning<null>()({
   args: z.object({ toMs: timeMs }),
 });
 
-/** Ends the pins that are being read, and gives an id counter far above `counter` and all that it gave before. */
+/**
+ * Ends the snapshots that are being read, and gives an id counter far above `counter` and all that
+ * it gave before.
+ */
 export const beginRebuild = returning<{ counter: number; checkpoints: Checkpoint[] }>()({
   ...inCatalog,
   name: 'beginRebuild',
@@ -104,7 +121,8 @@ export const beginRebuild = returning<{ counter: number; checkpoints: Checkpoint
 /** The chunks of images have the ids from here on, which no MDS gives out. */
 export const FIRST_IMAGE_CHUNK = 2 ** 53 - 2 ** 48;
 export const MAX_IMAGE_PARTS = 2 ** 20;
-export const imageChunk = (pin: number, part: number): number => FIRST_IMAGE_CHUNK + pin * MAX_IMAGE_PARTS + part;
+export const imageChunk = (snapshot: number, part: number): number =>
+  FIRST_IMAGE_CHUNK + snapshot * MAX_IMAGE_PARTS + part;
 
 const imagePart = z.object({ id: value.id.min(FIRST_IMAGE_CHUNK) });
 const atPart = {
@@ -119,9 +137,15 @@ export const putImagePart = returning<null>()({
   args: imagePart.extend({ data: value.bytes(CHUNK_BYTES), crc32: z.uint32() }),
 });
 
-export const readImagePart = returning<Buffer>()({ ...atPart, name: 'readImagePart', args: imagePart });
+export const readImagePart = returning<Buffer>()({
+  ...atPart,
+  name: 'readImagePart',
+  args: imagePart,
+});
 
-/** The clock of the index's primary is the cluster's. `sinceMs` is null without a history window. */
+/**
+ * The clock of the index's primary is the cluster's. `sinceMs` is null without a history window.
+ */
 export const clusterTime = returning<{ nowMs: number; sinceMs: number | null }>()({
   tier: 'index',
   name: 'clusterTime',
@@ -136,17 +160,32 @@ export function inMetadataSlot<Result>(): <Args extends { slot: number }>(
   args: z.ZodType<Args>,
 ) => Record<MetadataTier, Operation<Args, Result>> {
   return (name, args) => {
-    const operation = { name, args, kind: 'admin', slot: (given: { slot: number }) => given.slot } as const;
+    const operation = {
+      name,
+      args,
+      kind: 'admin',
+      slot: (given: { slot: number }) => given.slot,
+    } as const;
     return { index: { ...operation, tier: 'index' }, mds: { ...operation, tier: 'mds' } };
   };
 }
 
-/** Why a pin is taken. After an accepted loss, a slot takes no scheduled checkpoint until it has seen a requested one. */
-export const PIN_PURPOSES = ['backup', 'requested checkpoint', 'scheduled checkpoint'] as const;
-export type PinPurpose = (typeof PIN_PURPOSES)[number];
+/**
+ * Why a snapshot is taken. After an accepted loss, a slot takes no scheduled checkpoint until it
+ * has seen a requested one.
+ */
+export const SNAPSHOT_PURPOSES = [
+  'backup',
+  'requested checkpoint',
+  'scheduled checkpoint',
+] as const;
+export type SnapshotPurpose = (typeof SNAPSHOT_PURPOSES)[number];
 
 /** The slot starts to record undo rows, unless it does already. */
-export const pinSlot = inMetadataSlot<null>()('pinSlot', z.object({ slot, number, purpose: z.enum(PIN_PURPOSES) }));
+export const beginSlotSnapshot = inMetadataSlot<null>()(
+  'pinSlot',
+  z.object({ slot, number, purpose: z.enum(SNAPSHOT_PURPOSES) }),
+);
 
 /** Holds back the slot's changes for a moment. None so far is stamped later than `clockMs`. */
 export const freezeSlot = inMetadataSlot<{ token: string; clockMs: number }>()(
@@ -154,7 +193,10 @@ export const freezeSlot = inMetadataSlot<{ token: string; clockMs: number }>()(
   z.object({ slot, number }),
 );
 
-/** Lets changes go on, stamped after `atMs`. Gives the slot's id counter, or null if the freeze did not last. */
+/**
+ * Lets changes go on, stamped after `atMs`. Gives the slot's id counter, or null if the freeze did
+ * not last.
+ */
 export const sealSlot = inMetadataSlot<number | null>()(
   'sealSlot',
   z.object({ slot, number, token: z.string().max(32), atMs: timeMs }),

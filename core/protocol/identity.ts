@@ -10,9 +10,21 @@ export interface OnSubject {
   file?: Granted;
 }
 
-/** The same for two reads exactly when the same key would get the same answer to both, however old their grants. */
-export function identityOf<Args extends OnSubject>({ name }: Operation<Args, unknown>, args: Args): string {
+/**
+ * The same for two reads exactly when the same key would get the same answer to both, however old
+ * their grants.
+ */
+export function identityOf<Args extends OnSubject>(
+  { name }: Operation<Args, unknown>,
+  args: Args,
+): string {
   const { directory, file, ...rest } = args;
   const subject = (directory ?? file) as Granted & { shard?: number };
-  return encode([name, subject.id, subject.shard, subject.grant.subarray(GRANT_HEADER_BYTES), rest]).toString('latin1');
+  return encode([
+    name,
+    subject.id,
+    subject.shard,
+    subject.grant.subarray(GRANT_HEADER_BYTES),
+    rest,
+  ]).toString('latin1');
 }

@@ -1,7 +1,7 @@
 import { z } from 'zod';
+import type { Ownership } from '../filesystem/permissions.ts';
+import type { Sharded } from '../filesystem/shards.ts';
 import { MAX_PATH_BYTES } from '../limits.ts';
-import type { Ownership } from '../permissions.ts';
-import type { Sharded } from '../shards.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
@@ -12,7 +12,10 @@ export interface Directory extends value.Granted, Ownership, Sharded {
 }
 
 export interface Resolution {
-  /** The directory reached after `walked` steps: the one that holds the last name, unless a step was no directory. */
+  /**
+   * The directory reached after `walked` steps: the one that holds the last name, unless a step was
+   * no directory.
+   */
   directory: Directory;
   walked: number;
   /** What the whole path names, if that is a directory. */
@@ -37,7 +40,12 @@ export const mkdir = returning<Directory>()({
   ...index,
   name: 'mkdir',
   kind: 'write',
-  args: z.object({ directory: value.granted, name: value.name, mode: value.mode, creator: value.creator }),
+  args: z.object({
+    directory: value.granted,
+    name: value.name,
+    mode: value.mode,
+    creator: value.creator,
+  }),
 });
 
 export const removeDirectory = returning<value.NameChange>()({

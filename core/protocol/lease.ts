@@ -1,10 +1,11 @@
-import type { Failure } from '../wire/messages.ts';
+import type { Failure } from '../errors.ts';
 
 // A read can ask for a lease: the server's promise to recall the result before it changes.
 //
-// A result is good while two things last: its own lease, which may be long, and the holder's tenancy of the slot,
-// which is short and is renewed by every leased reply from there. So a writer waits briefly for a holder that has
-// died, and a live holder keeps many results for the price of one call every few seconds.
+// A result is good while two things last: its own lease, which may be long, and the holder's slot
+// lease of the slot, which is short and is renewed by every leased reply from there. So a writer
+// waits briefly for a holder that has died, and a live holder keeps many results for the price of
+// one call every few seconds.
 
 export const MAX_LEASE_MS = 30_000;
 
@@ -19,7 +20,10 @@ export interface Lease {
 
 export interface LeaseRequest {
   client: string;
-  /** Writers do not wait for this holder unless they change permissions, and its tenancy lasts at most this long. */
+  /**
+   * Writers do not wait for this holder unless they change permissions, and its slot lease lasts at
+   * most this long.
+   */
   staleMs?: number | undefined;
 }
 

@@ -1,4 +1,6 @@
 import { z } from 'zod';
+import { READ, WRITE } from '../filesystem/permissions.ts';
+import { homeSlotOf } from '../filesystem/placement.ts';
 import {
   CHUNK_BYTES,
   INLINE_BYTES,
@@ -7,8 +9,6 @@ import {
   MAX_PAGE_ENTRIES,
   MAX_PATH_BYTES,
 } from '../limits.ts';
-import { READ, WRITE } from '../permissions.ts';
-import { homeSlotOf } from '../placement.ts';
 import { returning, type Subject } from './operation.ts';
 import * as value from './values.ts';
 
@@ -23,7 +23,10 @@ export interface File extends value.GrantedFile {
   data?: Buffer;
 }
 
-/** A file whose attributes are in another slot than its entry comes as a bare grant; `open` gives the rest. */
+/**
+ * A file whose attributes are in another slot than its entry comes as a bare grant; `open` gives
+ * the rest.
+ */
 export type Found = File | value.GrantedFile;
 
 export interface ListedEntry {
@@ -31,7 +34,9 @@ export interface ListedEntry {
   type: value.EntryType;
   id: number;
   attributes?: value.Attributes;
-  /** For a file that has its attributes in another slot, or for every file if grants were asked for. */
+  /**
+   * For a file that has its attributes in another slot, or for every file if grants were asked for.
+   */
   grant?: Buffer;
 }
 
@@ -54,7 +59,10 @@ export interface Layout {
   size: number;
   /** Raised whenever the file's data or extents change. */
   version: number;
-  /** The layout covers the bytes from the offset asked for up to here. What it leaves out reads as zeros. */
+  /**
+   * The layout covers the bytes from the offset asked for up to here. What it leaves out reads as
+   * zeros.
+   */
   end: number;
   /** The first bytes from the offset. Extents take precedence over them. */
   inline: Buffer;
@@ -125,7 +133,9 @@ export const makeNode = returning<File>()({
     node: z.union([
       z.object({
         type: z.literal('symlink'),
-        target: value.bytes(MAX_PATH_BYTES).refine((path) => path.length > 0 && !path.includes(0), 'expected a path'),
+        target: value
+          .bytes(MAX_PATH_BYTES)
+          .refine((path) => path.length > 0 && !path.includes(0), 'expected a path'),
       }),
       z.object({ type: z.enum(value.SPECIAL_TYPES), mode: value.mode, device: z.uint32() }),
     ]),
@@ -215,7 +225,9 @@ export const readLayout = returning<Layout>()({
   args: z.object({ file, offset: value.offset, length: value.offset }),
 });
 
-/** False, and nothing is written, if the bytes would end past the part of a file that can be inline. */
+/**
+ * False, and nothing is written, if the bytes would end past the part of a file that can be inline.
+ */
 export const writeInline = returning<boolean>()({
   ...atHome,
   name: 'writeInline',
@@ -227,7 +239,11 @@ export const allocateChunks = returning<value.Granted[]>()({
   ...atHome,
   name: 'allocateChunks',
   kind: 'write',
-  args: z.object({ file, session: value.session, count: z.int().min(1).max(MAX_CHUNKS_PER_COMMIT) }),
+  args: z.object({
+    file,
+    session: value.session,
+    count: z.int().min(1).max(MAX_CHUNKS_PER_COMMIT),
+  }),
 });
 
 /** Lays the stored chunks end to end from the offset. */
@@ -255,8 +271,8 @@ export const abandonChunks = returning<null>()({
 });
 
 /**
- * Asked with a lease, it makes this client the file's only writer for as long as that lasts: any other client's write
- * or claim first recalls it, and waits while this one flushes.
+ * Asked with a lease, it makes this client the file's only writer for as long as that lasts: any
+ * other client's write or claim first recalls it, and waits while this one flushes.
  */
 export const claimWriter = returning<File>()({
   ...atHome,

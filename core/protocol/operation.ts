@@ -1,46 +1,40 @@
-import type { z } from 'zod';
-import type { Claims } from '../keys.ts';
-import type { Role } from '../table.ts';
+import type { Role } from '../cluster/table.ts';
+import type { Claims } from '../security/keys.ts';
 import type { LeaseRequest } from './lease.ts';
+import type { CallKind, Definition, Procedure } from './procedure.ts';
+import { unchecked } from './procedure.ts';
+
+export const isRemembered = (kind: CallKind): boolean => kind === 'write' || kind === 'claim';
 
 /**
- * - `read`: any key.
- * - `write`: a key that is not read-only. The result is remembered, so a retry applies once.
- * - `claim`: like `write`, but for any key, since it changes only what a session holds.
- * - `upload`: like `write`, but harmless to repeat, and sent on the bulk lane like `download`.
- * - `admin`: an unconfined key. `peer`: the cluster key. Both must be harmless to repeat.
+ * The directory that a request is counted against, and its shard unless the request is for a file.
  */
-export type OperationKind = 'read' | 'write' | 'claim' | 'download' | 'upload' | 'admin' | 'peer';
-
-export const isRemembered = (kind: OperationKind): boolean => kind === 'write' || kind === 'claim';
-
-/** The directory that a request is counted against, and its shard unless the request is for a file. */
 export interface Subject {
   directory: number;
   shard: number | null;
 }
 
 /** A request that the primary of one slot serves. Callers and servers share this one definition. */
-export interface Operation<Args, Result> {
-  name: string;
+export interface Operation<Args, Result> extends Definition<Args, Result> {
   tier: Role;
-  kind: OperationKind;
-  args: z.ZodType<Args>;
   slot(args: NoInfer<Args>, slotCount: number): number;
   subject?(args: NoInfer<Args>): Subject | undefined;
   /** How many requests it counts for in a server's load; 1 by default. */
   weight?(args: NoInfer<Args>): number;
   /** A reader of its subject may answer it. */
   copyable?: boolean;
-  /** Never set; it carries the type. */
-  result?: Result;
 }
 
-export function returning<Result>(): <Args>(operation: Operation<Args, Result>) => Operation<Args, Result> {
+export function returning<Result>(): <Args>(
+  operation: Operation<Args, Result>,
+) => Operation<Args, Result> {
   return (operation) => operation;
 }
 
-/** `done` lists earlier requests of this client to this slot whose results need no longer be remembered. */
+/**
+ * `done` lists earlier requests of this client to this slot whose results need no longer be
+ * remembered.
+ */
 export type RequestId = [client: string, number: number, retried: boolean, done: number[]];
 export type Envelope = [
   tableVersion: number,
@@ -53,3 +47,12 @@ export type Envelope = [
 export const MAX_DONE_PER_REQUEST = 1024;
 
 export type ArgsOf<Known> = Known extends Operation<infer Args, infer _> ? Args : never;
+
+/** An operation as it goes to one server, with its arguments in an envelope. */
+export function enveloped<Result>({
+  name,
+  kind,
+}: Operation<unknown, Result>): Procedure<Envelope, Result> {
+  const lane = kind === 'upload' || kind === 'download' ? 'bulk' : 'request';
+  return { name, kind, lane, args: unchecked() };
+}

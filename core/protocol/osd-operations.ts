@@ -1,12 +1,13 @@
 import { z } from 'zod';
+import { slotOfChunk } from '../filesystem/placement.ts';
 import { CHUNK_BYTES } from '../limits.ts';
-import { slotOfChunk } from '../placement.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
 const osd = {
   tier: 'osd',
-  slot: (args: { chunk: { id: number } }, slotCount: number) => slotOfChunk(args.chunk.id, slotCount),
+  slot: (args: { chunk: { id: number } }, slotCount: number) =>
+    slotOfChunk(args.chunk.id, slotCount),
 } as const;
 const withinChunk = z.int().min(0).max(CHUNK_BYTES);
 

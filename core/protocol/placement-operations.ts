@@ -1,10 +1,11 @@
 import { z } from 'zod';
+import { HASH_END, type Shard } from '../filesystem/shards.ts';
 import { MAX_NAME_BYTES, MAX_PAGE_ENTRIES, MAX_PATH_BYTES, MAX_SLOTS } from '../limits.ts';
-import { HASH_END, type Shard } from '../shards.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
-// What the operator and `dirpath status` ask about where directories lie. No permission rule applies to them.
+// What the operator and `dirpath status` ask about where directories lie. No permission rule
+// applies to them.
 
 /** The most entries that one reshard moves. */
 export const MAX_MOVED_ENTRIES = 8192;
@@ -24,14 +25,22 @@ const index = { tier: 'index', slot: () => 0, kind: 'admin' } as const;
 const slot = z.int().min(0).lt(MAX_SLOTS);
 const shard = z.object({ start: z.uint32(), end: z.int().min(1).max(HASH_END), slot });
 
-/** In the order asked; null for one that does not exist. A path is its names, and leads through no symbolic link. */
+/**
+ * In the order asked; null for one that does not exist. A path is its names, and leads through no
+ * symbolic link.
+ */
 export const describeDirectories = returning<(DescribedDirectory | null)[]>()({
   ...index,
   name: 'describeDirectories',
-  args: z.object({ directories: z.array(z.union([value.id, z.array(value.name).max(MAX_PATH_BYTES)])).max(64) }),
+  args: z.object({
+    directories: z.array(z.union([value.id, z.array(value.name).max(MAX_PATH_BYTES)])).max(64),
+  }),
 });
 
-/** One page of the directories that are split or lie elsewhere than their id says, by id. Empty after the last. */
+/**
+ * One page of the directories that are split or lie elsewhere than their id says, by id. Empty
+ * after the last.
+ */
 export const listPlacedDirectories = returning<Placement[]>()({
   ...index,
   name: 'listPlacedDirectories',
@@ -46,9 +55,10 @@ export const listSubdirectories = returning<(Placement & { name: Buffer })[]>()(
 });
 
 /**
- * Changes one shard in one transaction, while the directory is in use. False, with nothing changed, if the shard is
- * no longer as described or the change cannot be made; so it is harmless to repeat.
- * - `split` moves the upper half of its range, or less if that is too many entries, to a new shard in slot `to`.
+ * Changes one shard in one transaction, while the directory is in use. False, with nothing changed,
+ * if the shard is no longer as described or the change cannot be made; so it is harmless to repeat.
+ * - `split` moves the upper half of its range, or less if that is too many entries, to a new shard
+ *   in slot `to`.
  * - `merge` adds its range to the shard before it.
  * - `move` takes it to slot `to`. The root's first shard never moves.
  * Only entries move. A file's attributes stay in the slot where it was created.

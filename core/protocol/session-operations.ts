@@ -1,15 +1,19 @@
 import { z } from 'zod';
-import { homeSlotOf } from '../placement.ts';
+import { homeSlotOf } from '../filesystem/placement.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
-// A session owns a client's locks, open files and uncommitted chunks. The index alone says whether it lives.
+// A session owns a client's locks, open files and uncommitted chunks. The index alone says whether
+// it lives.
 
 export const SESSION_LEASE_MS = 10_000;
 export const MAX_LOCK_OFFSET = Number.MAX_SAFE_INTEGER;
 
 const index = { tier: 'index', slot: () => 0 } as const;
-const atHome = { tier: 'mds', slot: (args: { file: value.Granted }) => homeSlotOf(args.file.id) } as const;
+const atHome = {
+  tier: 'mds',
+  slot: (args: { file: value.Granted }) => homeSlotOf(args.file.id),
+} as const;
 const { session } = value;
 
 export const openSession = returning<null>()({
@@ -42,8 +46,9 @@ export const endedSessions = returning<string[]>()({
 });
 
 /**
- * A file outlives its last name by a session's lease. A client that keeps a file open for more than a few seconds
- * says so here, and the file then lasts until it is closed. So short opens cost no write.
+ * A file outlives its last name by a session's lease. A client that keeps a file open for more than
+ * a few seconds says so here, and the file then lasts until it is closed. So short opens cost no
+ * write.
  */
 export const keepOpen = returning<null>()({
   ...atHome,
@@ -69,13 +74,34 @@ const lockSchema = z
 export type Lock = z.infer<typeof lockSchema>;
 
 export interface LockOutcome {
-  /** The lock in the way. Nothing was changed if there is one. Its pid is 0 if it belongs to another session. */
+  /**
+   * The lock in the way. Nothing was changed if there is one. Its pid is 0 if it belongs to another
+   * session.
+   */
   conflict: Pick<Lock, 'type' | 'start' | 'end' | 'pid'> | null;
   /** The session now has some lock on the file. */
   holdsAny: boolean;
 }
 
-/** With `lockedBy` it is refused unless that session still has a lock on the file, so a loss cannot go unnoticed. */
-const lockArgs = z.object({ file: value.granted, session, lock: lockSchema, lockedBy: session.optional() });
-export const setLock = returning<LockOutcome>()({ ...atHome, name: 'setLock', kind: 'claim', args: lockArgs });
-export const testLock = returning<LockOutcome>()({ ...atHome, name: 'testLock', kind: 'read', args: lockArgs });
+/**
+ * With `lockedBy` it is refused unless that session still has a lock on the file, so a loss cannot
+ * go unnoticed.
+ */
+const lockArgs = z.object({
+  file: value.granted,
+  session,
+  lock: lockSchema,
+  lockedBy: session.optional(),
+});
+export const setLock = returning<LockOutcome>()({
+  ...atHome,
+  name: 'setLock',
+  kind: 'claim',
+  args: lockArgs,
+});
+export const testLock = returning<LockOutcome>()({
+  ...atHome,
+  name: 'testLock',
+  kind: 'read',
+  args: lockArgs,
+});

@@ -2,7 +2,8 @@ import { z } from 'zod';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
-// A volume is a directory whose tree is counted, and limited, as a whole. It is named by that directory's id.
+// A volume is a directory whose tree is counted, and limited, as a whole. It is named by that
+// directory's id.
 
 export const NO_VOLUME = 0;
 
@@ -32,8 +33,9 @@ export const volumeUsage = returning<VolumeUsage | null>()({
 });
 
 /**
- * An MDS gives the totals of the slots that it leads, and learns how many bytes each of those volumes has left. That
- * is not `exact` while members count under different tables, and so may count a slot twice.
+ * An MDS gives the totals of the slots that it leads, and learns how many bytes each of those
+ * volumes has left. That is not `exact` while members count under different tables, and so may
+ * count a slot twice.
  */
 export const reportUsage = returning<{ bytesLeft: number[]; exact: boolean }>()({
   ...index,

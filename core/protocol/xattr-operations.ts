@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import { homeSlotOf } from '../filesystem/placement.ts';
 import { KiB } from '../limits.ts';
-import { homeSlotOf } from '../placement.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
@@ -23,7 +23,10 @@ export type XattrChange = z.infer<typeof change>;
 
 const node = z.object({ node: value.granted });
 const ofDirectory = { tier: 'index', slot: () => 0 } as const;
-const ofFile = { tier: 'mds', slot: (args: { node: value.Granted }) => homeSlotOf(args.node.id) } as const;
+const ofFile = {
+  tier: 'mds',
+  slot: (args: { node: value.Granted }) => homeSlotOf(args.node.id),
+} as const;
 
 export const getXattrs = {
   directory: returning<Xattr[]>()({ ...ofDirectory, name: 'getXattrs', kind: 'read', args: node }),

@@ -1,8 +1,13 @@
 import type { Environment, Logger, Socket, TlsSession } from '../environment.ts';
-import { DirPathError } from '../errors.ts';
-import { type Claims, sameSignature } from '../keys.ts';
-import { MAX_BYTES_IN_FLIGHT, MAX_CLIENT_REQUESTS_IN_FLIGHT, MAX_PEER_REQUESTS_IN_FLIGHT } from '../limits.ts';
+import { DirPathError, toFailure } from '../errors.ts';
+import {
+  MAX_BYTES_IN_FLIGHT,
+  MAX_CLIENT_REQUESTS_IN_FLIGHT,
+  MAX_PEER_REQUESTS_IN_FLIGHT,
+} from '../limits.ts';
 import type { Recall } from '../protocol/lease.ts';
+import { type Claims, sameSignature } from '../security/keys.ts';
+import { AdmissionQueue } from './admission-queue.ts';
 import { Channel } from './channel.ts';
 import type { Admission, Gate } from './gate.ts';
 import {
@@ -16,9 +21,7 @@ import {
   PROTOCOLS,
   proofOf,
   RELEASE,
-  toFailure,
 } from './messages.ts';
-import { Turnstile } from './turnstile.ts';
 
 /** One authenticated connection, as a handler sees it. */
 export interface Peer {
@@ -36,26 +39,32 @@ export interface AcceptorOptions {
   gate: Gate;
   member: string;
   logger: Logger;
-  /** Whether a client's call skips the turnstile. */
+  /** Whether a client's call skips the admission queue. */
   goesAhead?(operation: string, claims: Claims): boolean;
-  /** Called in the order in which a connection's requests were sent, apart from those that go ahead. */
+  /**
+   * Called in the order in which a connection's requests were sent, apart from those that go ahead.
+   */
   handle(operation: string, body: unknown, peer: Peer): Promise<unknown>;
 }
 
 /** The serving end of all connections. Whatever one peer sends, only its own connection suffers. */
 export class Acceptor {
-  readonly turnstile: Turnstile;
+  readonly admissionQueue: AdmissionQueue;
   readonly #options: AcceptorOptions;
   readonly #channels = new Map<Channel, Admission | undefined>();
 
   constructor(options: AcceptorOptions) {
     this.#options = options;
-    this.turnstile = new Turnstile(options.environment.clock);
+    this.admissionQueue = new AdmissionQueue(options.environment.clock);
   }
 
   accept(socket: Socket): void {
     const { environment, gate, member, logger } = this.#options;
-    const challenge: Challenge = { protocols: PROTOCOLS, nonce: environment.randomBytes(NONCE_BYTES), member };
+    const challenge: Challenge = {
+      protocols: PROTOCOLS,
+      nonce: environment.randomBytes(NONCE_BYTES),
+      member,
+    };
     let serve: ((message: unknown, bytes: number) => void) | undefined;
     const channel = new Channel(socket, environment.clock, {
       message: (message, bytes) => {
@@ -64,7 +73,8 @@ export class Acceptor {
       },
       closed: (error) => {
         this.#channels.delete(channel);
-        if (error.code !== 'ECONNRESET') logger.warn({ code: error.code, reason: error.message }, 'connection refused');
+        if (error.code !== 'ECONNRESET')
+          logger.warn({ code: error.code, reason: error.message }, 'connection refused');
       },
     });
     this.#channels.set(channel, undefined);
@@ -76,7 +86,10 @@ export class Acceptor {
     channel.close(objection);
   }
 
-  /** Closes the connections that would no longer be let in. Their callers learn why when they connect again. */
+  /**
+   * Closes the connections that would no longer be let in. Their callers learn why when they
+   * connect again.
+   */
   review(): void {
     for (const [channel, admission] of this.#channels) {
       const objection = admission && this.#options.gate.objectionTo(admission);
@@ -88,10 +101,16 @@ export class Acceptor {
     for (const channel of this.#channels.keys()) channel.close(new DirPathError('ECONNRESET'));
   }
 
-  #admit(channel: Channel, challenge: Challenge, message: unknown, tls: TlsSession | undefined): Claims {
+  #admit(
+    channel: Channel,
+    challenge: Challenge,
+    message: unknown,
+    tls: TlsSession | undefined,
+  ): Claims {
     try {
       const protocol = choiceSchema.safeParse(message).data?.protocol;
-      if (protocol !== undefined && !PROTOCOLS.includes(protocol)) throw noCommonProtocol(PROTOCOLS, [protocol]);
+      if (protocol !== undefined && !PROTOCOLS.includes(protocol))
+        throw noCommonProtocol(PROTOCOLS, [protocol]);
       const login = loginSchema.safeParse(message).data;
       if (!login) throw new DirPathError('EPROTO', 'malformed login');
       const admission = this.#options.gate.admit(login.claims, tls, (secret) =>
@@ -99,7 +118,11 @@ export class Acceptor {
       );
       this.#channels.set(channel, admission);
       channel.admit();
-      channel.send([LOGIN_ID, null, proofOf('server', admission.secret, challenge, login.nonce, tls)]);
+      channel.send([
+        LOGIN_ID,
+        null,
+        proofOf('server', admission.secret, challenge, login.nonce, tls),
+      ]);
       return admission.claims;
     } catch (error) {
       channel.send([LOGIN_ID, toFailure(error)]);
@@ -125,10 +148,16 @@ export class Acceptor {
       recalls.get(id)?.();
       recalls.delete(id);
     };
-    const maxRequests = claims.kind === 'cluster' ? MAX_PEER_REQUESTS_IN_FLIGHT : MAX_CLIENT_REQUESTS_IN_FLIGHT;
+    const maxRequests =
+      claims.kind === 'cluster' ? MAX_PEER_REQUESTS_IN_FLIGHT : MAX_CLIENT_REQUESTS_IN_FLIGHT;
     let requests = 0;
     let requestBytes = 0;
-    const answer = async (id: number, operation: string, body: unknown, bytes: number): Promise<void> => {
+    const answer = async (
+      id: number,
+      operation: string,
+      body: unknown,
+      bytes: number,
+    ): Promise<void> => {
       requests++;
       requestBytes += bytes;
       try {
@@ -137,10 +166,11 @@ export class Acceptor {
           throw new DirPathError('EAGAIN', `more than ${limit} are in flight on this connection`);
         }
         const queues = claims.kind === 'client' && !this.#options.goesAhead?.(operation, claims);
-        const wait = queues ? this.turnstile.wait() : undefined;
+        const wait = queues ? this.admissionQueue.wait() : undefined;
         if (wait) await wait;
         // Its connection may have ended meanwhile, or this server have stopped.
-        if (wait && (peer.departed || !this.#channels.has(channel))) throw new DirPathError('ECONNRESET');
+        if (wait && (peer.departed || !this.#channels.has(channel)))
+          throw new DirPathError('ECONNRESET');
         channel.send([id, null, await this.#options.handle(operation, body, peer)]);
       } catch (error) {
         channel.send([id, toFailure(error)]);

@@ -1,12 +1,14 @@
 import { decode, encodeInPieces } from '../codec.ts';
 import { type Cancel, type Clock, every, type Socket } from '../environment.ts';
 import { DirPathError, messageOf } from '../errors.ts';
-import { Flusher } from '../flusher.ts';
 import { KiB, MAX_BYTES_IN_FLIGHT, MAX_FRAME_BYTES, MAX_HANDSHAKE_FRAME_BYTES } from '../limits.ts';
+import { WriteCoalescer } from '../write-coalescer.ts';
 import { FrameReader, frameTooLong, lengthPrefix } from './frames.ts';
 
 const TICK_MS = 1000;
-/** Counted in ticks, not by the clock, so that our own pause is not taken for the peer's silence. */
+/**
+ * Counted in ticks, not by the clock, so that our own pause is not taken for the peer's silence.
+ */
 const MAX_SILENT_TICKS = 8;
 /** Below this, one copy costs less than a vector of small writes. */
 const COALESCE_BYTES = 256 * KiB;
@@ -20,7 +22,7 @@ export interface ChannelOwner {
 /** Messages over a socket: framed, written once per tick, and kept alive by empty frames. */
 export class Channel {
   readonly #socket: Socket;
-  readonly #flusher: Flusher;
+  readonly #coalescer: WriteCoalescer;
   readonly #owner: ChannelOwner;
   readonly #reader = new FrameReader(MAX_HANDSHAKE_FRAME_BYTES);
   readonly #stopTicking: Cancel;
@@ -33,7 +35,7 @@ export class Channel {
 
   constructor(socket: Socket, clock: Clock, owner: ChannelOwner) {
     this.#socket = socket;
-    this.#flusher = new Flusher(clock, () => this.#flush());
+    this.#coalescer = new WriteCoalescer(clock, () => this.#flush());
     this.#owner = owner;
     this.#stopTicking = every(clock, TICK_MS, () => this.#tick());
     socket.attach({
@@ -48,11 +50,11 @@ export class Channel {
     this.#reader.maxFrameBytes = MAX_FRAME_BYTES;
   }
 
-  send(value: unknown, unhurried = false): void {
+  send(value: unknown, lazy = false): void {
     const pieces = encodeInPieces(value);
     const bytes = pieces.reduce((sum, piece) => sum + piece.length, 0);
     if (bytes > MAX_FRAME_BYTES) throw frameTooLong(bytes, MAX_FRAME_BYTES);
-    this.#enqueue(pieces, bytes, unhurried);
+    this.#enqueue(pieces, bytes, lazy);
   }
 
   close(error: DirPathError): void {
@@ -64,9 +66,9 @@ export class Channel {
     this.#owner.closed(error);
   }
 
-  #enqueue(pieces: Buffer[], bytes: number, unhurried: boolean): void {
+  #enqueue(pieces: Buffer[], bytes: number, lazy: boolean): void {
     if (this.#closed) return;
-    this.#flusher.request(unhurried);
+    this.#coalescer.request(lazy);
     this.#outbox.push(lengthPrefix(bytes), ...pieces);
     this.#outboxBytes += bytes;
     this.#sentSinceTick = true;
@@ -77,14 +79,16 @@ export class Channel {
 
   #flush(): void {
     if (this.#outbox.length === 0) return;
-    const pieces = this.#outboxBytes < COALESCE_BYTES ? [Buffer.concat(this.#outbox)] : this.#outbox;
+    const pieces =
+      this.#outboxBytes < COALESCE_BYTES ? [Buffer.concat(this.#outbox)] : this.#outbox;
     this.#outbox = [];
     this.#outboxBytes = 0;
     this.#socket.write(pieces);
   }
 
   #receive(bytes: Buffer): void {
-    // A socket that is closing can still deliver, and the reader may be in the midst of a frame that it refused.
+    // A socket that is closing can still deliver, and the reader may be in the midst of a frame
+    // that it refused.
     if (this.#closed) return;
     if (this.#admitted) this.#silentTicks = 0;
     try {
@@ -93,7 +97,9 @@ export class Channel {
         if (frame.length > 0) this.#owner.message(decode(frame), frame.length);
       }
     } catch (error) {
-      this.close(error instanceof DirPathError ? error : new DirPathError('EPROTO', messageOf(error)));
+      this.close(
+        error instanceof DirPathError ? error : new DirPathError('EPROTO', messageOf(error)),
+      );
     }
   }
 

@@ -1,13 +1,12 @@
 import type { Environment, TlsSession } from '../environment.ts';
-import { DirPathError, messageOf } from '../errors.ts';
-import { type Key, type KeySource, sameSignature } from '../keys.ts';
+import { DirPathError, fromFailure, messageOf } from '../errors.ts';
 import { MAX_PEER_REQUESTS_IN_FLIGHT } from '../limits.ts';
 import type { Recall } from '../protocol/lease.ts';
+import { type Key, type KeySource, sameSignature } from '../security/keys.ts';
 import { Channel } from './channel.ts';
 import {
   challengeSchema,
   DEPART,
-  fromFailure,
   NONCE_BYTES,
   noCommonProtocol,
   offerSchema,
@@ -32,10 +31,16 @@ interface Call {
 }
 
 function untrusted(fault: string): DirPathError {
-  return new DirPathError('EKEYREJECTED', `${fault}; use the current connection file of this cluster`);
+  return new DirPathError(
+    'EKEYREJECTED',
+    `${fault}; use the current connection file of this cluster`,
+  );
 }
 
-/** The calling end of one connection. Requests arrive in the order of their calls; replies come in any order. */
+/**
+ * The calling end of one connection. Requests arrive in the order of their calls; replies come in
+ * any order.
+ */
 export class Connection {
   readonly #environment: Environment;
   readonly #target: Target;
@@ -70,7 +75,7 @@ export class Connection {
     return this.#failure !== undefined;
   }
 
-  call<Result>(operation: string, body: unknown, unhurried = false): Promise<Result> {
+  call<Result>(operation: string, body: unknown, lazy = false): Promise<Result> {
     return new Promise((resolve, reject) => {
       if (this.#failure) throw this.#failure;
       if (this.#calls.size >= MAX_PEER_REQUESTS_IN_FLIGHT)
@@ -78,7 +83,7 @@ export class Connection {
       const request: RequestMessage = [++this.#lastId, operation, body];
       this.#calls.set(this.#lastId, { resolve: resolve as Call['resolve'], reject });
       if (this.#unsent) this.#unsent.push(request);
-      else this.#send(request, unhurried);
+      else this.#send(request, lazy);
     });
   }
 
@@ -90,11 +95,14 @@ export class Connection {
     this.#channel.close(new DirPathError('ECONNRESET', reason));
   }
 
-  #send(request: RequestMessage, unhurried = false): void {
+  #send(request: RequestMessage, lazy = false): void {
     try {
-      this.#channel.send(request, unhurried);
+      this.#channel.send(request, lazy);
     } catch (error) {
-      const unsendable = new DirPathError('EINVAL', `an argument cannot be sent: ${messageOf(error)}`);
+      const unsendable = new DirPathError(
+        'EINVAL',
+        `an argument cannot be sent: ${messageOf(error)}`,
+      );
       this.#take(request[0])?.reject(error instanceof DirPathError ? error : unsendable);
     }
   }
@@ -107,12 +115,20 @@ export class Connection {
     const challenge = challengeSchema.safeParse(message).data;
     if (!challenge) throw new DirPathError('EPROTO', 'this is not a DirPath server');
     if (this.#target.id !== undefined && challenge.member !== this.#target.id) {
-      throw new DirPathError('ECONNRESET', `member ${this.#target.id} is no longer at this address`);
+      throw new DirPathError(
+        'ECONNRESET',
+        `member ${this.#target.id} is no longer at this address`,
+      );
     }
     if (this.#tls?.fault) throw untrusted(this.#tls.fault);
     const { claims, secret } = this.#key;
     const nonce = this.#environment.randomBytes(NONCE_BYTES);
-    this.#channel.send({ protocol, nonce, claims, proof: proofOf('caller', secret, challenge, nonce, this.#tls) });
+    this.#channel.send({
+      protocol,
+      nonce,
+      claims,
+      proof: proofOf('caller', secret, challenge, nonce, this.#tls),
+    });
     this.#receive = (reply) =>
       this.#open(reply as ReplyMessage, proofOf('server', secret, challenge, nonce, this.#tls));
   }
@@ -163,7 +179,8 @@ export class Connection {
 
   #fail(error: DirPathError): void {
     // Only a refusal is final. After garbage the outcome of the calls is as unknown as after a cut.
-    const code = error.code === 'EKEYREJECTED' || error.code === 'ENOTSUP' ? error.code : 'ECONNRESET';
+    const code =
+      error.code === 'EKEYREJECTED' || error.code === 'ENOTSUP' ? error.code : 'ECONNRESET';
     this.#failure = new DirPathError(code, `${this.#target.address}: ${error.message}`);
     for (const call of this.#calls.values()) call.reject(this.#failure);
     this.#calls.clear();

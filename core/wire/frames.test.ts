@@ -7,7 +7,8 @@ const LIMIT = 300;
 const bodies = fc.array(fc.oneof(anyBytes, fc.constant(Buffer.alloc(0))));
 const cuts = fc.array(fc.nat(), { maxLength: 40 });
 
-const framed = (frames: Buffer[]) => Buffer.concat(frames.flatMap((body) => [lengthPrefix(body.length), body]));
+const framed = (frames: Buffer[]) =>
+  Buffer.concat(frames.flatMap((body) => [lengthPrefix(body.length), body]));
 
 function readAll(pieces: Buffer[]): { frames: Buffer[]; code?: string } {
   const reader = new FrameReader(LIMIT);
@@ -20,7 +21,11 @@ function readAll(pieces: Buffer[]): { frames: Buffer[]; code?: string } {
 
 test('frames come out as they went in, however the stream is cut', () => {
   fc.assert(
-    fc.property(bodies, cuts, (frames, at) => void expect(readAll(cutUp(framed(frames), at))).toEqual({ frames })),
+    fc.property(
+      bodies,
+      cuts,
+      (frames, at) => void expect(readAll(cutUp(framed(frames), at))).toEqual({ frames }),
+    ),
   );
 });
 
@@ -29,7 +34,9 @@ test('a stream that breaks off gives exactly the frames that are whole', () => {
     fc.property(bodies, fc.nat(), cuts, (frames, end, at) => {
       const stream = framed(frames);
       const arrived = stream.subarray(0, end % (stream.length + 1));
-      const whole = frames.filter((_, index) => framed(frames.slice(0, index + 1)).length <= arrived.length);
+      const whole = frames.filter(
+        (_, index) => framed(frames.slice(0, index + 1)).length <= arrived.length,
+      );
       expect(readAll(cutUp(arrived, at))).toEqual({ frames: whole });
     }),
   );

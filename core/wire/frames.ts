@@ -20,7 +20,10 @@ export class FrameReader {
     this.maxFrameBytes = maxFrameBytes;
   }
 
-  /** Lazy, so that a frame can raise the limit for the one behind it. No frame shares its bytes with the input. */
+  /**
+   * Lazy, so that a frame can raise the limit for the one behind it. No frame shares its bytes with
+   * the input.
+   */
   *read(input: Buffer): Generator<Buffer> {
     let at = 0;
     while (at < input.length || this.#bodyBytes === 0) {
@@ -41,7 +44,8 @@ export class FrameReader {
       }
       if (this.#bodyBytes === undefined) {
         this.#bodyBytes = piece.readUInt32BE();
-        if (this.#bodyBytes > this.maxFrameBytes) throw frameTooLong(this.#bodyBytes, this.maxFrameBytes);
+        if (this.#bodyBytes > this.maxFrameBytes)
+          throw frameTooLong(this.#bodyBytes, this.maxFrameBytes);
       } else {
         this.#bodyBytes = undefined;
         yield piece;

@@ -1,8 +1,8 @@
 import type { Clock, TlsIdentity, TlsSession } from '../environment.ts';
 import { DirPathError } from '../errors.ts';
-import { clusterKeyOf, generationsOf, type Keyring } from '../keyring.ts';
-import { type Claims, parseClaims, secretOf } from '../keys.ts';
-import { authorityName } from '../tls.ts';
+import { clusterKeyOf, generationsOf, type Keyring } from '../security/keyring.ts';
+import { type Claims, parseClaims, secretOf } from '../security/keys.ts';
+import { authorityName } from '../security/tls.ts';
 
 const REMEDY = 'use the current connection file of this cluster';
 
@@ -33,7 +33,9 @@ export class Gate {
   use(keyring: Keyring): void {
     const generations = generationsOf(keyring);
     this.identities = generations.flatMap(({ certificates }) => certificates?.server ?? []);
-    this.#clusterKeys = new Map(generations.map((generation) => [generation.clusterKey, clusterKeyOf(generation)]));
+    this.#clusterKeys = new Map(
+      generations.map((generation) => [generation.clusterKey, clusterKeyOf(generation)]),
+    );
     this.#authorities = new Set(
       generations.map(({ certificates }) => certificates && authorityName(certificates.server)),
     );
@@ -42,12 +44,21 @@ export class Gate {
   /** Why nothing may be read from this connection, if so. */
   objectionToTransport(tls: TlsSession | undefined): DirPathError | undefined {
     if (!tls?.fault && this.#authorities.has(tls?.authority)) return undefined;
-    const cause = tls ? (tls.fault ?? 'the certificate has been replaced') : 'the server requires TLS';
+    const cause = tls
+      ? (tls.fault ?? 'the certificate has been replaced')
+      : 'the server requires TLS';
     return new DirPathError('EKEYREJECTED', `${cause}; ${REMEDY}`);
   }
 
-  /** Throws unless the caller has proved the secret of its claims. Only such a caller is told more than that. */
-  admit(text: string, tls: TlsSession | undefined, isProved: (secret: Buffer) => boolean): Admission {
+  /**
+   * Throws unless the caller has proved the secret of its claims. Only such a caller is told more
+   * than that.
+   */
+  admit(
+    text: string,
+    tls: TlsSession | undefined,
+    isProved: (secret: Buffer) => boolean,
+  ): Admission {
     const claims = parseClaims(text);
     for (const [clusterKey, bytes] of this.#clusterKeys) {
       const admission = { claims, secret: secretOf(bytes, text, claims), clusterKey, tls };
@@ -63,10 +74,20 @@ export class Gate {
     if (!this.#clusterKeys.has(clusterKey))
       return new DirPathError('EKEYREJECTED', `the cluster key has been replaced; ${REMEDY}`);
     if (claims.kind === 'client' && this.#isRevoked(claims.id))
-      return new DirPathError('EKEYREJECTED', `the key ${claims.id} has been revoked; ask for another`);
-    if (claims.kind === 'client' && claims.expiresAtMs !== undefined && claims.expiresAtMs <= this.#clock.wallMs()) {
+      return new DirPathError(
+        'EKEYREJECTED',
+        `the key ${claims.id} has been revoked; ask for another`,
+      );
+    if (
+      claims.kind === 'client' &&
+      claims.expiresAtMs !== undefined &&
+      claims.expiresAtMs <= this.#clock.wallMs()
+    ) {
       const when = new Date(claims.expiresAtMs).toISOString();
-      return new DirPathError('EKEYREJECTED', `the key ${claims.id} expired at ${when}; ask for another`);
+      return new DirPathError(
+        'EKEYREJECTED',
+        `the key ${claims.id} expired at ${when}; ask for another`,
+      );
     }
     return this.objectionToTransport(tls);
   }

@@ -1,14 +1,14 @@
 import { encode } from '../../core/codec.ts';
 import { uploadKey } from '../mds/extents.ts';
-import { holdingInKey, sessionInKey } from '../mds/holdings.ts';
+import { resourceInKey, sessionInKey } from '../mds/holdings.ts';
 import { lockKey } from '../mds/locks.ts';
 import { openKey } from '../mds/open-files.ts';
 import { delegationKey } from '../namespace/delegation-rows.ts';
 import { volumeKey } from '../namespace/records.ts';
-import type { Usage } from '../replica/copy.ts';
-import { USAGE_KEY } from '../replica/draft.ts';
+import { USAGE_KEY } from '../replica/write-batch.ts';
+import { idInKey } from '../schema/keys.ts';
+import type { Usage } from '../storage/copy.ts';
 import type { Effect } from '../storage/disk.ts';
-import { idInKey } from '../storage/keys.ts';
 import type { ProblemKind } from './findings.ts';
 
 export interface Correction {
@@ -27,7 +27,9 @@ class Counter {
   row: Buffer | null = null;
 
   get agrees(): boolean {
-    return this.counted.entries === this.recorded.entries && this.counted.bytes === this.recorded.bytes;
+    return (
+      this.counted.entries === this.recorded.entries && this.counted.bytes === this.recorded.bytes
+    );
   }
 
   describe(noun: string): string {
@@ -36,12 +38,15 @@ class Counter {
   }
 }
 
-/** The rows of a slot that only repeat what its other rows say: counters, and the index of what sessions hold. */
+/**
+ * The rows of a slot that only repeat what its other rows say: counters, and the index of what
+ * sessions hold.
+ */
 export class Bookkeeping {
   readonly usage = new Counter();
   /** By the key of the holding: the row of the upload, open file, lock or delegation. */
   readonly held = new Map<string, Effect>();
-  readonly holdings = new Map<string, Buffer>();
+  readonly resources = new Map<string, Buffer>();
   readonly lockRows = new Map<string, Buffer>();
   readonly #volumes = new Map<number, Counter>();
 
@@ -53,10 +58,15 @@ export class Bookkeeping {
 
   /** They mean something only if the slot did not change while it was read. */
   *corrections(): Generator<Correction> {
-    const { usage, held, holdings } = this;
+    const { usage, held, resources } = this;
     if (!usage.agrees) {
       const effect: Effect = [USAGE_KEY, encode([usage.counted.entries, usage.counted.bytes])];
-      yield { kind: 'wrong-usage', message: usage.describe('entries'), expected: [[USAGE_KEY, usage.row]], effect };
+      yield {
+        kind: 'wrong-usage',
+        message: usage.describe('entries'),
+        expected: [[USAGE_KEY, usage.row]],
+        effect,
+      };
     }
     for (const [id, volume] of this.#volumes) {
       if (volume.agrees) continue;
@@ -69,11 +79,13 @@ export class Bookkeeping {
         effect: [volumeKey(id), entries > 0 ? encode([bytes, entries]) : null],
       };
     }
-    for (const key of new Set([...held.keys(), ...holdings.keys()])) {
-      const [row, holding] = [held.get(key), holdings.get(key)];
-      if (row && holding) continue;
-      const [kind, rest] = holdingInKey(key);
-      const [id, session] = [idInKey(rest), sessionInKey(key)];
+    for (const key of new Set([...held.keys(), ...resources.keys()])) {
+      const row = held.get(key);
+      const resource = resources.get(key);
+      if (row && resource) continue;
+      const [kind, rest] = resourceInKey(key);
+      const id = idInKey(rest);
+      const session = sessionInKey(key);
       const heldKey = {
         upload: uploadKey(id),
         open: openKey(id, session),
@@ -84,7 +96,7 @@ export class Bookkeeping {
         kind: 'wrong-holding',
         part: `${kind} ${id} of session ${session}`,
         message: row ? 'it would outlast its session' : 'it is on record, but does not exist',
-        expected: [[key, holding ?? null], row ?? [heldKey, this.lockRows.get(heldKey) ?? null]],
+        expected: [[key, resource ?? null], row ?? [heldKey, this.lockRows.get(heldKey) ?? null]],
         effect: [key, row ? encode(null) : null],
       };
     }

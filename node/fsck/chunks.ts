@@ -1,7 +1,8 @@
 import { encode } from '../../core/codec.ts';
-import { slotOfChunk } from '../../core/placement.ts';
+import { slotOfChunk } from '../../core/filesystem/placement.ts';
 import { FIRST_IMAGE_CHUNK, MAX_IMAGE_PARTS } from '../../core/protocol/history-operations.ts';
 import { keptKey } from '../history/kept-chunks.ts';
+import { type FsckSource, readRow, type SlotName } from '../inspection/source.ts';
 import { deadKey, endOf, extentRow, type LiveChunk, liveKey, uploadKey } from '../mds/extents.ts';
 import { decodeFile, encodeFile, fileKey } from '../namespace/records.ts';
 import { chunkRowKey } from '../osd/service.ts';
@@ -9,11 +10,13 @@ import type { Effect } from '../storage/disk.ts';
 import type { ChunkEvidence, FileEvidence } from './evidence.ts';
 import { salvagedRecord } from './files.ts';
 import type { Finding } from './findings.ts';
-import { homeOf, type Mender } from './mender.ts';
 import type { Paths } from './paths.ts';
-import { type FsckSource, readRow, type SlotName } from './source.ts';
+import { homeOf, type Repairer } from './repairer.ts';
 
-/** Its records in the order in which a chunk has them, and last its row on the OSDs. None of them ever comes back. */
+/**
+ * Its records in the order in which a chunk has them, and last its row on the OSDs. None of them
+ * ever comes back.
+ */
 export async function chunkAnchors(source: FsckSource, id: number): Promise<Effect[]> {
   const anchors: Effect[] = [];
   const hasHome = homeOf(id).slot < source.table('mds').slots.length;
@@ -25,33 +28,42 @@ export async function chunkAnchors(source: FsckSource, id: number): Promise<Effe
 
 const absent = (key: string): Effect => [key, null];
 
-/** Files and chunks draw their ids from one counter, so the chunk's own is free for a file that holds just it. */
-async function adopt(mender: Mender, id: number, size: number): Promise<boolean> {
-  const directory = await mender.lostAndFound();
+/**
+ * Files and chunks draw their ids from one counter, so the chunk's own is free for a file that
+ * holds just it.
+ */
+async function adopt(repairer: Repairer, id: number, size: number): Promise<boolean> {
+  const directory = await repairer.lostAndFound();
   if (directory === undefined) return false;
-  const made = await mender.mend(homeOf(id), {
+  const made = await repairer.repairRows(homeOf(id), {
     expected: [uploadKey(id), liveKey(id), keptKey(id), deadKey(id), fileKey(id)].map(absent),
     effects: [
-      [fileKey(id), encodeFile({ ...salvagedRecord(mender), size, chunked: true, extentBytes: size })],
+      [
+        fileKey(id),
+        encodeFile({ ...salvagedRecord(repairer), size, chunked: true, extentBytes: size }),
+      ],
       [liveKey(id), encode([id, size, size] satisfies LiveChunk)],
       extentRow(id, { start: 0, length: size, chunk: id, chunkOffset: 0 }),
     ],
   });
-  return made && mender.addName({ directory, name: Buffer.from(`chunk-${id}`), entry: { type: 'file', id } });
+  return (
+    made &&
+    repairer.addName({ directory, name: Buffer.from(`chunk-${id}`), entry: { type: 'file', id } })
+  );
 }
 
 async function replaceRows(
-  mender: Mender,
+  repairer: Repairer,
   file: number,
   before: Effect[],
   after: Effect[],
   lostBytes = 0,
 ): Promise<boolean> {
-  const row = await readRow(mender.source, homeOf(file), fileKey(file));
+  const row = await readRow(repairer.source, homeOf(file), fileKey(file));
   if (!row) return false;
   const record = decodeFile(row);
   record.extentBytes -= lostBytes;
-  return mender.mend(homeOf(file), {
+  return repairer.repairRows(homeOf(file), {
     expected: [[fileKey(file), row], ...before],
     effects: [[fileKey(file), encodeFile({ ...record, version: record.version + 1 })], ...after],
   });
@@ -73,31 +85,65 @@ export async function judgeChunk(
   if (!live) {
     if (inTransit || storedBytes === undefined) return [];
     const message = `its ${storedBytes} bytes belong to no file; a repair makes it /lost+found/chunk-${id}`;
-    return [{ kind: 'orphan-chunk', subject, path: null, message, repair: (mender) => adopt(mender, id, storedBytes) }];
+    return [
+      {
+        kind: 'orphan-chunk',
+        subject,
+        path: null,
+        message,
+        repair: (repairer) => adopt(repairer, id, storedBytes),
+      },
+    ];
   }
-  if (!file || (file.trashed && !file.record?.nlink) || (storedBytes === live[1] && !unreadable)) return [];
+  if (!file || (file.trashed && !file.record?.nlink) || (storedBytes === live[1] && !unreadable))
+    return [];
   const [owner, , liveBytes] = live;
   const path = file.names[0] ? await paths.of(file.names[0].directory, file.names[0].name) : null;
   const extents = file.extents.filter(({ chunk }) => chunk === id);
-  const [first, last] = [extents[0], extents.at(-1)];
+  const first = extents[0];
+  const last = extents.at(-1);
   // A chunk that no extent uses is its file's problem.
   if (!first || !last) return [];
   const bytes = `${liveBytes} bytes between offsets ${first.start} and ${endOf(last)}`;
-  const rows: Effect[] = [[liveKey(id), encode(live)], ...extents.map((extent) => extentRow(owner, extent))];
+  const rows: Effect[] = [
+    [liveKey(id), encode(live)],
+    ...extents.map((extent) => extentRow(owner, extent)),
+  ];
 
-  if (storedBytes === undefined || extents.some(({ chunkOffset, length }) => chunkOffset + length > storedBytes)) {
+  if (
+    storedBytes === undefined ||
+    extents.some(({ chunkOffset, length }) => chunkOffset + length > storedBytes)
+  ) {
     const message = `${bytes} are lost; after a repair they read as zeros`;
     const holes = rows.map(([key]) => absent(key));
     return [
-      { kind: 'missing-chunk', subject, path, message, repair: (m) => replaceRows(m, owner, rows, holes, liveBytes) },
+      {
+        kind: 'missing-chunk',
+        subject,
+        path,
+        message,
+        repair: (m) => replaceRows(m, owner, rows, holes, liveBytes),
+      },
     ];
   }
   if (unreadable) {
-    // Not repaired: a member that is away may have a good copy, and most of a bad one is still right.
+    // Not repaired: a member that is away may have a good copy, and most of a bad one is still
+    // right.
     const message = `${bytes} fail their checksum on every copy; restore the file from a backup, or delete it`;
     return [{ kind: 'unreadable-chunk', subject, path, message }];
   }
   const message = `it has ${storedBytes} bytes, but is on record with ${live[1]}`;
-  const resized: Effect = [liveKey(id), encode([owner, storedBytes, liveBytes] satisfies LiveChunk)];
-  return [{ kind: 'wrong-layout', subject, path, message, repair: (m) => replaceRows(m, owner, rows, [resized]) }];
+  const resized: Effect = [
+    liveKey(id),
+    encode([owner, storedBytes, liveBytes] satisfies LiveChunk),
+  ];
+  return [
+    {
+      kind: 'wrong-layout',
+      subject,
+      path,
+      message,
+      repair: (m) => replaceRows(m, owner, rows, [resized]),
+    },
+  ];
 }

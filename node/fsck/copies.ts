@@ -1,10 +1,16 @@
+import { findMember } from '../../core/cluster/table.ts';
 import { sleep } from '../../core/environment.ts';
-import { findMember } from '../../core/table.ts';
+import { scrub } from '../inspection/routes.ts';
+import {
+  describeSlot,
+  type FsckSource,
+  forEachSlot,
+  reading,
+  type SlotName,
+} from '../inspection/source.ts';
 import type { Scrubbed } from '../replica/scrub.ts';
-import { scrub } from '../server/inspection.ts';
-import { idInKey } from '../storage/keys.ts';
+import { idInKey } from '../schema/keys.ts';
 import type { Finding } from './findings.ts';
-import { describeSlot, type FsckSource, forEachSlot, reading, type SlotName } from './source.ts';
 
 const HEALING_POLL_MS = 500;
 const SCRUBS = { index: scrub('index'), mds: scrub('mds'), osd: scrub('osd') };
@@ -17,7 +23,11 @@ export interface CopiesChecked {
   healedChunks: number;
 }
 
-async function* scrubSlot(source: FsckSource, at: SlotName, heal: boolean): AsyncGenerator<Scrubbed> {
+async function* scrubSlot(
+  source: FsckSource,
+  at: SlotName,
+  heal: boolean,
+): AsyncGenerator<Scrubbed> {
   for (let next: string | null = ''; next !== null; ) {
     const args = { slot: at.slot, from: next, heal };
     const page: Scrubbed = await reading(at, () => source.call(SCRUBS[at.tier], args));
@@ -26,7 +36,9 @@ async function* scrubSlot(source: FsckSource, at: SlotName, heal: boolean): Asyn
   }
 }
 
-/** The operator has the copy filled again. It is out of the comparison from the moment that begins. */
+/**
+ * The operator has the copy filled again. It is out of the comparison from the moment that begins.
+ */
 async function heal(source: FsckSource, at: SlotName, patienceMs: number): Promise<boolean> {
   const { clock } = source.environment;
   for (const deadline = clock.monotonicMs() + patienceMs; clock.monotonicMs() < deadline; ) {
@@ -44,7 +56,8 @@ export async function checkCopies(source: FsckSource, patienceMs: number): Promi
   await forEachSlot(source, async (at) => {
     const disagreeing = new Set<string>();
     for await (const page of scrubSlot(source, at, false)) {
-      for (const id of page.disagreeing) disagreeing.add(findMember(source.table(at.tier), id)?.name ?? id);
+      for (const id of page.disagreeing)
+        disagreeing.add(findMember(source.table(at.tier), id)?.name ?? id);
       for (const key of page.lostBlobs) checked.unreadable.add(idInKey(key));
       checked.healedChunks += page.healedBlobs;
     }

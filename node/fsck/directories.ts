@@ -1,7 +1,7 @@
 import { decodeTrusted, encode } from '../../core/codec.ts';
-import { ROOT_DIRECTORY } from '../../core/placement.ts';
+import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
+import { shardsOf } from '../../core/filesystem/shards.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
-import { shardsOf } from '../../core/shards.ts';
 import {
   childKey,
   type DirectoryRow,
@@ -15,20 +15,24 @@ import {
   quotaKey,
   ROOT_KEY,
 } from '../index/tree.ts';
+import { type FsckSource, INDEX, readRow } from '../inspection/source.ts';
 import { decodeEntry, entryKey, HEADER_TAG, headerKey } from '../namespace/records.ts';
 import { XATTR_TAG } from '../namespace/xattrs.ts';
+import { idKey } from '../schema/keys.ts';
 import type { Effect } from '../storage/disk.ts';
-import { idKey } from '../storage/keys.ts';
 import type { DirectoryEvidence, Name } from './evidence.ts';
-import type { Finding, Verdict } from './findings.ts';
-import { type Mender, mdsSlot } from './mender.ts';
+import type { DirectoryFinding, Finding } from './findings.ts';
 import { type Paths, readDirectory } from './paths.ts';
+import { mdsSlot, type Repairer } from './repairer.ts';
 import { judgeShards, removeHeader, shardsByHeaders } from './shards.ts';
-import { type FsckSource, INDEX, readRow } from './source.ts';
 
-// Where the index and the entries disagree on a directory's place, the index is right: it decided every change.
+// Where the index and the entries disagree on a directory's place, the index is right: it decided
+// every change.
 
-/** The index's rows change with every move, and a shard's header with every entry. The index's rows come first. */
+/**
+ * The index's rows change with every move, and a shard's header with every entry. The index's rows
+ * come first.
+ */
 export async function directoryAnchors(source: FsckSource, id: number): Promise<Effect[]> {
   const place = await readRow(source, INDEX, parentKey(id));
   const key = id === ROOT_DIRECTORY ? ROOT_KEY : place && childKey(...decodeTrusted<Place>(place));
@@ -37,7 +41,10 @@ export async function directoryAnchors(source: FsckSource, id: number): Promise<
   if (key) anchors.push([key, row]);
   const shards = row && decodeDirectoryRow(row).shards;
   for (const { start, slot } of shardsOf({ id, shards }, source.table('mds').slots.length))
-    anchors.push([headerKey(id, start), await readRow(source, mdsSlot(slot), headerKey(id, start))]);
+    anchors.push([
+      headerKey(id, start),
+      await readRow(source, mdsSlot(slot), headerKey(id, start)),
+    ]);
   return anchors;
 }
 
@@ -46,19 +53,40 @@ type Remains = Pick<DirectoryRow, 'id' | 'shards' | 'hasXattrs'> & { isVolume?: 
 
 const samePlace = (a: Place, b: Place): boolean => a[0] === b[0] && a[1].equals(b[1]);
 const placeOfName = ({ directory, name }: Name): Place => [directory, name];
-const nameAt = (id: number, [directory, name]: Place): Name => ({ directory, name, entry: { type: 'directory', id } });
+const nameAt = (id: number, [directory, name]: Place): Name => ({
+  directory,
+  name,
+  entry: { type: 'directory', id },
+});
 
-/** Only below a directory that the index has, so that no cycle can form. `anchors` are its present rows, if any. */
-async function putInIndex(mender: Mender, remains: Remains, place: Place, anchors: Effect[]): Promise<boolean> {
+/**
+ * Only below a directory that the index has, so that no cycle can form. `anchors` are its present
+ * rows, if any.
+ */
+async function putInIndex(
+  repairer: Repairer,
+  remains: Remains,
+  place: Place,
+  anchors: Effect[],
+): Promise<boolean> {
   const { id } = remains;
   const [parent] = place;
-  const above = await readRow(mender.source, INDEX, parentKey(parent));
+  const above = await readRow(repairer.source, INDEX, parentKey(parent));
   if (!above && parent !== ROOT_DIRECTORY) return false;
   const [, listing] = anchors;
-  const volume = remains.isVolume ? id : ((await readDirectory(mender.source, parent))?.volume ?? NO_VOLUME);
+  const volume = remains.isVolume
+    ? id
+    : ((await readDirectory(repairer.source, parent))?.volume ?? NO_VOLUME);
   const row =
-    listing?.[1] ?? encodeDirectoryRow({ ...remains, ...mender.owner, mode: 0o700, ctimeNs: mender.nowNs, volume });
-  return mender.mend(INDEX, {
+    listing?.[1] ??
+    encodeDirectoryRow({
+      ...remains,
+      ...repairer.owner,
+      mode: 0o700,
+      ctimeNs: repairer.nowNs,
+      volume,
+    });
+  return repairer.repairRows(INDEX, {
     expected: [...anchors, [parentKey(parent), above], [childKey(...place), null]],
     effects: [
       ...(listing ? [[listing[0], null] satisfies Effect] : []),
@@ -69,32 +97,55 @@ async function putInIndex(mender: Mender, remains: Remains, place: Place, anchor
   });
 }
 
-async function moveToLostAndFound(mender: Mender, remains: Remains, anchors: Effect[]): Promise<boolean> {
+async function moveToLostAndFound(
+  repairer: Repairer,
+  remains: Remains,
+  anchors: Effect[],
+): Promise<boolean> {
   const { id } = remains;
-  const parent = await mender.lostAndFound();
+  const parent = await repairer.lostAndFound();
   if (parent === undefined || parent === id) return false;
   const place: Place = [parent, Buffer.from(`directory-${id}`)];
-  return (await putInIndex(mender, remains, place, anchors)) && mender.addName(nameAt(id, place));
+  return (
+    (await putInIndex(repairer, remains, place, anchors)) && repairer.addName(nameAt(id, place))
+  );
 }
 
-async function restoreEntry(mender: Mender, row: DirectoryRow, place: Place, anchors: Effect[]): Promise<boolean> {
-  const taken = await readRow(mender.source, mdsSlot((await mender.shardOf(...place)).slot), entryKey(...place));
-  if (!taken && (await mender.addName(nameAt(row.id, place)))) return true;
+async function restoreEntry(
+  repairer: Repairer,
+  row: DirectoryRow,
+  place: Place,
+  anchors: Effect[],
+): Promise<boolean> {
+  const taken = await readRow(
+    repairer.source,
+    mdsSlot((await repairer.shardOf(...place)).slot),
+    entryKey(...place),
+  );
+  if (!taken && (await repairer.addName(nameAt(row.id, place)))) return true;
   // Another directory's entry in the way, or a parent without a header, has a repair of its own.
   const isFile = taken !== null && decodeEntry(taken).type !== 'directory';
-  return (isFile || mender.lastResort) && moveToLostAndFound(mender, row, anchors);
+  return (isFile || repairer.lastResort) && moveToLostAndFound(repairer, row, anchors);
 }
 
-function judgeIndex(id: number, { place, listings }: DirectoryEvidence, anchors: Effect[]): Verdict | undefined {
+function judgeIndex(
+  id: number,
+  { place, listings }: DirectoryEvidence,
+  anchors: Effect[],
+): DirectoryFinding | undefined {
   const kept = listings.find((listing) => place && samePlace(listing.place, place)) ?? listings[0];
   const surplus = listings.filter((listing) => listing !== kept);
-  if (surplus.length === 0 && (kept && place ? samePlace(kept.place, place) : !kept && !place)) return undefined;
+  if (surplus.length === 0 && (kept && place ? samePlace(kept.place, place) : !kept && !place))
+    return undefined;
   return {
     kind: 'wrong-index',
     message: 'the rows of the index disagree on its place',
-    repair: (mender) =>
-      mender.mend(INDEX, {
-        expected: [...anchors, ...listings.map(({ place, value }): Effect => [childKey(...place), value])],
+    repair: (repairer) =>
+      repairer.repairRows(INDEX, {
+        expected: [
+          ...anchors,
+          ...listings.map(({ place, value }): Effect => [childKey(...place), value]),
+        ],
         effects: [
           [parentKey(id), kept ? encode(kept.place) : null],
           ...surplus.map(({ place }): Effect => [childKey(...place), null]),
@@ -103,13 +154,16 @@ function judgeIndex(id: number, { place, listings }: DirectoryEvidence, anchors:
   };
 }
 
-/** The index's further rows about a directory follow from its own row. Only extended attributes lead instead. */
+/**
+ * The index's further rows about a directory follow from its own row. Only extended attributes lead
+ * instead.
+ */
 function judgeMarks(
   id: number,
   row: DirectoryRow | undefined,
   marks: Set<string>,
   anchors: Effect[],
-): Verdict | undefined {
+): DirectoryFinding | undefined {
   const effects: Effect[] = [];
   const expect = (tag: string, wanted: boolean, value: unknown): void => {
     if (marks.has(tag) !== wanted) effects.push([tag + idKey(id), wanted ? encode(value) : null]);
@@ -120,7 +174,8 @@ function judgeMarks(
   const [place, listing] = anchors as [Effect, Effect];
   const hasXattrs = marks.has(XATTR_TAG);
   if (!row) expect(XATTR_TAG, false, null);
-  else if (row.hasXattrs !== hasXattrs) effects.push([listing[0], encodeDirectoryRow({ ...row, hasXattrs })]);
+  else if (row.hasXattrs !== hasXattrs)
+    effects.push([listing[0], encodeDirectoryRow({ ...row, hasXattrs })]);
   if (effects.length === 0) return undefined;
   const lacksQuota = isVolume && !marks.has(QUOTA_TAG);
   const expected: Effect[] = lacksQuota ? [...anchors, [quotaKey(id), null]] : anchors;
@@ -130,12 +185,17 @@ function judgeMarks(
       ? 'its quota is lost; after a repair it has no limit'
       : 'the rows of the index disagree on its shards, quota or extended attributes',
     // Writing its place again ends the leases on it.
-    repair: (mender) => mender.mend(INDEX, { expected, effects: [place, ...effects] }),
+    repair: (repairer) => repairer.repairRows(INDEX, { expected, effects: [place, ...effects] }),
   };
 }
 
-function dangling(name: Name, message: string): Verdict {
-  return { kind: 'dangling-entry', at: placeOfName(name), message, repair: (mender) => mender.removeName(name) };
+function dangling(name: Name, message: string): DirectoryFinding {
+  return {
+    kind: 'dangling-entry',
+    at: placeOfName(name),
+    message,
+    repair: (repairer) => repairer.removeName(name),
+  };
 }
 
 function judgeUnindexed(
@@ -143,29 +203,46 @@ function judgeUnindexed(
   directory: DirectoryEvidence,
   index: Effect[],
   slotCount: number,
-): (Verdict | undefined)[] {
+): (DirectoryFinding | undefined)[] {
   const { names, headers, marks } = directory;
   const entries = directory.entries.length;
   if (headers.length === 0 && entries === 0) {
-    const ofNames = names.map((name) => dangling(name, 'the directory is lost, and only this name is left'));
+    const ofNames = names.map((name) =>
+      dangling(name, 'the directory is lost, and only this name is left'),
+    );
     return [...ofNames, judgeMarks(id, undefined, marks, index)];
   }
   const [name] = names;
   if (!name && entries === 0) {
-    const repair = async (mender: Mender): Promise<boolean> =>
-      (await Promise.all(headers.map((header) => removeHeader(mender, id, header)))).includes(true);
-    return [{ kind: 'orphan-directory', message: 'it has no name and is empty; a repair removes it', repair }];
+    const repair = async (repairer: Repairer): Promise<boolean> =>
+      (await Promise.all(headers.map((header) => removeHeader(repairer, id, header)))).includes(
+        true,
+      );
+    return [
+      {
+        kind: 'orphan-directory',
+        message: 'it has no name and is empty; a repair removes it',
+        repair,
+      },
+    ];
   }
   const shards = shardsByHeaders(id, headers, slotCount);
-  const remains: Remains = { id, shards, hasXattrs: marks.has(XATTR_TAG), isVolume: marks.has(QUOTA_TAG) };
-  const fate = name ? 'a repair puts it back with mode 700' : `a repair makes it /lost+found/directory-${id}`;
+  const remains: Remains = {
+    id,
+    shards,
+    hasXattrs: marks.has(XATTR_TAG),
+    isVolume: marks.has(QUOTA_TAG),
+  };
+  const fate = name
+    ? 'a repair puts it back with mode 700'
+    : `a repair makes it /lost+found/directory-${id}`;
   return [
     {
       kind: 'orphan-directory',
       message: `it has ${entries} entries, but the index has lost it, with its owner and mode; ${fate}`,
-      repair: async (mender) =>
-        (name !== undefined && (await putInIndex(mender, remains, placeOfName(name), index))) ||
-        ((!name || mender.lastResort) && moveToLostAndFound(mender, remains, index)),
+      repair: async (repairer) =>
+        (name !== undefined && (await putInIndex(repairer, remains, placeOfName(name), index))) ||
+        ((!name || repairer.lastResort) && moveToLostAndFound(repairer, remains, index)),
     },
   ];
 }
@@ -175,7 +252,7 @@ function judge(
   directory: DirectoryEvidence,
   anchors: Effect[],
   slotCount: number,
-): (Verdict | undefined)[] {
+): (DirectoryFinding | undefined)[] {
   const index = anchors.filter(([key]) => key[0] !== HEADER_TAG);
   const { place, names } = directory;
   const ofIndex = judgeIndex(id, directory, index);
@@ -184,16 +261,17 @@ function judge(
   const stored = index[1]?.[1];
   const row = stored ? decodeDirectoryRow(stored) : NEW_ROOT;
   const stale = names.filter((name) => !place || !samePlace(placeOfName(name), place));
-  const verdicts = [
+  const findings = [
     judgeMarks(id, row, directory.marks, index),
     ...judgeShards(row, directory, slotCount),
     ...stale.map((name) => dangling(name, 'the directory of this name has moved elsewhere')),
   ];
   if (place && stale.length === names.length) {
-    const repair = (mender: Mender): Promise<boolean> => restoreEntry(mender, row, place, index);
-    verdicts.push({ kind: 'missing-entry', message: 'its parent does not list it', repair });
+    const repair = (repairer: Repairer): Promise<boolean> =>
+      restoreEntry(repairer, row, place, index);
+    findings.push({ kind: 'missing-entry', message: 'its parent does not list it', repair });
   }
-  return verdicts;
+  return findings;
 }
 
 export function bestPlace({ place, listings, names }: DirectoryEvidence): Place | undefined {
@@ -208,11 +286,15 @@ export async function judgeDirectory(
   slotCount: number,
 ): Promise<Finding[]> {
   const findings: Finding[] = [];
-  for (const verdict of judge(id, directory, anchors, slotCount)) {
-    if (!verdict) continue;
-    const { at = bestPlace(directory), part, ...finding } = verdict;
+  for (const found of judge(id, directory, anchors, slotCount)) {
+    if (!found) continue;
+    const { at = bestPlace(directory), part, ...finding } = found;
     const path = at ? await paths.of(...at) : id === ROOT_DIRECTORY ? '/' : null;
-    findings.push({ ...finding, subject: part ? `directory ${id}, ${part}` : `directory ${id}`, path });
+    findings.push({
+      ...finding,
+      subject: part ? `directory ${id}, ${part}` : `directory ${id}`,
+      path,
+    });
   }
   return findings;
 }

@@ -32,7 +32,10 @@ export interface FoundHeader {
 export class DirectoryEvidence {
   headers: FoundHeader[] = [];
   entries: { slot: number; hash: number; isDirectory: boolean }[] = [];
-  /** The tags of its other rows in the index: its mark as placed, its quota, its extended attributes. */
+  /**
+   * The tags of its other rows in the index: its mark as placed, its quota, its extended
+   * attributes.
+   */
   marks = new Set<string>();
   names: Name[] = [];
   /** Where the index says that its parent is, and under which parents the index lists it. */
@@ -53,8 +56,9 @@ export type Evidence = { [S in Subject]: InstanceType<(typeof EVIDENCE)[S]> };
 export const SUBJECTS = Object.keys(EVIDENCE) as Subject[];
 
 /**
- * Hears what a row says about a subject, in two forms. The weights of a sound subject's rows add up to 0, which a
- * survey can check in four bytes. `note` spells it out, and is called only for suspects.
+ * Hears what a row says about a subject, in two forms. The weights of a sound subject's rows add up
+ * to 0, which a scan can check in four bytes. `note` spells it out, and is called only for
+ * suspects.
  */
 export type Witness = <S extends Subject>(
   subject: S,

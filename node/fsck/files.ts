@@ -1,34 +1,53 @@
 import { encode } from '../../core/codec.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
 import { keptKey } from '../history/kept-chunks.ts';
+import { type FsckSource, pagesOf, readRow } from '../inspection/source.ts';
 import { deadKey, EXTENT_TAG, endOf, type LiveChunk, liveKey } from '../mds/extents.ts';
 import { allocatedBytes, encodeFile, type FileRecord, fileKey } from '../namespace/records.ts';
+import { idKey, prefixRange } from '../schema/keys.ts';
 import type { Effect } from '../storage/disk.ts';
-import { idKey, prefixRange } from '../storage/keys.ts';
 import type { FileEvidence } from './evidence.ts';
 import type { Finding } from './findings.ts';
-import { homeOf, type Mender } from './mender.ts';
 import { type Paths, readDirectory } from './paths.ts';
-import { type FsckSource, pagesOf, readRow } from './source.ts';
+import { homeOf, type Repairer } from './repairer.ts';
 
-/** Whatever changes a file's names or contents also changes its record. Once that is gone, its extents go in order. */
+/**
+ * Whatever changes a file's names or contents also changes its record. Once that is gone, its
+ * extents go in order.
+ */
 export async function fileAnchors(source: FsckSource, id: number): Promise<Effect[]> {
   const record: Effect = [fileKey(id), await readRow(source, homeOf(id), fileKey(id))];
   if (record[1]) return [record];
-  const { value: page } = await pagesOf(source, homeOf(id), ...prefixRange(EXTENT_TAG + idKey(id))).next();
+  const { value: page } = await pagesOf(
+    source,
+    homeOf(id),
+    ...prefixRange(EXTENT_TAG + idKey(id)),
+  ).next();
   return [record, ...page.rows.slice(0, 1)];
 }
 
-export function salvagedRecord({ owner, nowNs }: Mender): FileRecord {
+export function salvagedRecord({ owner, nowNs }: Repairer): FileRecord {
   const times = { atimeNs: nowNs, mtimeNs: nowNs, ctimeNs: nowNs };
   const contents = { size: 0, version: 1, inlineBytes: 0, chunked: false, extentBytes: 0 };
   const rest = { device: 0, hasXattrs: false, volume: NO_VOLUME, chargedBytes: 0 };
-  return { type: 'file', mode: 0o600, uid: owner.uid, gid: owner.gid, nlink: 1, ...times, ...contents, ...rest };
+  return {
+    type: 'file',
+    mode: 0o600,
+    uid: owner.uid,
+    gid: owner.gid,
+    nlink: 1,
+    ...times,
+    ...contents,
+    ...rest,
+  };
 }
 
 /** The record as the file's contents would have it. */
 function fitted(record: FileRecord, { inlineBytes, extents, hasXattrs }: FileEvidence): FileRecord {
-  const size = extents.reduce((end, extent) => Math.max(end, endOf(extent)), Math.max(record.size, inlineBytes));
+  const size = extents.reduce(
+    (end, extent) => Math.max(end, endOf(extent)),
+    Math.max(record.size, inlineBytes),
+  );
   const extentBytes = extents.reduce((sum, { length }) => sum + length, 0);
   return charged({
     ...record,
@@ -40,7 +59,9 @@ function fitted(record: FileRecord, { inlineBytes, extents, hasXattrs }: FileEvi
   });
 }
 
-/** A file without links may count for nothing. The volume's counter is set right in the next round. */
+/**
+ * A file without links may count for nothing. The volume's counter is set right in the next round.
+ */
 export function charged(record: FileRecord): FileRecord {
   const isFree = record.volume === NO_VOLUME || (record.nlink === 0 && record.chargedBytes === 0);
   return { ...record, chargedBytes: isFree ? 0 : allocatedBytes(record) };
@@ -51,7 +72,11 @@ function chunkCorrections(id: number, { extents, chunks }: FileEvidence): Effect
   const used = new Map<number, LiveChunk>();
   for (const { chunk, chunkOffset, length } of extents) {
     const [, size = 0, liveBytes = 0] = used.get(chunk) ?? [];
-    used.set(chunk, [id, chunks.get(chunk)?.[1] ?? Math.max(size, chunkOffset + length), liveBytes + length]);
+    used.set(chunk, [
+      id,
+      chunks.get(chunk)?.[1] ?? Math.max(size, chunkOffset + length),
+      liveBytes + length,
+    ]);
   }
   const effects: Effect[] = [];
   for (const [chunk, live] of used) {
@@ -63,28 +88,43 @@ function chunkCorrections(id: number, { extents, chunks }: FileEvidence): Effect
   return effects;
 }
 
-export async function judgeFile(id: number, file: FileEvidence, anchors: Effect[], paths: Paths): Promise<Finding[]> {
+export async function judgeFile(
+  id: number,
+  file: FileEvidence,
+  anchors: Effect[],
+  paths: Paths,
+): Promise<Finding[]> {
   const { record, names } = file;
   const subject = `file ${id}`;
   const path = names[0] ? await paths.of(names[0].directory, names[0].name) : null;
-  const store = (mender: Mender, next: FileRecord, effects: Effect[] = []): Promise<boolean> =>
-    mender.mend(homeOf(id), {
+  const store = (repairer: Repairer, next: FileRecord, effects: Effect[] = []): Promise<boolean> =>
+    repairer.repairRows(homeOf(id), {
       expected: anchors,
       effects: [
-        [fileKey(id), encodeFile({ ...charged(next), version: next.version + 1, ctimeNs: mender.nowNs })],
+        [
+          fileKey(id),
+          encodeFile({ ...charged(next), version: next.version + 1, ctimeNs: repairer.nowNs }),
+        ],
         ...effects,
       ],
     });
   const findings: Finding[] = [];
 
   if (!record) {
-    if (!file.trashed && (file.inlineBytes > 0 || file.extents.length > 0 || file.chunks.size > 0 || file.hasXattrs)) {
+    if (
+      !file.trashed &&
+      (file.inlineBytes > 0 || file.extents.length > 0 || file.chunks.size > 0 || file.hasXattrs)
+    ) {
       const type = names[0]?.entry.type ?? 'file';
-      const repair = async (mender: Mender): Promise<boolean> => {
-        const { volume = NO_VOLUME } = (names[0] && (await readDirectory(mender.source, names[0].directory))) ?? {};
+      const repair = async (repairer: Repairer): Promise<boolean> => {
+        const { volume = NO_VOLUME } =
+          (names[0] && (await readDirectory(repairer.source, names[0].directory))) ?? {};
         return store(
-          mender,
-          fitted({ ...salvagedRecord(mender), type, volume, nlink: Math.max(1, names.length) }, file),
+          repairer,
+          fitted(
+            { ...salvagedRecord(repairer), type, volume, nlink: Math.max(1, names.length) },
+            file,
+          ),
         );
       };
       const message = 'its owner, mode and times are lost, but it has contents';
@@ -96,19 +136,21 @@ export async function judgeFile(id: number, file: FileEvidence, anchors: Effect[
         subject,
         path: await paths.of(name.directory, name.name),
         message: 'the file is lost, and only this name is left',
-        repair: (mender) => mender.removeName(name),
+        repair: (repairer) => repairer.removeName(name),
       });
     }
     return findings;
   }
 
-  for (const { directory, name, entry } of names.filter(({ entry }) => entry.type !== record.type)) {
+  for (const { directory, name, entry } of names.filter(
+    ({ entry }) => entry.type !== record.type,
+  )) {
     findings.push({
       kind: 'dangling-entry',
       subject,
       path: await paths.of(directory, name),
       message: `the entry is for a ${entry.type}, but names a ${record.type}`,
-      repair: (mender) => mender.changeName(directory, name, entry, { type: record.type, id }),
+      repair: (repairer) => repairer.changeName(directory, name, entry, { type: record.type, id }),
     });
   }
 
@@ -120,7 +162,7 @@ export async function judgeFile(id: number, file: FileEvidence, anchors: Effect[
       subject,
       path,
       message: `its size, inline data, extents and chunks disagree${lacksData ? '; some of its data may be lost' : ''}`,
-      repair: (mender) => store(mender, fitted(record, file), corrections),
+      repair: (repairer) => store(repairer, fitted(record, file), corrections),
     });
   }
 
@@ -130,11 +172,17 @@ export async function judgeFile(id: number, file: FileEvidence, anchors: Effect[
       subject,
       path,
       message: `it has ${record.size} bytes and no name; a repair makes it /lost+found/file-${id}`,
-      async repair(mender) {
-        const directory = await mender.lostAndFound();
-        // The count comes first. A count that is too high wastes space, and one that is too low loses a file.
-        if (directory === undefined || !(await store(mender, { ...record, nlink: 1 }))) return false;
-        return mender.addName({ directory, name: Buffer.from(`file-${id}`), entry: { type: record.type, id } });
+      async repair(repairer) {
+        const directory = await repairer.lostAndFound();
+        // The count comes first. A count that is too high wastes space, and one that is too low
+        // loses a file.
+        if (directory === undefined || !(await store(repairer, { ...record, nlink: 1 })))
+          return false;
+        return repairer.addName({
+          directory,
+          name: Buffer.from(`file-${id}`),
+          entry: { type: record.type, id },
+        });
       },
     });
   } else if (record.nlink !== names.length) {
@@ -143,7 +191,7 @@ export async function judgeFile(id: number, file: FileEvidence, anchors: Effect[
       subject,
       path,
       message: `its link count is ${record.nlink}, and should be ${names.length}`,
-      repair: (mender) => store(mender, { ...record, nlink: names.length }),
+      repair: (repairer) => store(repairer, { ...record, nlink: names.length }),
     });
   }
   return findings;

@@ -1,5 +1,5 @@
 import type { Place } from '../index/tree.ts';
-import type { Mender } from './mender.ts';
+import type { Repairer } from './repairer.ts';
 
 export type ProblemKind =
   | 'unreadable-slot'
@@ -28,12 +28,17 @@ export interface Finding {
   kind: ProblemKind;
   /** Such as `file 4097` or `mds slot 3`. */
   subject: string;
-  /** Where the subject is found, if it has a name. Bytes that are not printable UTF-8 appear as `\xNN`. */
+  /**
+   * Where the subject is found, if it has a name. Bytes that are not printable UTF-8 appear as
+   * `\xNN`.
+   */
   path: string | null;
   message: string;
-  /** Resolves to false if it changed nothing, since the rows were no longer as they had been seen. */
-  repair?: (mender: Mender) => Promise<boolean>;
+  /**
+   * Resolves to false if it changed nothing, since the rows were no longer as they had been seen.
+   */
+  repair?: (repairer: Repairer) => Promise<boolean>;
 }
 
 /** A finding about a directory, or about one `part` of it, or about its name `at` some place. */
-export type Verdict = Omit<Finding, 'subject' | 'path'> & { at?: Place; part?: string };
+export type DirectoryFinding = Omit<Finding, 'subject' | 'path'> & { at?: Place; part?: string };

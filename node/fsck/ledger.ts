@@ -1,11 +1,12 @@
-import { hashId } from '../../core/placement.ts';
+import { hashId } from '../../core/filesystem/placement.ts';
 import { SUBJECTS, type Subject } from './evidence.ts';
 
 export const ALL_HASHES = 2 ** 32;
 
 /**
- * Adds up weights, and remembers only the subjects whose sum is not 0 yet. A file's rows mostly share a slot, so it is
- * soon forgotten. Past its limit the ledger gives up half of its range of hashes, which another survey then takes.
+ * Adds up weights, and remembers only the subjects whose sum is not 0 yet. A file's rows mostly
+ * share a slot, so it is soon forgotten. Past its limit the ledger gives up half of its range of
+ * hashes, which another scan then takes.
  */
 export class Ledger {
   readonly from: number;
@@ -28,7 +29,9 @@ export class Ledger {
   };
 
   unbalanced(): [Subject, number][] {
-    return SUBJECTS.flatMap((subject) => [...this.#sums[subject].keys()].map((id): [Subject, number] => [subject, id]));
+    return SUBJECTS.flatMap((subject) =>
+      [...this.#sums[subject].keys()].map((id): [Subject, number] => [subject, id]),
+    );
   }
 
   #covers(id: number): boolean {
@@ -38,6 +41,7 @@ export class Ledger {
 
   #narrow(): void {
     this.to = Math.ceil((this.from + this.to) / 2);
-    for (const sums of Object.values(this.#sums)) for (const id of sums.keys()) if (!this.#covers(id)) sums.delete(id);
+    for (const sums of Object.values(this.#sums))
+      for (const id of sums.keys()) if (!this.#covers(id)) sums.delete(id);
   }
 }

@@ -1,6 +1,6 @@
 import { decodeTrusted } from '../../core/codec.ts';
 import { displayName } from '../../core/display.ts';
-import { ROOT_DIRECTORY } from '../../core/placement.ts';
+import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 import {
   childKey,
   type DirectoryRow,
@@ -11,21 +11,27 @@ import {
   parentKey,
   ROOT_KEY,
 } from '../index/tree.ts';
-import { type FsckSource, INDEX, readRow } from './source.ts';
+import { type FsckSource, INDEX, readRow } from '../inspection/source.ts';
 
 export async function readPlace(source: FsckSource, directory: number): Promise<Place | undefined> {
   const row = await readRow(source, INDEX, parentKey(directory));
   return row ? decodeTrusted<Place>(row) : undefined;
 }
 
-export async function readDirectory(source: FsckSource, id: number): Promise<DirectoryRow | undefined> {
+export async function readDirectory(
+  source: FsckSource,
+  id: number,
+): Promise<DirectoryRow | undefined> {
   const place = await readPlace(source, id);
   const key = id === ROOT_DIRECTORY ? ROOT_KEY : place && childKey(...place);
   const row = key && (await readRow(source, INDEX, key));
   return row ? decodeDirectoryRow(row) : id === ROOT_DIRECTORY ? NEW_ROOT : undefined;
 }
 
-/** Spells out paths for one batch of suspects. Below a directory that the index lacks, they start with its id. */
+/**
+ * Spells out paths for one batch of suspects. Below a directory that the index lacks, they start
+ * with its id.
+ */
 export class Paths {
   readonly #source: FsckSource;
   readonly #places = new Map<number, Place | undefined>();

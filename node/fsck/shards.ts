@@ -1,17 +1,29 @@
-import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/placement.ts';
-import { HASH_END, packShards, type Shard, type Sharded, shardOfHash, shardsOf } from '../../core/shards.ts';
+import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/filesystem/placement.ts';
+import {
+  HASH_END,
+  packShards,
+  type Shard,
+  type Sharded,
+  shardOfHash,
+  shardsOf,
+} from '../../core/filesystem/shards.ts';
+import { readRow, readRows } from '../inspection/source.ts';
 import * as records from '../namespace/records.ts';
 import type { DirectoryEvidence, FoundHeader } from './evidence.ts';
-import type { Verdict } from './findings.ts';
-import { type Mender, mdsSlot } from './mender.ts';
-import { readRow, readRows } from './source.ts';
+import type { DirectoryFinding } from './findings.ts';
+import { mdsSlot, type Repairer } from './repairer.ts';
 
-// Where the index and the MDSs disagree on a directory's shards, the index is right: it decided every reshard.
+// Where the index and the MDSs disagree on a directory's shards, the index is right: it decided
+// every reshard.
 
 type Counts = Pick<records.Header, 'entries' | 'subdirectories'>;
 
 /** For a directory whose row is lost. */
-export function shardsByHeaders(id: number, headers: FoundHeader[], slotCount: number): Buffer | null {
+export function shardsByHeaders(
+  id: number,
+  headers: FoundHeader[],
+  slotCount: number,
+): Buffer | null {
   const slots = new Map([[0, slotOfDirectory(id, slotCount)]]);
   for (const { start, slot } of headers) slots.set(start, slot);
   return packShards(
@@ -21,21 +33,34 @@ export function shardsByHeaders(id: number, headers: FoundHeader[], slotCount: n
   );
 }
 
-export function removeHeader(mender: Mender, id: number, { slot, start, value }: FoundHeader): Promise<boolean> {
+export function removeHeader(
+  repairer: Repairer,
+  id: number,
+  { slot, start, value }: FoundHeader,
+): Promise<boolean> {
   const key = records.headerKey(id, start);
-  return mender.mend(mdsSlot(slot), { expected: [[key, value]], effects: [[key, null]] });
+  return repairer.repairRows(mdsSlot(slot), { expected: [[key, value]], effects: [[key, null]] });
 }
 
-function judgeHeader(id: number, shard: Shard, counts: Counts, found: FoundHeader | undefined): Verdict | undefined {
+function judgeHeader(
+  id: number,
+  shard: Shard,
+  counts: Counts,
+  found: FoundHeader | undefined,
+): DirectoryFinding | undefined {
   const isImplied = id === ROOT_DIRECTORY && shard.start === 0;
-  const known = found ? records.decodeHeader(found.value) : isImplied ? records.emptyHeader(0n) : undefined;
+  const known = found
+    ? records.decodeHeader(found.value)
+    : isImplied
+      ? records.emptyHeader(0n)
+      : undefined;
   const { entries, subdirectories } = counts;
   const countsAgree = known?.entries === entries && known.subdirectories === subdirectories;
   if (countsAgree && known.end === shard.end) return undefined;
   const key = records.headerKey(id, shard.start);
-  const repair = (mender: Mender): Promise<boolean> => {
-    const header = { ...(known ?? records.emptyHeader(mender.nowNs)), ...counts, end: shard.end };
-    return mender.mend(mdsSlot(shard.slot), {
+  const repair = (repairer: Repairer): Promise<boolean> => {
+    const header = { ...(known ?? records.emptyHeader(repairer.nowNs)), ...counts, end: shard.end };
+    return repairer.repairRows(mdsSlot(shard.slot), {
       expected: [[key, found?.value ?? null]],
       effects: [[key, records.encodeHeader(header)]],
     });
@@ -51,23 +76,38 @@ function judgeHeader(id: number, shard: Shard, counts: Counts, found: FoundHeade
 }
 
 /** The copy comes first. If its name is taken, what the entry names turns up as an orphan. */
-async function bringHome(mender: Mender, directory: number, slot: number): Promise<boolean> {
+async function bringHome(repairer: Repairer, directory: number, slot: number): Promise<boolean> {
   const at = mdsSlot(slot);
   let changed = false;
-  for (const [key, value] of await readRows(mender.source, at, ...records.entryRange(directory, 0, HASH_END))) {
+  for (const [key, value] of await readRows(
+    repairer.source,
+    at,
+    ...records.entryRange(directory, 0, HASH_END),
+  )) {
     const name = records.nameInKey(key);
-    const home = await mender.shardOf(directory, name);
+    const home = await repairer.shardOf(directory, name);
     if (home.slot === slot) continue;
-    await mender.addName({ directory, name, entry: records.decodeEntry(value) });
-    if (!(await readRow(mender.source, mdsSlot(home.slot), key))) continue;
+    await repairer.addName({ directory, name, entry: records.decodeEntry(value) });
+    if (!(await readRow(repairer.source, mdsSlot(home.slot), key))) continue;
     const stray = { directory, name };
-    if (await mender.mend(at, { expected: [[key, value]], stray, effects: [[key, null]], addedEntries: -1 }))
+    if (
+      await repairer.repairRows(at, {
+        expected: [[key, value]],
+        stray,
+        effects: [[key, null]],
+        addedEntries: -1,
+      })
+    )
       changed = true;
   }
   return changed;
 }
 
-export function judgeShards(row: Sharded, directory: DirectoryEvidence, slotCount: number): Verdict[] {
+export function judgeShards(
+  row: Sharded,
+  directory: DirectoryEvidence,
+  slotCount: number,
+): DirectoryFinding[] {
   const { id } = row;
   const counts = new Map<number, Counts>();
   const misplaced = new Map<number, number>();
@@ -83,30 +123,32 @@ export function judgeShards(row: Sharded, directory: DirectoryEvidence, slotCoun
     count.subdirectories += Number(isDirectory);
   }
 
-  const unlisted = new Map(directory.headers.map((header) => [`${header.slot} ${header.start}`, header]));
-  const verdicts: Verdict[] = [];
+  const unlisted = new Map(
+    directory.headers.map((header) => [`${header.slot} ${header.start}`, header]),
+  );
+  const findings: DirectoryFinding[] = [];
   for (const shard of shardsOf(row, slotCount)) {
     const name = `${shard.slot} ${shard.start}`;
     const count = counts.get(shard.start) ?? { entries: 0, subdirectories: 0 };
-    const verdict = judgeHeader(id, shard, count, unlisted.get(name));
+    const finding = judgeHeader(id, shard, count, unlisted.get(name));
     unlisted.delete(name);
-    if (verdict) verdicts.push(row.shards ? { ...verdict, part: `shard ${shard.start}` } : verdict);
+    if (finding) findings.push(row.shards ? { ...finding, part: `shard ${shard.start}` } : finding);
   }
   for (const header of unlisted.values()) {
-    verdicts.push({
+    findings.push({
       kind: 'stray-shard',
       part: `shard ${header.start} in mds slot ${header.slot}`,
       message: 'the index does not have this shard there',
-      repair: (mender) => removeHeader(mender, id, header),
+      repair: (repairer) => removeHeader(repairer, id, header),
     });
   }
   for (const [slot, count] of misplaced) {
-    verdicts.push({
+    findings.push({
       kind: 'misplaced-entries',
       part: `mds slot ${slot}`,
       message: `${count} of its entries are in a slot where nobody looks for them`,
-      repair: (mender) => bringHome(mender, id, slot),
+      repair: (repairer) => bringHome(repairer, id, slot),
     });
   }
-  return verdicts;
+  return findings;
 }

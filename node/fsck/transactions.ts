@@ -1,11 +1,6 @@
 import { decodeTrusted } from '../../core/codec.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { backoffMs, sleep } from '../../core/environment.ts';
-import { DECISION_TAG } from '../namespace/coordinator.ts';
-import { RESERVATION_TAG } from '../namespace/holds.ts';
-import { PARTY_TAG } from '../namespace/party.ts';
-import { prefixRange } from '../storage/keys.ts';
-import type { Finding } from './findings.ts';
 import {
   describeSlot,
   type FsckSource,
@@ -14,11 +9,19 @@ import {
   readRow,
   readRows,
   type SlotName,
-} from './source.ts';
+} from '../inspection/source.ts';
+import { prefixRange } from '../schema/keys.ts';
+import { DECISION_TAG } from '../transactions/coordinator.ts';
+import { PREPARED_TAG } from '../transactions/participant.ts';
+import { RESERVATION_TAG } from '../transactions/reservations.ts';
+import type { Finding } from './findings.ts';
 
 const MAX_POLL_MS = 500;
 
-/** Waits for the transactions that have rows with this tag now, and reports those that outlast `patienceMs`. */
+/**
+ * Waits for the transactions that have rows with this tag now, and reports those that outlast
+ * `patienceMs`.
+ */
 async function outwait(source: FsckSource, tag: string, patienceMs: number): Promise<Finding[]> {
   const { clock } = source.environment;
   let open: { at: SlotName; key: string }[] = [];
@@ -43,29 +46,38 @@ async function outwait(source: FsckSource, tag: string, patienceMs: number): Pro
   }));
 }
 
-/** If it finds nothing, every transaction that had taken effect anywhere before the call has done so everywhere. */
+/**
+ * If it finds nothing, every transaction that had taken effect anywhere before the call has done so
+ * everywhere.
+ */
 export const settle = (source: FsckSource, patienceMs: number): Promise<Finding[]> =>
-  outwait(source, PARTY_TAG, patienceMs);
+  outwait(source, PREPARED_TAG, patienceMs);
 
-/** A reservation is written and deleted together with its transaction's row. Alone, it would block a name for good. */
+/**
+ * A reservation is written and deleted together with its transaction's row. Alone, it would block a
+ * name for good.
+ */
 async function strayReservations(source: FsckSource, at: SlotName): Promise<Finding[]> {
   const findings: Finding[] = [];
   for (const [key, value] of await readRows(source, at, ...prefixRange(RESERVATION_TAG))) {
     const transaction = decodeTrusted<string>(value);
-    const partyKey = PARTY_TAG + transaction;
-    const isAlone = async (): Promise<boolean> => !(await readRow(source, at, partyKey));
+    const preparedKey = PREPARED_TAG + transaction;
+    const isAlone = async (): Promise<boolean> => !(await readRow(source, at, preparedKey));
     // Looked at twice, since a late duplicate of a request can reserve the row again.
-    if (!((await isAlone()) && (await readRow(source, at, key))?.equals(value) && (await isAlone()))) continue;
+    if (
+      !((await isAlone()) && (await readRow(source, at, key))?.equals(value) && (await isAlone()))
+    )
+      continue;
     findings.push({
       kind: 'stray-reservation',
       subject: `transaction ${transaction}`,
       path: null,
       message: `it is over, but still reserves a row in ${describeSlot(at)}`,
-      repair: (mender) =>
-        mender.mend(at, {
+      repair: (repairer) =>
+        repairer.repairRows(at, {
           expected: [
             [key, value],
-            [partyKey, null],
+            [preparedKey, null],
           ],
           effects: [[key, null]],
         }),
@@ -74,8 +86,17 @@ async function strayReservations(source: FsckSource, at: SlotName): Promise<Find
   return findings;
 }
 
-export async function checkTransactions(source: FsckSource, patienceMs: number): Promise<Finding[]> {
-  const findings = (await Promise.all([settle(source, patienceMs), outwait(source, DECISION_TAG, patienceMs)])).flat();
-  await forEachSlot(source, async (at) => void findings.push(...(await strayReservations(source, at))), ['mds']);
+export async function checkTransactions(
+  source: FsckSource,
+  patienceMs: number,
+): Promise<Finding[]> {
+  const findings = (
+    await Promise.all([settle(source, patienceMs), outwait(source, DECISION_TAG, patienceMs)])
+  ).flat();
+  await forEachSlot(
+    source,
+    async (at) => void findings.push(...(await strayReservations(source, at))),
+    ['mds'],
+  );
   return findings;
 }

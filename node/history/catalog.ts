@@ -3,10 +3,10 @@ import { DirPathError } from '../../core/errors.ts';
 import * as operations from '../../core/protocol/history-operations.ts';
 import { deleteChunk } from '../../core/protocol/osd-operations.ts';
 import { clockCounter, MAX_COUNTER } from '../namespace/counter.ts';
-import type { Draft } from '../replica/draft.ts';
 import type { Primary } from '../replica/primary.ts';
-import { type Call, type Route, route, type ServiceContext } from '../server/service.ts';
-import { pinLost } from './pins.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
+import { snapshotLost } from './snapshots.ts';
 
 /** The one row of the `Catalog`, in an OSD slot. */
 export const CATALOG_KEY = 'K';
@@ -14,7 +14,10 @@ export const CATALOG_KEY = 'K';
 const MAX_READING = 16;
 const MAX_DROPPED = 1024;
 const PARALLEL_DELETES = 16;
-/** For the ids given out until a slot closes. It is a minute of `clockCounter`, which a later loss must find ahead. */
+/**
+ * For the ids given out until a slot closes. It is a minute of `clockCounter`, which a later loss
+ * must find ahead.
+ */
 const SKIPPED_NUMBERS = 60_000;
 
 type Catalog = operations.Catalog;
@@ -30,58 +33,73 @@ const emptyCatalog = (): Catalog => ({
   backupMs: 0,
 });
 
-const catalogOf = (draft: Draft): Catalog => draft.get<Catalog>(CATALOG_KEY) ?? emptyCatalog();
+const catalogOf = (batch: WriteBatch): Catalog => batch.get<Catalog>(CATALOG_KEY) ?? emptyCatalog();
 
-/** Ends pins or checkpoints, and leaves their images to the sweep. */
+/** Ends snapshots or checkpoints, and leaves their images to the sweep. */
 function drop(catalog: Catalog, ending: { number: number; parts: number }[]): void {
-  const stays = ({ number }: { number: number }): boolean => !ending.some((pin) => pin.number === number);
+  const stays = ({ number }: { number: number }): boolean =>
+    !ending.some((snapshot) => snapshot.number === number);
   catalog.reading = catalog.reading.filter(stays);
   catalog.checkpoints = catalog.checkpoints.filter(stays);
   for (const { number, parts } of ending) if (parts > 0) catalog.dropped.push({ number, parts });
 }
 
-function edit<T>(call: Pick<Call, 'run'>, work: (catalog: Catalog, nowMs: number) => T): Promise<T> {
-  return call.run((draft) => {
-    const catalog = catalogOf(draft);
-    const result = work(catalog, draft.nowMs);
-    draft.put(CATALOG_KEY, catalog);
-    if (catalog.dropped.length > 0) draft.sweepWithin(0);
+function edit<T>(
+  call: Pick<Call, 'run'>,
+  work: (catalog: Catalog, nowMs: number) => T,
+): Promise<T> {
+  return call.run((batch) => {
+    const catalog = catalogOf(batch);
+    const result = work(catalog, batch.nowMs);
+    batch.put(CATALOG_KEY, catalog);
+    if (catalog.dropped.length > 0) batch.sweepWithin(0);
     return result;
   });
 }
 
-const numbered = <T extends { number: number }>(pins: T[], number: number): T[] =>
-  pins.filter((pin) => pin.number === number);
+const numbered = <T extends { number: number }>(snapshots: T[], number: number): T[] =>
+  snapshots.filter((snapshot) => snapshot.number === number);
 
 export const catalogRoutes: Route[] = [
-  route(operations.readCatalog, (call) => call.run((draft) => ({ ...catalogOf(draft), nowMs: draft.nowMs }))),
+  route(operations.readCatalog, (call) =>
+    call.run((batch) => ({ ...catalogOf(batch), nowMs: batch.nowMs })),
+  ),
 
-  route(operations.openPin, (call, { token }) =>
+  route(operations.openSnapshot, (call, { token }) =>
     edit(call, (catalog, nowMs) => {
-      const repeated = catalog.reading.find((pin) => pin.token === token);
+      const repeated = catalog.reading.find((snapshot) => snapshot.token === token);
       if (repeated) return repeated.number;
       if (catalog.reading.length >= MAX_READING)
-        throw new DirPathError('EBUSY', `${MAX_READING} backups and checkpoints are under way already`);
+        throw new DirPathError(
+          'EBUSY',
+          `${MAX_READING} backups and checkpoints are under way already`,
+        );
       if (catalog.dropped.length >= MAX_DROPPED)
         throw new DirPathError('EBUSY', 'old checkpoints cannot be deleted; see `dirpath status`');
       const number = ++catalog.lastNumber;
-      catalog.reading.push({ number, token, expiresMs: nowMs + operations.PIN_LEASE_MS, parts: 0 });
+      catalog.reading.push({
+        number,
+        token,
+        expiresMs: nowMs + operations.SNAPSHOT_LEASE_MS,
+        parts: 0,
+      });
       return number;
     }),
   ),
 
-  route(operations.renewPin, (call, { number, parts }) =>
+  route(operations.renewSnapshot, (call, { number, parts }) =>
     edit(call, (catalog, nowMs) => {
-      const [pin] = numbered(catalog.reading, number);
-      if (!pin) throw pinLost();
-      if (parts > operations.MAX_IMAGE_PARTS) throw new DirPathError('EFBIG', 'the metadata is too large for an image');
-      pin.expiresMs = nowMs + operations.PIN_LEASE_MS;
-      pin.parts = Math.max(pin.parts, parts);
+      const [snapshot] = numbered(catalog.reading, number);
+      if (!snapshot) throw snapshotLost();
+      if (parts > operations.MAX_IMAGE_PARTS)
+        throw new DirPathError('EFBIG', 'the metadata is too large for an image');
+      snapshot.expiresMs = nowMs + operations.SNAPSHOT_LEASE_MS;
+      snapshot.parts = Math.max(snapshot.parts, parts);
       return null;
     }),
   ),
 
-  route(operations.closePin, (call, { number, backedUp }) =>
+  route(operations.closeSnapshot, (call, { number, backedUp }) =>
     edit(call, (catalog, nowMs) => {
       drop(catalog, numbered(catalog.reading, number));
       if (backedUp) catalog.backupMs = nowMs;
@@ -93,8 +111,8 @@ export const catalogRoutes: Route[] = [
     edit(call, (catalog, nowMs) => {
       const { number } = checkpoint;
       if (numbered(catalog.checkpoints, number).length > 0) return null;
-      if (numbered(catalog.reading, number).length === 0) throw pinLost();
-      catalog.reading = catalog.reading.filter((pin) => pin.number !== number);
+      if (numbered(catalog.reading, number).length === 0) throw snapshotLost();
+      catalog.reading = catalog.reading.filter((snapshot) => snapshot.number !== number);
       catalog.checkpoints.push(checkpoint);
       drop(catalog, catalog.checkpoints.slice(0, -keep));
       catalog.highestCounter = Math.max(catalog.highestCounter, highestCounter);
@@ -120,21 +138,27 @@ export const catalogRoutes: Route[] = [
   route(operations.beginRebuild, (call, { counter }) =>
     edit(call, (catalog, nowMs) => {
       drop(catalog, catalog.reading);
-      catalog.highestCounter = Math.max(catalog.highestCounter, counter, clockCounter(nowMs)) + SKIPPED_NUMBERS;
-      if (catalog.highestCounter >= MAX_COUNTER) throw new DirPathError('ENOSPC', 'the cluster has used all its ids');
+      catalog.highestCounter =
+        Math.max(catalog.highestCounter, counter, clockCounter(nowMs)) + SKIPPED_NUMBERS;
+      if (catalog.highestCounter >= MAX_COUNTER)
+        throw new DirPathError('ENOSPC', 'the cluster has used all its ids');
       return { counter: catalog.highestCounter, checkpoints: catalog.checkpoints };
     }),
   ),
 ];
 
-/** Ends the pins whose holders have fallen silent, and deletes the images that are no longer listed. */
+/**
+ * Ends the snapshots whose holders have fallen silent, and deletes the images that are no longer
+ * listed.
+ */
 export async function sweepCatalog({ router }: ServiceContext, primary: Primary): Promise<void> {
   if (primary.slot !== operations.CATALOG_SLOT) return;
   const slot = { run: primary.run.bind(primary) };
-  const isOver = (nowMs: number) => (pin: { expiresMs: number }) => pin.expiresMs <= nowMs;
-  if (await slot.run((draft) => catalogOf(draft).reading.some(isOver(draft.nowMs))))
+  const isOver = (nowMs: number) => (snapshot: { expiresMs: number }) =>
+    snapshot.expiresMs <= nowMs;
+  if (await slot.run((batch) => catalogOf(batch).reading.some(isOver(batch.nowMs))))
     await edit(slot, (catalog, nowMs) => drop(catalog, catalog.reading.filter(isOver(nowMs))));
-  const [image] = await slot.run((draft) => catalogOf(draft).dropped);
+  const [image] = await slot.run((batch) => catalogOf(batch).dropped);
   if (!image) return;
   await forEachParallel(Array(image.parts).keys(), PARALLEL_DELETES, (part) =>
     router.call(deleteChunk, { chunk: { id: operations.imageChunk(image.number, part) } }),
@@ -144,11 +168,14 @@ export async function sweepCatalog({ router }: ServiceContext, primary: Primary)
   });
 }
 
-/** Other slots remember the numbers that this one has forgotten, so it skips to one for each minute since 2026. */
-export function salvageCatalog(draft: Draft): void {
-  if (draft.slot !== operations.CATALOG_SLOT) return;
-  const catalog = catalogOf(draft);
+/**
+ * Other slots remember the numbers that this one has forgotten, so it skips to one for each minute
+ * since 2026.
+ */
+export function salvageCatalog(batch: WriteBatch): void {
+  if (batch.slot !== operations.CATALOG_SLOT) return;
+  const catalog = catalogOf(batch);
   drop(catalog, catalog.reading);
-  const lastNumber = Math.max(catalog.lastNumber, Math.floor(clockCounter(draft.nowMs) / 60_000));
-  draft.put(CATALOG_KEY, { ...catalog, lastNumber });
+  const lastNumber = Math.max(catalog.lastNumber, Math.floor(clockCounter(batch.nowMs) / 60_000));
+  batch.put(CATALOG_KEY, { ...catalog, lastNumber });
 }

@@ -1,23 +1,25 @@
 import { decodeTrusted } from '../../core/codec.ts';
 import { MiB } from '../../core/limits.ts';
 import { bury } from '../mds/extents.ts';
-import type { Draft } from '../replica/draft.ts';
-import { changeHistory, historyOf } from '../replica/history.ts';
 import type { Primary } from '../replica/primary.ts';
-import { stampInKey, UNDO_TAG } from '../replica/undo.ts';
-import { idInKey, prefixRange } from '../storage/keys.ts';
+import { changeHistory, historyOf } from '../replica/recorder.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idInKey, prefixRange } from '../schema/keys.ts';
 import { KEPT_TAG, type KeptChunk } from './kept-chunks.ts';
+import { stampInKey, UNDO_TAG } from './past-rows.ts';
 import { isChunkNeeded } from './retention.ts';
 
 const PAGE_ROWS = 1024;
 const PAGE_BYTES = 4 * MiB;
 
 /** Gives the key to go on from. */
-function expirePage(draft: Draft, from: string, to: string): string {
-  const history = historyOf(draft);
+function expirePage(batch: WriteBatch, from: string, to: string): string {
+  const history = historyOf(batch);
   let { undoBytes, chunkBytes } = history;
-  let [rows, bytes, next] = [0, 0, to];
-  for (const [key, value] of draft.range(from, to)) {
+  let rows = 0;
+  let bytes = 0;
+  let next = to;
+  for (const [key, value] of batch.range(from, to)) {
     bytes += value.length;
     if (++rows > PAGE_ROWS || bytes > PAGE_BYTES) {
       next = key;
@@ -30,12 +32,15 @@ function expirePage(draft: Draft, from: string, to: string): string {
       const [diedMs, size] = decodeTrusted<KeptChunk>(value);
       if (isChunkNeeded(history, idInKey(key), diedMs)) continue;
       chunkBytes -= size;
-      bury(draft, idInKey(key));
+      bury(batch, idInKey(key));
     }
-    draft.delete(key);
+    batch.delete(key);
   }
-  if (draft.writes > 0)
-    changeHistory(draft, { undoBytes: Math.max(0, undoBytes), chunkBytes: Math.max(0, chunkBytes) });
+  if (batch.writes > 0)
+    changeHistory(batch, {
+      undoBytes: Math.max(0, undoBytes),
+      chunkBytes: Math.max(0, chunkBytes),
+    });
   return next;
 }
 
@@ -46,11 +51,12 @@ export async function expire(primary: Primary, pause: () => Promise<void>): Prom
   for (const [first, end] of [KEPT_TAG, UNDO_TAG].map(prefixRange)) {
     for (let from = first; from !== end; await pause()) {
       const start = from;
-      from = await primary.run((draft) => expirePage(draft, start, end));
+      from = await primary.run((batch) => expirePage(batch, start, end));
     }
   }
-  await primary.run((draft) => {
-    if (historyOf(draft).revision === before.revision) changeHistory(draft, { swept: before.revision });
-    else draft.sweepWithin(0);
+  await primary.run((batch) => {
+    if (historyOf(batch).revision === before.revision)
+      changeHistory(batch, { swept: before.revision });
+    else batch.sweepWithin(0);
   });
 }

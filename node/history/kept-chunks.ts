@@ -1,9 +1,12 @@
-import type { Draft } from '../replica/draft.ts';
-import { changeHistory, historyOf } from '../replica/history.ts';
-import { idKey } from '../storage/keys.ts';
+import { changeHistory, historyOf } from '../replica/recorder.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idKey } from '../schema/keys.ts';
 import { isChunkNeeded } from './retention.ts';
 
-/** A chunk that no file has any more, but a past state does. It goes from live to kept, and from there to dead. */
+/**
+ * A chunk that no file has any more, but a past state does. It goes from live to kept, and from
+ * there to dead.
+ */
 export const KEPT_TAG = 'G';
 export type KeptChunk = [diedMs: number, size: number];
 
@@ -12,18 +15,18 @@ const LOST_CLOCK_MARGIN_MS = 3_600_000;
 
 export const keptKey = (chunk: number): string => KEPT_TAG + idKey(chunk);
 
-export function keepChunk(draft: Draft, chunk: number, kept: KeptChunk): void {
-  draft.put(keptKey(chunk), kept);
-  changeHistory(draft, { chunkBytes: historyOf(draft).chunkBytes + kept[1] });
+export function keepChunk(batch: WriteBatch, chunk: number, kept: KeptChunk): void {
+  batch.put(keptKey(chunk), kept);
+  changeHistory(batch, { chunkBytes: historyOf(batch).chunkBytes + kept[1] });
 }
 
 /** For a chunk that has lost its last byte. False if it can be deleted. */
-export function keepIfNeeded(draft: Draft, chunk: number, size: number): boolean {
-  const { recorder } = draft;
+export function keepIfNeeded(batch: WriteBatch, chunk: number, size: number): boolean {
+  const { recorder } = batch;
   if (!recorder?.history) return false;
-  const diedMs = recorder.stamp(draft);
+  const diedMs = recorder.stamp(batch);
   if (!isChunkNeeded(recorder.history, chunk, diedMs)) return false;
-  const safelyLateMs = recorder.history.loss === 'unknown' ? draft.nowMs + LOST_CLOCK_MARGIN_MS : 0;
-  keepChunk(draft, chunk, [Math.max(diedMs, safelyLateMs), size]);
+  const safelyLateMs = recorder.history.loss === 'unknown' ? batch.nowMs + LOST_CLOCK_MARGIN_MS : 0;
+  keepChunk(batch, chunk, [Math.max(diedMs, safelyLateMs), size]);
   return true;
 }

@@ -1,25 +1,36 @@
 import { z } from 'zod';
 import { DirPathError } from '../../core/errors.ts';
+import { makeId, ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 import { MAX_FRAME_BYTES, MAX_SLOTS } from '../../core/limits.ts';
-import { makeId, ROOT_DIRECTORY } from '../../core/placement.ts';
-import { inMetadataSlot, MAX_KEPT_CHECKPOINTS, type MetadataTier } from '../../core/protocol/history-operations.ts';
+import {
+  inMetadataSlot,
+  MAX_KEPT_CHECKPOINTS,
+  type MetadataTier,
+} from '../../core/protocol/history-operations.ts';
 import * as value from '../../core/protocol/values.ts';
 import { CHILD_TAG, decodeDirectoryRow, PLACED_TAG, parentKey, ROOT_KEY } from '../index/tree.ts';
 import { decodeExtent, EXTENT_TAG, type LiveChunk, liveKey } from '../mds/extents.ts';
 import { COUNTER_KEY } from '../namespace/counter.ts';
 import { charge, decodeFile, ENTRY_TAG, FILE_TAG, INLINE_TAG } from '../namespace/records.ts';
-import type { Draft } from '../replica/draft.ts';
-import { changeHistory, HISTORY_KEY, historyOf, NO_HISTORY, type SlotPin } from '../replica/history.ts';
+import {
+  changeHistory,
+  HISTORY_KEY,
+  historyOf,
+  NO_HISTORY,
+  type SlotSnapshot,
+} from '../replica/recorder.ts';
 import { RESULT_TAG } from '../replica/results.ts';
-import { type Route, route } from '../server/service.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idInKey, idKey, KEY_END } from '../schema/keys.ts';
+import { type Route, route } from '../service/service.ts';
 import type { Row } from '../storage/disk.ts';
-import { idInKey, idKey, KEY_END } from '../storage/keys.ts';
 import { TAGS_WITH_A_PAST } from './image.ts';
 import { keepChunk, keptKey } from './kept-chunks.ts';
-import { counterOf } from './pins.ts';
+import { counterOf } from './snapshots.ts';
 
-// A slot's side of `dirpath rebuild`. A rebuild is named by the id counter that it ends with, which is higher for each.
-// So a step that arrives late, or from an earlier rebuild, can be told and does no harm.
+// A slot's side of `dirpath rebuild`. A rebuild is named by the id counter that it ends with, which
+// is higher for each. So a step that arrives late, or from an earlier rebuild, can be told and does
+// no harm.
 
 const CLEARED_ROWS = 2048;
 /** Results stay, so that a write that is still being retried does not take effect again. */
@@ -30,11 +41,15 @@ const step = z.object({ slot, counter: value.id });
 const key = z.string().max(512);
 const pairs = z.array(z.tuple([value.id, value.id]));
 
-export const surveySlot = inMetadataSlot<{ counter: number; hasNames: boolean; closed: boolean }>()(
-  'surveySlot',
-  z.object({ slot }),
-);
-/** From here until `reopenSlot`, the slot serves nothing else. `checkpoints` are their numbers and times. */
+export const inspectSlot = inMetadataSlot<{
+  counter: number;
+  hasNames: boolean;
+  closed: boolean;
+}>()('surveySlot', z.object({ slot }));
+/**
+ * From here until `reopenSlot`, the slot serves nothing else. `checkpoints` are their numbers and
+ * times.
+ */
 export const closeSlot = inMetadataSlot<null>()(
   'closeSlot',
   step.extend({ checkpoints: pairs.max(MAX_KEPT_CHECKPOINTS) }),
@@ -49,91 +64,102 @@ export const loadRows = inMetadataSlot<null>()(
 export const loadChunks = inMetadataSlot<null>()('loadChunks', step.extend({ chunks: pairs }));
 export const reopenSlot = inMetadataSlot<null>()('reopenSlot', step);
 
-function deriveInIndex(draft: Draft, [key, bytes]: Row): void {
-  if (key[0] === CHILD_TAG) draft.count(1, 0);
+function deriveInIndex(batch: WriteBatch, [key, bytes]: Row): void {
+  if (key[0] === CHILD_TAG) batch.count(1, 0);
   if (key[0] !== CHILD_TAG && key !== ROOT_KEY) return;
   const { id, shards } = decodeDirectoryRow(bytes);
-  if (shards) draft.put(PLACED_TAG + idKey(id), null);
+  if (shards) batch.put(PLACED_TAG + idKey(id), null);
 }
 
-function deriveInMds(draft: Draft, [key, bytes]: Row): void {
-  if (key[0] === ENTRY_TAG) draft.count(1, 0);
-  if (key[0] === INLINE_TAG) draft.count(0, bytes.length);
+function deriveInMds(batch: WriteBatch, [key, bytes]: Row): void {
+  if (key[0] === ENTRY_TAG) batch.count(1, 0);
+  if (key[0] === INLINE_TAG) batch.count(0, bytes.length);
   if (key[0] === FILE_TAG) {
     const file = decodeFile(bytes);
-    charge(draft, { ...file, chargedBytes: 0 }, file.chargedBytes, 1);
+    charge(batch, { ...file, chargedBytes: 0 }, file.chargedBytes, 1);
   }
   if (key[0] === EXTENT_TAG) {
     const { chunk, chunkOffset, length } = decodeExtent(key, bytes);
-    const [, size = 0, liveBytes = 0] = draft.get<LiveChunk>(liveKey(chunk)) ?? [];
-    const live: LiveChunk = [idInKey(key), Math.max(size, chunkOffset + length), liveBytes + length];
-    draft.put(liveKey(chunk), live);
+    const [, size = 0, liveBytes = 0] = batch.get<LiveChunk>(liveKey(chunk)) ?? [];
+    const live: LiveChunk = [
+      idInKey(key),
+      Math.max(size, chunkOffset + length),
+      liveBytes + length,
+    ];
+    batch.put(liveKey(chunk), live);
   }
 }
 
-function close(draft: Draft, counter: number, checkpoints: [number, number][]): void {
-  const { rebuild, clockMs, revision } = historyOf(draft);
-  if (counter <= Math.max(counterOf(draft), rebuild?.counter ?? 0)) return;
-  const pins = checkpoints.map(
-    ([number, atMs]): SlotPin => ({ number, fromMs: null, cut: [atMs, makeId(counter, 0)] }),
+function close(batch: WriteBatch, counter: number, checkpoints: [number, number][]): void {
+  const { rebuild, clockMs, revision } = historyOf(batch);
+  if (counter <= Math.max(counterOf(batch), rebuild?.counter ?? 0)) return;
+  const snapshots = checkpoints.map(
+    ([number, atMs]): SlotSnapshot => ({ number, fromMs: null, cut: [atMs, makeId(counter, 0)] }),
   );
-  changeHistory(draft, {
+  changeHistory(batch, {
     ...NO_HISTORY,
     clockMs: Math.max(clockMs, ...checkpoints.map(([, atMs]) => atMs + 1)),
-    pins,
+    pins: snapshots,
     revision: revision + 1,
     rebuild: { counter, cleared: false },
   });
 }
 
-function clear(draft: Draft, counter: number, from: string): string | null {
+function clear(batch: WriteBatch, counter: number, from: string): string | null {
   let seen = 0;
-  for (const [key] of draft.range(from, KEY_END)) {
+  for (const [key] of batch.range(from, KEY_END)) {
     if (++seen > CLEARED_ROWS) return key;
-    if (!OUTLASTING.includes(key.charAt(0))) draft.delete(key);
+    if (!OUTLASTING.includes(key.charAt(0))) batch.delete(key);
   }
-  changeHistory(draft, { rebuild: { counter, cleared: true } });
+  changeHistory(batch, { rebuild: { counter, cleared: true } });
   return null;
 }
 
-function checkStep(draft: Draft, counter: number): { cleared: boolean } {
-  const { rebuild } = historyOf(draft);
-  if (rebuild?.counter !== counter) throw new DirPathError('EBUSY', 'another rebuild has taken over');
+function checkStep(batch: WriteBatch, counter: number): { cleared: boolean } {
+  const { rebuild } = historyOf(batch);
+  if (rebuild?.counter !== counter)
+    throw new DirPathError('EBUSY', 'another rebuild has taken over');
   return rebuild;
 }
 
 export function loadingRoutes(tier: MetadataTier): Route[] {
-  const [nameTag, derive] = tier === 'index' ? [CHILD_TAG, deriveInIndex] : [ENTRY_TAG, deriveInMds];
+  const [nameTag, derive] =
+    tier === 'index' ? [CHILD_TAG, deriveInIndex] : [ENTRY_TAG, deriveInMds];
   return [
-    route(surveySlot[tier], ({ primary }) =>
-      primary.rebuild((draft) => {
-        const { rebuild } = historyOf(draft);
-        const counter = Math.max(counterOf(draft), rebuild?.counter ?? 0);
-        return { counter, hasNames: draft.first(nameTag, 1).length > 0, closed: rebuild !== null };
+    route(inspectSlot[tier], ({ primary }) =>
+      primary.rebuild((batch) => {
+        const { rebuild } = historyOf(batch);
+        const counter = Math.max(counterOf(batch), rebuild?.counter ?? 0);
+        return { counter, hasNames: batch.first(nameTag, 1).length > 0, closed: rebuild !== null };
       }),
     ),
 
     route(closeSlot[tier], ({ primary }, { counter, checkpoints }) =>
-      primary.rebuild((draft) => {
-        close(draft, counter, checkpoints);
-        primary.mends++;
+      primary.rebuild((batch) => {
+        close(batch, counter, checkpoints);
+        primary.repairs++;
         return null;
       }),
     ),
 
     route(clearSlot[tier], ({ primary }, { counter, from }) =>
-      primary.rebuild((draft) => (checkStep(draft, counter).cleared ? null : clear(draft, counter, from))),
+      primary.rebuild((batch) =>
+        checkStep(batch, counter).cleared ? null : clear(batch, counter, from),
+      ),
     ),
 
     route(loadRows[tier], ({ primary }, { counter, rows }) =>
-      primary.rebuild((draft) => {
-        checkStep(draft, counter);
+      primary.rebuild((batch) => {
+        checkStep(batch, counter);
         for (const row of rows) {
           if (!TAGS_WITH_A_PAST[tier].includes(row[0].charAt(0)))
-            throw new DirPathError('EINVAL', `an image has no rows of kind ${JSON.stringify(row[0][0])}`);
-          if (draft.getBytes(row[0])) continue;
-          draft.putBytes(...row);
-          derive(draft, row);
+            throw new DirPathError(
+              'EINVAL',
+              `an image has no rows of kind ${JSON.stringify(row[0][0])}`,
+            );
+          if (batch.getBytes(row[0])) continue;
+          batch.putBytes(...row);
+          derive(batch, row);
         }
         return null;
       }),
@@ -141,26 +167,27 @@ export function loadingRoutes(tier: MetadataTier): Route[] {
 
     // A chunk that the image does not use may be in another checkpoint. The next sweep decides.
     route(loadChunks[tier], ({ primary }, { counter, chunks }) =>
-      primary.rebuild((draft) => {
-        checkStep(draft, counter);
+      primary.rebuild((batch) => {
+        checkStep(batch, counter);
         for (const [chunk, size] of chunks) {
-          const live = draft.get<LiveChunk>(liveKey(chunk));
-          if (live) draft.put(liveKey(chunk), [live[0], size, live[2]] satisfies LiveChunk);
-          else if (!draft.getBytes(keptKey(chunk))) keepChunk(draft, chunk, [historyOf(draft).clockMs, size]);
+          const live = batch.get<LiveChunk>(liveKey(chunk));
+          if (live) batch.put(liveKey(chunk), [live[0], size, live[2]] satisfies LiveChunk);
+          else if (!batch.getBytes(keptKey(chunk)))
+            keepChunk(batch, chunk, [historyOf(batch).clockMs, size]);
         }
         return null;
       }),
     ),
 
     route(reopenSlot[tier], ({ primary }, { counter }) =>
-      primary.rebuild((draft) => {
-        if (!historyOf(draft).rebuild && counterOf(draft) >= counter) return null;
-        checkStep(draft, counter);
-        draft.put(COUNTER_KEY, counter);
-        changeHistory(draft, { rebuild: null });
+      primary.rebuild((batch) => {
+        if (!historyOf(batch).rebuild && counterOf(batch) >= counter) return null;
+        checkStep(batch, counter);
+        batch.put(COUNTER_KEY, counter);
+        changeHistory(batch, { rebuild: null });
         // The root exists without a row, so no write has ended the leases on it.
-        if (tier === 'index') draft.touch(parentKey(ROOT_DIRECTORY));
-        draft.sweepWithin(0);
+        if (tier === 'index') batch.touch(parentKey(ROOT_DIRECTORY));
+        batch.sweepWithin(0);
         return null;
       }),
     ),

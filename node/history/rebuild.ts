@@ -1,20 +1,20 @@
+import { type Administrator, type MetadataSlot, metadataSlots } from '../../core/admin/snapshot.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError } from '../../core/errors.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { MAX_SLOTS } from '../../core/limits.ts';
-import { type Administrator, type MetadataSlot, metadataSlots } from '../../core/pin.ts';
-import { homeSlotOf } from '../../core/placement.ts';
 import {
   beginRebuild,
   type Checkpoint,
   FIRST_IMAGE_CHUNK,
   readCatalog,
 } from '../../core/protocol/history-operations.ts';
-import { forEachSlot, pagesOf } from '../fsck/source.ts';
+import { forEachSlot, pagesOf } from '../inspection/source.ts';
 import { chunkRowKey } from '../osd/service.ts';
-import { blobSize } from '../replica/blobs.ts';
-import { idInKey } from '../storage/keys.ts';
+import { idInKey } from '../schema/keys.ts';
+import { blobSize } from '../storage/blobs.ts';
 import { readCheckpoint } from './checkpoint.ts';
-import { clearSlot, closeSlot, loadChunks, loadRows, reopenSlot, surveySlot } from './loading.ts';
+import { clearSlot, closeSlot, inspectSlot, loadChunks, loadRows, reopenSlot } from './loading.ts';
 
 const PARALLEL_SLOTS = 32;
 const PARALLEL_PAGES = 8;
@@ -29,7 +29,9 @@ export interface RebuildOptions {
 }
 
 export function findCheckpoint(checkpoints: Checkpoint[], number: number | undefined): Checkpoint {
-  const found = checkpoints.findLast((checkpoint) => number === undefined || checkpoint.number === number);
+  const found = checkpoints.findLast(
+    (checkpoint) => number === undefined || checkpoint.number === number,
+  );
   if (found) return found;
   throw new DirPathError(
     'ENOENT',
@@ -44,7 +46,12 @@ async function forEachStoredChunk(
   await forEachSlot(
     cluster,
     async (at) => {
-      for await (const { rows } of pagesOf(cluster, at, chunkRowKey(0), chunkRowKey(FIRST_IMAGE_CHUNK)))
+      for await (const { rows } of pagesOf(
+        cluster,
+        at,
+        chunkRowKey(0),
+        chunkRowKey(FIRST_IMAGE_CHUNK),
+      ))
         await visit(rows.map(([key, row]) => [idInKey(key), blobSize(row)]));
     },
     ['osd'],
@@ -68,37 +75,50 @@ async function tellOfChunks(cluster: Administrator, counter: number): Promise<vo
 }
 
 /**
- * Replaces all that the index and the MDS tier hold with a checkpoint. Nothing changes until the whole image has
- * passed its checksum. If it is interrupted after that, the file system stays closed until it is run again.
+ * Replaces all that the index and the MDS tier hold with a checkpoint. Nothing changes until the
+ * whole image has passed its checksum. If it is interrupted after that, the file system stays
+ * closed until it is run again.
  */
-export async function rebuild(cluster: Administrator, options: RebuildOptions = {}): Promise<Checkpoint> {
+export async function rebuild(
+  cluster: Administrator,
+  options: RebuildOptions = {},
+): Promise<Checkpoint> {
   const { progress = () => {} } = options;
   const [index, ...mds] = metadataSlots(cluster) as [MetadataSlot, ...MetadataSlot[]];
-  const inAll = (task: (at: MetadataSlot) => Promise<unknown>, slots = [index, ...mds]): Promise<void> =>
-    forEachParallel(slots, PARALLEL_SLOTS, task);
-  const checkpoint = findCheckpoint((await cluster.call(readCatalog, null)).checkpoints, options.checkpoint);
+  const inAll = (
+    task: (at: MetadataSlot) => Promise<unknown>,
+    slots = [index, ...mds],
+  ): Promise<void> => forEachParallel(slots, PARALLEL_SLOTS, task);
+  const checkpoint = findCheckpoint(
+    (await cluster.call(readCatalog, null)).checkpoints,
+    options.checkpoint,
+  );
 
   progress('looking at the slots');
   let highest = 0;
-  const survey = async (): Promise<void> => {
-    let [hasNames, isResumed] = [false, false];
+  const inspect = async (): Promise<void> => {
+    let hasNames = false;
+    let isResumed = false;
     await inAll(async ({ tier, slot }) => {
-      const found = await cluster.call(surveySlot[tier], { slot });
+      const found = await cluster.call(inspectSlot[tier], { slot });
       highest = Math.max(highest, found.counter);
       hasNames ||= found.hasNames;
       isResumed ||= tier === 'index' && found.closed;
     });
     if (hasNames && !isResumed && !options.overwrite)
-      throw new DirPathError('ENOTEMPTY', 'the cluster has files or directories, and a rebuild would replace them all');
+      throw new DirPathError(
+        'ENOTEMPTY',
+        'the cluster has files or directories, and a rebuild would replace them all',
+      );
   };
-  await survey();
+  await inspect();
   await forEachStoredChunk(cluster, (chunks) => {
     for (const [id] of chunks) highest = Math.max(highest, Math.floor(id / MAX_SLOTS));
   });
   progress(`checking checkpoint ${checkpoint.number}`);
   for await (const _ of readCheckpoint(cluster, checkpoint));
   // That may have taken minutes, in which someone can have begun to write.
-  await survey();
+  await inspect();
 
   const { counter, checkpoints: kept } = await cluster.call(beginRebuild, { counter: highest });
   findCheckpoint(kept, checkpoint.number);
@@ -106,18 +126,25 @@ export async function rebuild(cluster: Administrator, options: RebuildOptions = 
   // No path resolves from the first step to the last, since the index closes first and opens last.
   progress('closing the slots');
   for (const slots of [[index], mds])
-    await inAll(({ tier, slot }) => cluster.call(closeSlot[tier], { slot, counter, checkpoints }), slots);
+    await inAll(
+      ({ tier, slot }) => cluster.call(closeSlot[tier], { slot, counter, checkpoints }),
+      slots,
+    );
   progress('clearing the slots');
   await inAll(async ({ tier, slot }) => {
     for (let from: string | null = ''; from !== null; )
       from = await cluster.call(clearSlot[tier], { slot, counter, from });
   });
   let loaded = 0;
-  await forEachParallel(readCheckpoint(cluster, checkpoint), PARALLEL_PAGES, async ({ tier, slot, rows }) => {
-    await cluster.call(loadRows[tier], { slot, counter, rows });
-    loaded += rows.length;
-    progress(`loaded ${loaded} rows`);
-  });
+  await forEachParallel(
+    readCheckpoint(cluster, checkpoint),
+    PARALLEL_PAGES,
+    async ({ tier, slot, rows }) => {
+      await cluster.call(loadRows[tier], { slot, counter, rows });
+      loaded += rows.length;
+      progress(`loaded ${loaded} rows`);
+    },
+  );
   progress('listing the chunks');
   await tellOfChunks(cluster, counter);
   progress('opening the slots');

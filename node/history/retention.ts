@@ -1,16 +1,25 @@
 import type { Catalog } from '../../core/protocol/history-operations.ts';
-import type { History, SlotPin } from '../replica/history.ts';
+import type { History, SlotSnapshot } from '../replica/recorder.ts';
 
 // What a slot must keep of its past. These functions only decide.
 
-/** Undo rows are looked through this many times in one window, so they take up to an eighth more than it needs. */
+/**
+ * Undo rows are looked through this many times in one window, so they take up to an eighth more
+ * than it needs.
+ */
 const SWEEPS_PER_WINDOW = 8;
 const MIN_SWEEP_STEP_MS = 1000;
 
-/** Whether a chunk that died with this stamp is part of a state that can still be read or rebuilt. */
-export function isChunkNeeded({ sinceMs, pins, loss }: History, chunk: number, diedMs: number): boolean {
+/**
+ * Whether a chunk that died with this stamp is part of a state that can still be read or rebuilt.
+ */
+export function isChunkNeeded(
+  { sinceMs, pins: snapshots, loss }: History,
+  chunk: number,
+  diedMs: number,
+): boolean {
   if (loss === 'unknown' || (sinceMs !== null && diedMs > sinceMs)) return true;
-  return pins.some(({ cut }) => cut !== null && diedMs > cut[0] && chunk < cut[1]);
+  return snapshots.some(({ cut }) => cut !== null && diedMs > cut[0] && chunk < cut[1]);
 }
 
 export function startRecording(history: History, nowMs: number): History {
@@ -19,49 +28,64 @@ export function startRecording(history: History, nowMs: number): History {
   return { ...history, clockMs, sinceMs: clockMs };
 }
 
-function livingPins({ pins }: History, catalog: Catalog, nextId: () => number): SlotPin[] {
-  const isUnderWay = ({ number }: SlotPin): boolean =>
-    number > catalog.lastNumber || catalog.reading.some((pin) => pin.number === number);
-  const checkpoints = catalog.checkpoints.map(({ number, atMs }): SlotPin => {
-    // A slot that has lost its record of a checkpoint takes every chunk that it has now to be in it.
-    const cut = pins.find((pin) => pin.number === number)?.cut ?? [atMs, nextId()];
+function livingSnapshots(
+  { pins: snapshots }: History,
+  catalog: Catalog,
+  nextId: () => number,
+): SlotSnapshot[] {
+  const isUnderWay = ({ number }: SlotSnapshot): boolean =>
+    number > catalog.lastNumber || catalog.reading.some((snapshot) => snapshot.number === number);
+  const checkpoints = catalog.checkpoints.map(({ number, atMs }): SlotSnapshot => {
+    // A slot that has lost its record of a checkpoint takes every chunk that it has now to be in
+    // it.
+    const cut = snapshots.find((snapshot) => snapshot.number === number)?.cut ?? [atMs, nextId()];
     return { number, fromMs: null, cut };
   });
-  return [...checkpoints, ...pins.filter(isUnderWay)];
+  return [...checkpoints, ...snapshots.filter(isUnderWay)];
 }
 
 function nextSince(
   history: History,
-  pins: SlotPin[],
+  snapshots: SlotSnapshot[],
   catalog: Catalog,
   windowMs: number,
   nowMs: number,
 ): number | null {
   const { sinceMs } = history;
-  const pinned = pins.flatMap(({ fromMs }) => fromMs ?? []);
+  const pinned = snapshots.flatMap(({ fromMs }) => fromMs ?? []);
   if (sinceMs === null || (windowMs === 0 && pinned.length === 0)) return null;
   const wanted = Math.min(Math.max(nowMs - windowMs, catalog.expiredToMs), ...pinned);
   const holdsAny = history.undoBytes + history.chunkBytes > 0;
-  const isWorthIt = holdsAny && wanted - sinceMs >= Math.max(MIN_SWEEP_STEP_MS, windowMs / SWEEPS_PER_WINDOW);
+  const isWorthIt =
+    holdsAny && wanted - sinceMs >= Math.max(MIN_SWEEP_STEP_MS, windowMs / SWEEPS_PER_WINDOW);
   return wanted > sinceMs && (isWorthIt || catalog.expiredToMs > sinceMs) ? wanted : sinceMs;
 }
 
-const describe = (pins: SlotPin[]): string => pins.map(({ number, fromMs }) => `${number} ${fromMs}`).join();
+const describe = (snapshots: SlotSnapshot[]): string =>
+  snapshots.map(({ number, fromMs }) => `${number} ${fromMs}`).join();
 
-/** Lets go of what neither the window nor a pin needs. Gives `history` itself if that is nothing, and null for all. */
+/**
+ * Lets go of what neither the window nor a snapshot needs. Gives `history` itself if that is
+ * nothing, and null for all.
+ */
 export function release(
   history: History,
   catalog: Catalog,
   { windowMs, nowMs, nextId }: { windowMs: number; nowMs: number; nextId(): number },
 ): History | null {
-  const pins = livingPins(history, catalog, nextId);
-  const sinceMs = nextSince(history, pins, catalog, windowMs, nowMs);
+  const snapshots = livingSnapshots(history, catalog, nextId);
+  const sinceMs = nextSince(history, snapshots, catalog, windowMs, nowMs);
   const loss = history.loss && catalog.checkpoints.length > 0 ? 'predates checkpoints' : null;
-  if (sinceMs === history.sinceMs && loss === history.loss && describe(pins) === describe(history.pins)) {
-    const isUnused = sinceMs === null && pins.length === 0 && history.swept === history.revision;
+  if (
+    sinceMs === history.sinceMs &&
+    loss === history.loss &&
+    describe(snapshots) === describe(history.pins)
+  ) {
+    const isUnused =
+      sinceMs === null && snapshots.length === 0 && history.swept === history.revision;
     return isUnused ? null : history;
   }
-  const afterPins = pins.map(({ cut }) => (cut ? cut[0] + 1 : 0));
-  const clockMs = Math.max(history.clockMs, sinceMs ?? 0, ...afterPins);
-  return { ...history, clockMs, sinceMs, pins, loss, revision: history.revision + 1 };
+  const afterSnapshots = snapshots.map(({ cut }) => (cut ? cut[0] + 1 : 0));
+  const clockMs = Math.max(history.clockMs, sinceMs ?? 0, ...afterSnapshots);
+  return { ...history, clockMs, sinceMs, pins: snapshots, loss, revision: history.revision + 1 };
 }

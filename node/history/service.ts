@@ -1,24 +1,30 @@
+import type { HistoryReport } from '../../core/cluster/report.ts';
 import { clusterTime, type MetadataTier } from '../../core/protocol/history-operations.ts';
-import type { HistoryReport } from '../../core/report.ts';
-import type { Party } from '../namespace/party.ts';
-import { changeHistory, historyOf } from '../replica/history.ts';
 import type { Primary } from '../replica/primary.ts';
-import { route, type Service, type ServiceContext } from '../server/service.ts';
+import { changeHistory, historyOf } from '../replica/recorder.ts';
+import { route, type Service, type ServiceContext } from '../service/service.ts';
+import type { Participant } from '../transactions/participant.ts';
 import { expire } from './expiry.ts';
 import { imageRoute, TAGS_WITH_A_PAST } from './image.ts';
-import { Keeper } from './keeper.ts';
 import { loadingRoutes } from './loading.ts';
 import { Past, pastRoutes, windowStart } from './looking-back.ts';
-import { pinRoutes } from './pins.ts';
+import { RetentionLoop } from './retention-loop.ts';
+import { snapshotRoutes } from './snapshots.ts';
 
 /** Gives the service of the index or of an MDS its past. */
-export function withHistory(tier: MetadataTier, context: ServiceContext, service: Service, party?: Party): Service {
+export function withHistory(
+  tier: MetadataTier,
+  context: ServiceContext,
+  service: Service,
+  participant?: Participant,
+): Service {
   const { host, environment } = context;
-  const [past, keeper] = [new Past(host, party), new Keeper(tier, context)];
+  const past = new Past(host, participant);
+  const retention = new RetentionLoop(tier, context);
   const time = route(clusterTime, ({ primary, run }) =>
-    run((draft) => {
+    run((batch) => {
       const nowMs = host.clusterClock.nowMs();
-      return { nowMs, sinceMs: windowStart(primary, historyOf(draft), nowMs) };
+      return { nowMs, sinceMs: windowStart(primary, historyOf(batch), nowMs) };
     }),
   );
   return {
@@ -26,7 +32,7 @@ export function withHistory(tier: MetadataTier, context: ServiceContext, service
     routes: [
       ...service.routes,
       ...pastRoutes(service.routes, past, context),
-      ...pinRoutes(tier, host),
+      ...snapshotRoutes(tier, host),
       ...loadingRoutes(tier),
       imageRoute(tier, past),
       ...(tier === 'index' ? [time] : []),
@@ -39,17 +45,23 @@ export function withHistory(tier: MetadataTier, context: ServiceContext, service
       await Promise.all(chores);
     },
     async patrol(serving) {
-      keeper.patrol(serving);
+      retention.patrol(serving);
       await service.patrol?.(serving);
     },
     // What is left of the slot may lack any change, so none of its past can be trusted.
-    salvage(draft) {
-      service.salvage?.(draft);
-      const { pins, revision } = historyOf(draft);
-      const checkpoints = pins.map((pin) => ({ ...pin, fromMs: null }));
-      changeHistory(draft, { sinceMs: null, pins: checkpoints, revision: revision + 1, loss: 'unknown' });
-      // A copy that went stale during a rebuild must not ask for that rebuild again, long after it ended.
-      if (tier === 'mds') changeHistory(draft, { rebuild: null });
+    salvage(batch) {
+      service.salvage?.(batch);
+      const { pins: snapshots, revision } = historyOf(batch);
+      const checkpoints = snapshots.map((snapshot) => ({ ...snapshot, fromMs: null }));
+      changeHistory(batch, {
+        sinceMs: null,
+        pins: checkpoints,
+        revision: revision + 1,
+        loss: 'unknown',
+      });
+      // A copy that went stale during a rebuild must not ask for that rebuild again, long after it
+      // ended.
+      if (tier === 'mds') changeHistory(batch, { rebuild: null });
     },
   };
 }

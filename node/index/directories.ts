@@ -1,5 +1,5 @@
+import type { Table } from '../../core/cluster/table.ts';
 import { DirPathError } from '../../core/errors.ts';
-import type { Claims } from '../../core/keys.ts';
 import {
   type Caller,
   changeOwnership,
@@ -7,31 +7,34 @@ import {
   checkCreate,
   newOwnership,
   SEARCH,
-} from '../../core/permissions.ts';
-import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/placement.ts';
+} from '../../core/filesystem/permissions.ts';
+import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/filesystem/placement.ts';
+import { packShards, shardOfName } from '../../core/filesystem/shards.ts';
 import * as operations from '../../core/protocol/index-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import { getXattrs, setXattr } from '../../core/protocol/xattr-operations.ts';
-import { packShards, shardOfName } from '../../core/shards.ts';
-import type { Table } from '../../core/table.ts';
+import type { Claims } from '../../core/security/keys.ts';
 import { takeNumbers } from '../namespace/counter.ts';
 import { emptyHeader } from '../namespace/records.ts';
-import { type Name, remove, rename } from '../namespace/unlinking.ts';
 import { changeXattr, readXattrs } from '../namespace/xattrs.ts';
 import type { Primary } from '../replica/primary.ts';
-import { type Route, route } from '../server/service.ts';
+import { type Route, route } from '../service/service.ts';
+import { type Name, remove, rename } from '../transactions/unlinking.ts';
 import type { IndexParts } from './parts.ts';
 import type { DirectoryRow, DirectoryTree } from './tree.ts';
 import { walk } from './walk.ts';
 
-/** A directory needs its id before its transaction commits, so ids are set aside ahead of time, this many at once. */
+/**
+ * A directory needs its id before its transaction commits, so ids are set aside ahead of time, this
+ * many at once.
+ */
 const ID_BLOCK = 1024;
 
 function idSource(): (primary: Primary) => Promise<number> {
   let block: { primary: Primary; first: Promise<number>; used: number } | undefined;
   return async (primary) => {
     if (block?.primary !== primary || block.used === ID_BLOCK) {
-      block = { primary, first: primary.run((draft) => takeNumbers(draft, ID_BLOCK)), used: 0 };
+      block = { primary, first: primary.run((batch) => takeNumbers(batch, ID_BLOCK)), used: 0 };
     }
     const taken = block;
     const offset = taken.used++;
@@ -45,7 +48,12 @@ function idSource(): (primary: Primary) => Promise<number> {
 }
 
 /** The nearest pin above it decides, and otherwise its id. */
-function slotForNew(tree: DirectoryTree, { pins, slots }: Table, parent: number, id: number): number {
+function slotForNew(
+  tree: DirectoryTree,
+  { pins, slots }: Table,
+  parent: number,
+  id: number,
+): number {
   for (const ancestor of pins?.length ? [parent, ...tree.ancestorsOf(parent)] : []) {
     const pin = pins?.find(({ directory }) => directory === ancestor);
     if (pin) return pin.slots[slotOfDirectory(id, pin.slots.length)] as number;
@@ -81,11 +89,11 @@ export function directoryRoutes(parts: IndexParts): Route[] {
 
   return [
     route(operations.resolve, ({ claims, run }, args) =>
-      run((draft) => {
+      run((batch) => {
         const limits = claims.kind === 'client' ? claims : { root: ROOT_DIRECTORY, user: null };
         const caller: Caller = limits.user ? { ...limits.user, groups: [] } : args.caller;
         const { directory, walked, target } = walk(
-          parts.tree(draft),
+          parts.tree(batch),
           caller,
           limits.root,
           args.from ?? limits.root,
@@ -102,37 +110,57 @@ export function directoryRoutes(parts: IndexParts): Route[] {
     route(operations.mkdir, async (call, { directory, name, mode, creator }) => {
       const id = await newId(call.primary);
       return coordinator.transact(call, (transaction) => {
-        const tree = parts.tree(transaction.draft);
+        const tree = parts.tree(transaction.batch);
         const { parent, entry } = nameIn(tree, call.claims, directory, name);
         if (tree.child(parent.id, name)) throw new DirPathError('EEXIST');
-        const first = { directory: id, shard: 0, slot: slotForNew(tree, parts.mdsTable, parent.id, id) };
+        const first = {
+          directory: id,
+          shard: 0,
+          slot: slotForNew(tree, parts.mdsTable, parent.id, id),
+        };
         transaction.need({ kind: 'entry', ...entry }, { kind: 'shard', ...first });
         if (transaction.entry(entry)) throw new DirPathError('EEXIST');
         checkCreate(parent.caller, parent);
         call.primary.checkSpace();
-        transaction.change({ kind: 'shard', ...first, header: emptyHeader(transaction.draft.nowNs) });
-        transaction.change({ kind: 'entry', ...entry, before: null, after: { type: 'directory', id } });
+        transaction.change({
+          kind: 'shard',
+          ...first,
+          header: emptyHeader(transaction.batch.nowNs),
+        });
+        transaction.change({
+          kind: 'entry',
+          ...entry,
+          before: null,
+          after: { type: 'directory', id },
+        });
         const shards = packShards(id, [{ start: 0, slot: first.slot }], tree.slotCount);
         const ownership = newOwnership(parent.caller, parent, mode, true, creator);
-        const row = tree.add(parent.id, name, { id, ...ownership, shards, volume: parent.volume, hasXattrs: false });
+        const row = tree.add(parent.id, name, {
+          id,
+          ...ownership,
+          shards,
+          volume: parent.volume,
+          hasXattrs: false,
+        });
         return describe(call.claims, parent.caller, row);
       });
     }),
 
     route(operations.removeDirectory, (call, { directory, name, isDirectory }) =>
       coordinator.transact(call, (transaction) => {
-        const tree = parts.tree(transaction.draft);
+        const tree = parts.tree(transaction.batch);
         const at = nameIn(tree, call.claims, directory, name);
         const child = isDirectory && tree.child(at.parent.id, name);
         const [shard] = child ? tree.shardsOf(child.id) : [];
-        if (shard) transaction.need({ kind: 'entry', ...at.entry }, { kind: 'emptiness', ...shard });
+        if (shard)
+          transaction.need({ kind: 'entry', ...at.entry }, { kind: 'emptiness', ...shard });
         return remove(transaction, at, isDirectory, tree);
       }),
     ),
 
     route(operations.renameDirectory, (call, { from, fromName, to, toName, replace }) =>
       coordinator.transact(call, (transaction) => {
-        const tree = parts.tree(transaction.draft);
+        const tree = parts.tree(transaction.batch);
         return rename(
           transaction,
           nameIn(tree, call.claims, from, fromName),
@@ -144,8 +172,8 @@ export function directoryRoutes(parts: IndexParts): Route[] {
     ),
 
     route(operations.setDirectoryOwnership, ({ claims, run }, { directory, ...change }) =>
-      run((draft) => {
-        const tree = parts.tree(draft);
+      run((batch) => {
+        const tree = parts.tree(batch);
         const row = parts.current(tree, claims, directory);
         tree.update({ ...row, ...changeOwnership(row.caller, row, change, true) });
         return null;
@@ -153,18 +181,18 @@ export function directoryRoutes(parts: IndexParts): Route[] {
     ),
 
     route(getXattrs.directory, ({ claims, run }, { node }) =>
-      run((draft) => {
-        const row = parts.current(parts.tree(draft), claims, node);
-        return readXattrs(draft, row.caller, row.id, row);
+      run((batch) => {
+        const row = parts.current(parts.tree(batch), claims, node);
+        return readXattrs(batch, row.caller, row.id, row);
       }),
     ),
 
     route(setXattr.directory, ({ claims, primary, run }, change) =>
-      run((draft) => {
-        const tree = parts.tree(draft);
+      run((batch) => {
+        const tree = parts.tree(batch);
         const row = parts.current(tree, claims, change.node);
         if (change.value) primary.checkSpace();
-        tree.update({ ...row, hasXattrs: changeXattr(draft, row.caller, row, true, change) });
+        tree.update({ ...row, hasXattrs: changeXattr(batch, row.caller, row, true, change) });
         return null;
       }),
     ),

@@ -1,13 +1,19 @@
+import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
+import { shardsOf } from '../../core/filesystem/shards.ts';
 import { MAX_PAGE_ENTRIES } from '../../core/limits.ts';
-import { ROOT_DIRECTORY } from '../../core/placement.ts';
 import * as operations from '../../core/protocol/placement-operations.ts';
-import { shardsOf } from '../../core/shards.ts';
-import { type Route, route } from '../server/service.ts';
-import { idInKey, idKey, prefixRange } from '../storage/keys.ts';
+import { idInKey, idKey, prefixRange } from '../schema/keys.ts';
+import { type Route, route } from '../service/service.ts';
 import type { IndexParts } from './parts.ts';
 import { ReshardGate } from './reshard-gate.ts';
 import { reshard } from './resharding.ts';
-import { childKey, type DirectoryRow, type DirectoryTree, decodeDirectoryRow, PLACED_TAG } from './tree.ts';
+import {
+  childKey,
+  type DirectoryRow,
+  type DirectoryTree,
+  decodeDirectoryRow,
+  PLACED_TAG,
+} from './tree.ts';
 
 const SLASH = Buffer.from('/');
 
@@ -16,20 +22,33 @@ const placementOf = (tree: DirectoryTree, row: DirectoryRow): operations.Placeme
   shards: shardsOf(row, tree.slotCount),
 });
 
-function describe(tree: DirectoryTree, directory: number | Buffer[]): operations.DescribedDirectory | null {
+function describe(
+  tree: DirectoryTree,
+  directory: number | Buffer[],
+): operations.DescribedDirectory | null {
   const row = Array.isArray(directory)
-    ? directory.reduce((parent, name) => parent && tree.child(parent.id, name), tree.find(ROOT_DIRECTORY))
+    ? directory.reduce(
+        (parent, name) => parent && tree.child(parent.id, name),
+        tree.find(ROOT_DIRECTORY),
+      )
     : tree.find(directory);
   if (!row) return null;
   const ancestors = [...tree.ancestorsOf(row.id)];
   const names = [row.id, ...ancestors].flatMap((id) =>
     id === ROOT_DIRECTORY ? [] : [tree.placeOf(id)?.[1] as Buffer, SLASH],
   );
-  return { ...placementOf(tree, row), ancestors, path: names.length > 0 ? Buffer.concat(names.reverse()) : SLASH };
+  return {
+    ...placementOf(tree, row),
+    ancestors,
+    path: names.length > 0 ? Buffer.concat(names.reverse()) : SLASH,
+  };
 }
 
 /** A page is full at so many shards, which bounds it however large the directories are. */
-function page<Row, Item extends operations.Placement>(rows: Iterable<Row>, toItem: (row: Row) => Item): Item[] {
+function page<Row, Item extends operations.Placement>(
+  rows: Iterable<Row>,
+  toItem: (row: Row) => Item,
+): Item[] {
   const items: Item[] = [];
   let shards = 0;
   for (const row of rows) {
@@ -48,31 +67,37 @@ export function placementRoutes(parts: IndexParts): Route[] {
     gate.route,
 
     route(operations.describeDirectories, (call, { directories }) =>
-      call.run((draft) => directories.map((directory) => describe(parts.tree(draft), directory))),
+      call.run((batch) => directories.map((directory) => describe(parts.tree(batch), directory))),
     ),
 
     route(operations.listPlacedDirectories, (call, { after }) =>
-      call.run((draft) => {
-        const tree = parts.tree(draft);
-        const rows = draft.range(PLACED_TAG + idKey(after === null ? 0 : after + 1), prefixRange(PLACED_TAG)[1]);
+      call.run((batch) => {
+        const tree = parts.tree(batch);
+        const rows = batch.range(
+          PLACED_TAG + idKey(after === null ? 0 : after + 1),
+          prefixRange(PLACED_TAG)[1],
+        );
         return page(rows, ([key]) => placementOf(tree, tree.ownershipOf(idInKey(key))));
       }),
     ),
 
     route(operations.listSubdirectories, (call, { directory, after }) =>
-      call.run((draft) => {
-        const tree = parts.tree(draft);
+      call.run((batch) => {
+        const tree = parts.tree(batch);
         const [prefix, end] = prefixRange(childKey(directory, Buffer.alloc(0)));
-        return page(draft.range(after ? `${childKey(directory, after)}\0` : prefix, end), ([key, value]) => ({
-          ...placementOf(tree, decodeDirectoryRow(value)),
-          name: Buffer.from(key.slice(prefix.length), 'latin1'),
-        }));
+        return page(
+          batch.range(after ? `${childKey(directory, after)}\0` : prefix, end),
+          ([key, value]) => ({
+            ...placementOf(tree, decodeDirectoryRow(value)),
+            name: Buffer.from(key.slice(prefix.length), 'latin1'),
+          }),
+        );
       }),
     ),
 
     route(operations.reshard, (call, args) =>
       parts.coordinator.transact(call, (transaction) =>
-        gate.pass(call.primary, () => reshard(transaction, parts.tree(transaction.draft), args)),
+        gate.pass(call.primary, () => reshard(transaction, parts.tree(transaction.batch), args)),
       ),
     ),
   ];

@@ -2,11 +2,14 @@ import { z } from 'zod';
 import type { Environment } from '../../core/environment.ts';
 import { returning } from '../../core/protocol/operation.ts';
 import type { Primary } from '../replica/primary.ts';
-import { type Route, route } from '../server/service.ts';
+import { type Route, route } from '../service/service.ts';
 
 export const RESHARD_PAUSE_MS = 10_000;
 
-/** Refuses reshards for a while, or lets them go on. Two equal results prove that none took place between them. */
+/**
+ * Refuses reshards for a while, or lets them go on. Two equal results prove that none took place
+ * between them.
+ */
 export const pauseReshards = returning<string>()({
   tier: 'index',
   name: 'pauseReshards',
@@ -15,7 +18,10 @@ export const pauseReshards = returning<string>()({
   slot: () => 0,
 });
 
-/** A reshard moves names without touching what they name, so fsck cannot count a file's names across one. */
+/**
+ * A reshard moves names without touching what they name, so fsck cannot count a file's names across
+ * one.
+ */
 export class ReshardGate {
   readonly #environment: Environment;
   readonly #stamps = new WeakMap<Primary, string>();
@@ -29,7 +35,8 @@ export class ReshardGate {
     return route(pauseReshards, ({ primary, run }, { paused }) =>
       run(() => {
         this.#pausedUntil = this.#environment.clock.monotonicMs() + (paused ? RESHARD_PAUSE_MS : 0);
-        const stamp = this.#stamps.get(primary) ?? this.#environment.randomBytes(9).toString('base64');
+        const stamp =
+          this.#stamps.get(primary) ?? this.#environment.randomBytes(9).toString('base64');
         this.#stamps.set(primary, stamp);
         return stamp;
       }),

@@ -1,8 +1,8 @@
-import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/placement.ts';
-import { MAX_SHARDS, packShards, type Shard, shardsOf } from '../../core/shards.ts';
-import type { Held } from '../namespace/holds.ts';
+import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/filesystem/placement.ts';
+import { MAX_SHARDS, packShards, type Shard, shardsOf } from '../../core/filesystem/shards.ts';
 import { decodeEntry, type Header, type ShardAddress } from '../namespace/records.ts';
-import type { Transaction } from '../namespace/transaction.ts';
+import type { ReservedRow } from '../transactions/reservations.ts';
+import type { Transaction } from '../transactions/transaction.ts';
 import type { DirectoryTree } from './tree.ts';
 
 export interface Resharding {
@@ -12,13 +12,15 @@ export interface Resharding {
   to?: number | undefined;
 }
 
-type Range = NonNullable<Held['range']>;
+type Range = NonNullable<ReservedRow['range']>;
 
 const later = (a: bigint, b: bigint): bigint => (a > b ? a : b);
 
 /** The header of the range alone, and of what stays behind. */
 function divide({ header, from, entries }: Range): { moved: Header; kept: Header } {
-  const subdirectories = entries.filter(([, value]) => decodeEntry(value).type === 'directory').length;
+  const subdirectories = entries.filter(
+    ([, value]) => decodeEntry(value).type === 'directory',
+  ).length;
   return {
     moved: { ...header, entries: entries.length, subdirectories },
     kept: {
@@ -41,7 +43,10 @@ function join(first: Header, second: Header): Header {
   };
 }
 
-/** Splitting, merging and moving are one thing: the top part of a shard's range, or all of it, changes hands. */
+/**
+ * Splitting, merging and moving are one thing: the top part of a shard's range, or all of it,
+ * changes hands.
+ */
 export function reshard(
   transaction: Transaction,
   tree: DirectoryTree,
@@ -53,11 +58,13 @@ export function reshard(
     ({ start, end, slot }) => start === shard.start && end === shard.end && slot === shard.slot,
   );
   const previous = shards[index - 1];
-  const slotFor = (start: number): number => to ?? slotOfDirectory(directory, tree.slotCount, start);
+  const slotFor = (start: number): number =>
+    to ?? slotOfDirectory(directory, tree.slotCount, start);
   const impossible = {
     split: shards.length === MAX_SHARDS || shard.end - shard.start < 2,
     merge: !previous,
-    move: slotFor(shard.start) === shard.slot || (directory === ROOT_DIRECTORY && shard.start === 0),
+    move:
+      slotFor(shard.start) === shard.slot || (directory === ROOT_DIRECTORY && shard.start === 0),
   };
   if (!row || index === -1 || impossible[action] || (to ?? 0) >= tree.slotCount) return false;
 
@@ -73,14 +80,21 @@ export function reshard(
       : { directory, shard: range.from, slot: slotFor(range.from) };
   let existing = transaction.read({ kind: 'shard', ...target });
   // The header that a merge adds to is final only once the transactions in that shard have ended.
-  if (existing) existing = transaction.read({ kind: 'range', ...target, from: existing.end - 1 })?.header ?? null;
+  if (existing)
+    existing =
+      transaction.read({ kind: 'range', ...target, from: existing.end - 1 })?.header ?? null;
   if ((existing !== null) !== (action === 'merge')) return false;
 
   const { moved, kept } = divide(range);
   // An entry's key does not name its shard, so within one slot nothing has to move.
   const travels = source.slot !== target.slot;
   const leaving = travels ? { leaving: [range.from, shard.end] as [number, number] } : {};
-  transaction.change({ kind: 'shard', ...source, header: action === 'split' ? kept : null, ...leaving });
+  transaction.change({
+    kind: 'shard',
+    ...source,
+    header: action === 'split' ? kept : null,
+    ...leaving,
+  });
   transaction.change({
     kind: 'shard',
     ...target,
@@ -90,6 +104,9 @@ export function reshard(
 
   const others = shards.filter((_, at) => at !== index || action === 'split');
   const added = action === 'merge' ? [] : [{ start: target.shard, slot: target.slot }];
-  tree.update({ ...row, shards: packShards(directory, [...others, ...added], tree.slotCount) }, row.ctimeNs);
+  tree.update(
+    { ...row, shards: packShards(directory, [...others, ...added], tree.slotCount) },
+    row.ctimeNs,
+  );
   return true;
 }

@@ -1,13 +1,15 @@
 import { withHistory } from '../history/service.ts';
 import { skipLostNumbers } from '../namespace/counter.ts';
-import type { Service, ServiceContext } from '../server/service.ts';
+import type { Service, ServiceContext } from '../service/service.ts';
 import { directoryRoutes } from './directories.ts';
 import { IndexParts } from './parts.ts';
 import { placementRoutes } from './placement.ts';
 import { SessionRegistry } from './sessions.ts';
 import { volumeRoutes } from './volumes.ts';
 
-/** The index knows every directory's path, ownership and shards, and decides every change to them. */
+/**
+ * The index knows every directory's path, ownership and shards, and decides every change to them.
+ */
 export function indexService(context: ServiceContext): Service {
   const parts = new IndexParts(context);
   const sessions = new SessionRegistry(context.environment.clock);

@@ -1,18 +1,20 @@
 import type { Clock } from '../../core/environment.ts';
 import { DirPathError } from '../../core/errors.ts';
 import * as operations from '../../core/protocol/session-operations.ts';
-import type { Draft } from '../replica/draft.ts';
 import type { Primary } from '../replica/primary.ts';
-import { type Route, route } from '../server/service.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { type Route, route } from '../service/service.ts';
 
 export const SESSION_TAG = 'j';
 const MAX_SESSIONS = 65_536;
-/** Time in which this server did not run or serve, beyond this much, is not held against a session. */
+/**
+ * Time in which this server did not run or serve, beyond this much, is not held against a session.
+ */
 const MAX_COUNTED_GAP_MS = 1000;
 
 /**
- * Which sessions live. That is stored; renewals are not. A new primary starts every lease afresh, so a session
- * survives a failover of any length.
+ * Which sessions live. That is stored; renewals are not. A new primary starts every lease afresh,
+ * so a session survives a failover of any length.
  */
 export class SessionRegistry {
   readonly #clock: Clock;
@@ -26,40 +28,43 @@ export class SessionRegistry {
   }
 
   get routes(): Route[] {
-    const lives = (draft: Draft, session: string): boolean => draft.get(SESSION_TAG + session) !== undefined;
+    const lives = (batch: WriteBatch, session: string): boolean =>
+      batch.get(SESSION_TAG + session) !== undefined;
     return [
       route(operations.openSession, (call, { session }) =>
-        call.run((draft) => {
+        call.run((batch) => {
           if (this.#silence.size >= MAX_SESSIONS)
             throw new DirPathError('EUSERS', `a cluster has at most ${MAX_SESSIONS} sessions`);
-          draft.put(SESSION_TAG + session, null);
+          batch.put(SESSION_TAG + session, null);
           this.#silence.set(session, 0);
           return null;
         }),
       ),
       route(operations.renewSession, (call, { session }) =>
-        call.run((draft) => {
-          if (lives(draft, session)) this.#silence.set(session, 0);
-          return lives(draft, session);
+        call.run((batch) => {
+          if (lives(batch, session)) this.#silence.set(session, 0);
+          return lives(batch, session);
         }),
       ),
       route(operations.closeSession, (call, { session }) =>
-        call.run((draft) => {
-          draft.delete(SESSION_TAG + session);
+        call.run((batch) => {
+          batch.delete(SESSION_TAG + session);
           return null;
         }),
       ),
       route(operations.endedSessions, (call, { sessions }) =>
-        call.run((draft) => sessions.filter((session) => !lives(draft, session))),
+        call.run((batch) => sessions.filter((session) => !lives(batch, session))),
       ),
     ];
   }
 
   async expire(primary: Primary): Promise<void> {
-    const expired = await primary.run((draft) => {
+    const expired = await primary.run((batch) => {
       const now = this.#clock.monotonicMs();
       if (primary !== this.#primary) {
-        this.#silence = new Map(draft.first(SESSION_TAG, 2 * MAX_SESSIONS).map(([key]) => [key.slice(1), 0]));
+        this.#silence = new Map(
+          batch.first(SESSION_TAG, 2 * MAX_SESSIONS).map(([key]) => [key.slice(1), 0]),
+        );
         this.#primary = primary;
         this.#checkedAt = now;
       }
@@ -71,7 +76,7 @@ export class SessionRegistry {
         if (silentMs >= operations.SESSION_LEASE_MS) silent.push(session);
         else this.#silence.set(session, silentMs + gapMs);
       }
-      for (const session of silent) draft.delete(SESSION_TAG + session);
+      for (const session of silent) batch.delete(SESSION_TAG + session);
       return silent;
     });
     for (const session of expired) this.#silence.delete(session);

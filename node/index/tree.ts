@@ -1,14 +1,14 @@
 import { decodeTrusted, encode } from '../../core/codec.ts';
 import { DirPathError } from '../../core/errors.ts';
-import type { Ownership } from '../../core/permissions.ts';
-import { ROOT_DIRECTORY } from '../../core/placement.ts';
+import type { Ownership } from '../../core/filesystem/permissions.ts';
+import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
+import { type Sharded, shardsOf } from '../../core/filesystem/shards.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
-import { type Sharded, shardsOf } from '../../core/shards.ts';
 import type { ShardAddress } from '../namespace/records.ts';
-import type { Tree } from '../namespace/unlinking.ts';
 import { xattrKey } from '../namespace/xattrs.ts';
-import type { Draft } from '../replica/draft.ts';
-import { idKey } from '../storage/keys.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idKey } from '../schema/keys.ts';
+import type { Tree } from '../transactions/unlinking.ts';
 
 /** (parent, name) → id, owner, mode. */
 export const CHILD_TAG = 'c';
@@ -43,7 +43,8 @@ export const NEW_ROOT: DirectoryRow = {
   hasXattrs: false,
 };
 
-export const childKey = (parent: number, name: Buffer): string => CHILD_TAG + idKey(parent) + name.toString('latin1');
+export const childKey = (parent: number, name: Buffer): string =>
+  CHILD_TAG + idKey(parent) + name.toString('latin1');
 export const parentKey = (directory: number): string => PARENT_TAG + idKey(directory);
 
 export const quotaKey = (volume: number): string => QUOTA_TAG + idKey(volume);
@@ -54,29 +55,41 @@ export function decodeDirectoryRow(value: Buffer): DirectoryRow {
   return { id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs };
 }
 
-export function encodeDirectoryRow({ id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs }: DirectoryRow): Buffer {
+export function encodeDirectoryRow({
+  id,
+  uid,
+  gid,
+  mode,
+  ctimeNs,
+  shards,
+  volume,
+  hasXattrs,
+}: DirectoryRow): Buffer {
   return encode([id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs]);
 }
 
-/** The rows of the index. A directory's path is nowhere spelled out, so a rename touches only its own rows. */
+/**
+ * The rows of the index. A directory's path is nowhere spelled out, so a rename touches only its
+ * own rows.
+ */
 export class DirectoryTree implements Tree {
   /** Of the MDS tier. */
   readonly slotCount: number;
-  readonly #draft: Draft;
+  readonly #batch: WriteBatch;
 
-  constructor(draft: Draft, slotCount: number) {
+  constructor(batch: WriteBatch, slotCount: number) {
     this.slotCount = slotCount;
-    this.#draft = draft;
+    this.#batch = batch;
   }
 
   child(parent: number, name: Buffer): DirectoryRow | undefined {
-    const value = this.#draft.getBytes(childKey(parent, name));
+    const value = this.#batch.getBytes(childKey(parent, name));
     return value && this.#seen(decodeDirectoryRow(value));
   }
 
   find(directory: number): DirectoryRow | undefined {
     if (directory === ROOT_DIRECTORY) {
-      const value = this.#draft.getBytes(ROOT_KEY);
+      const value = this.#batch.getBytes(ROOT_KEY);
       return this.#seen(value ? decodeDirectoryRow(value) : NEW_ROOT);
     }
     const place = this.placeOf(directory);
@@ -84,14 +97,17 @@ export class DirectoryTree implements Tree {
   }
 
   placeOf(directory: number): Place | undefined {
-    return this.#draft.get<Place>(parentKey(directory));
+    return this.#batch.get<Place>(parentKey(directory));
   }
 
   /** From its parent up to the root. */
   *ancestorsOf(directory: number): Generator<number> {
     for (let depth = 0, at = directory; at !== ROOT_DIRECTORY; depth++) {
       if (depth === MAX_DEPTH)
-        throw new DirPathError('ENAMETOOLONG', `the directory is more than ${MAX_DEPTH} levels deep`);
+        throw new DirPathError(
+          'ENAMETOOLONG',
+          `the directory is more than ${MAX_DEPTH} levels deep`,
+        );
       [at] = this.#placeOrFail(at);
       yield at;
     }
@@ -113,7 +129,7 @@ export class DirectoryTree implements Tree {
 
   /** For an answer that must not tell a confined key of the directories that were looked at. */
   refuseLease(): void {
-    this.#draft.dependencies = [];
+    this.#batch.dependencies = [];
   }
 
   isWithin(directory: number, ancestor: number): boolean {
@@ -121,27 +137,28 @@ export class DirectoryTree implements Tree {
   }
 
   add(parent: number, name: Buffer, row: Omit<DirectoryRow, 'ctimeNs'>): DirectoryRow {
-    this.#draft.put(parentKey(row.id), [parent, name] satisfies Place);
-    this.#draft.count(1, 0);
+    this.#batch.put(parentKey(row.id), [parent, name] satisfies Place);
+    this.#batch.count(1, 0);
     return this.update(row);
   }
 
-  update(changed: Omit<DirectoryRow, 'ctimeNs'>, ctimeNs = this.#draft.nowNs): DirectoryRow {
+  update(changed: Omit<DirectoryRow, 'ctimeNs'>, ctimeNs = this.#batch.nowNs): DirectoryRow {
     const { id, uid, gid, mode, shards, volume, hasXattrs } = changed;
     const key = id === ROOT_DIRECTORY ? ROOT_KEY : childKey(...this.#placeOrFail(id));
     const row = { id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs };
-    this.#draft.putBytes(key, encodeDirectoryRow(row));
-    this.#draft.touch(parentKey(id));
-    if (shards) this.#draft.put(PLACED_TAG + idKey(id), null);
-    else if (this.#draft.peek(PLACED_TAG + idKey(id)) !== undefined) this.#draft.delete(PLACED_TAG + idKey(id));
+    this.#batch.putBytes(key, encodeDirectoryRow(row));
+    this.#batch.touch(parentKey(id));
+    if (shards) this.#batch.put(PLACED_TAG + idKey(id), null);
+    else if (this.#batch.peek(PLACED_TAG + idKey(id)) !== undefined)
+      this.#batch.delete(PLACED_TAG + idKey(id));
     return row;
   }
 
   remove(directory: number): void {
     const { shards, volume, hasXattrs } = this.ownershipOf(directory);
-    if (shards) this.#draft.delete(PLACED_TAG + idKey(directory));
-    if (volume === directory) this.#draft.delete(quotaKey(volume));
-    if (hasXattrs) this.#draft.delete(xattrKey(directory));
+    if (shards) this.#batch.delete(PLACED_TAG + idKey(directory));
+    if (volume === directory) this.#batch.delete(quotaKey(volume));
+    if (hasXattrs) this.#batch.delete(xattrKey(directory));
     this.#detach(directory);
   }
 
@@ -152,14 +169,16 @@ export class DirectoryTree implements Tree {
   }
 
   #detach(directory: number): void {
-    this.#draft.delete(childKey(...this.#placeOrFail(directory)));
-    this.#draft.delete(parentKey(directory));
-    this.#draft.count(-1, 0);
+    this.#batch.delete(childKey(...this.#placeOrFail(directory)));
+    this.#batch.delete(parentKey(directory));
+    this.#batch.count(-1, 0);
   }
 
-  /** A lease names directories by id, so that it tells a confined key no name from above its root. */
+  /**
+   * A lease names directories by id, so that it tells a confined key no name from above its root.
+   */
   #seen(row: DirectoryRow): DirectoryRow {
-    this.#draft.dependencies.push(parentKey(row.id));
+    this.#batch.dependencies.push(parentKey(row.id));
     return row;
   }
 
@@ -171,5 +190,8 @@ export class DirectoryTree implements Tree {
 }
 
 function notIndexed(directory: number): DirPathError {
-  return new DirPathError('EIO', `directory ${directory} is missing from the index; run \`dirpath fsck\``);
+  return new DirPathError(
+    'EIO',
+    `directory ${directory} is missing from the index; run \`dirpath fsck\``,
+  );
 }

@@ -1,8 +1,13 @@
 import { DirPathError } from '../../core/errors.ts';
-import { ROOT_DIRECTORY } from '../../core/placement.ts';
-import { NO_VOLUME, reportUsage, setQuota, volumeUsage } from '../../core/protocol/volume-operations.ts';
-import type { Transaction } from '../namespace/transaction.ts';
-import { type Route, route } from '../server/service.ts';
+import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
+import {
+  NO_VOLUME,
+  reportUsage,
+  setQuota,
+  volumeUsage,
+} from '../../core/protocol/volume-operations.ts';
+import { type Route, route } from '../service/service.ts';
+import type { Transaction } from '../transactions/transaction.ts';
 import type { IndexParts } from './parts.ts';
 import { type DirectoryRow, type DirectoryTree, quotaKey } from './tree.ts';
 
@@ -19,7 +24,10 @@ function makeVolume(transaction: Transaction, tree: DirectoryTree, row: Director
 
 /** Limits are stored. Usage is only added up here, from what each MDS says twice a second. */
 export function volumeRoutes(parts: IndexParts): Route[] {
-  const byMember = new Map<string, { version: number; volumes: Map<number, [bytes: number, files: number]> }>();
+  const byMember = new Map<
+    string,
+    { version: number; volumes: Map<number, [bytes: number, files: number]> }
+  >();
 
   const totalOf = (volume: number): { usedBytes: number; files: number } => {
     const total = { usedBytes: 0, files: 0 };
@@ -34,37 +42,43 @@ export function volumeRoutes(parts: IndexParts): Route[] {
   return [
     route(setQuota, (call, { directory, limitBytes }) =>
       parts.coordinator.transact(call, (transaction) => {
-        const tree = parts.tree(transaction.draft);
+        const tree = parts.tree(transaction.batch);
         const row = tree.find(directory);
         if (!row) throw new DirPathError('ENOENT');
-        if (row.volume !== directory || directory === ROOT_DIRECTORY) makeVolume(transaction, tree, row);
-        transaction.draft.put(quotaKey(directory), limitBytes);
+        if (row.volume !== directory || directory === ROOT_DIRECTORY)
+          makeVolume(transaction, tree, row);
+        transaction.batch.put(quotaKey(directory), limitBytes);
         return null;
       }),
     ),
 
     route(volumeUsage, ({ claims, run }, { directory }) =>
-      run((draft) => {
-        const { volume } = parts.current(parts.tree(draft), claims, directory);
-        const limitBytes = draft.get<number>(quotaKey(volume));
+      run((batch) => {
+        const { volume } = parts.current(parts.tree(batch), claims, directory);
+        const limitBytes = batch.get<number>(quotaKey(volume));
         return limitBytes === undefined ? null : { limitBytes, ...totalOf(volume) };
       }),
     ),
 
     route(reportUsage, (call, { member, version, volumes }) =>
-      call.run((draft) => {
+      call.run((batch) => {
         byMember.set(member, {
           version,
           volumes: new Map(volumes.map(([volume, bytes, files]) => [volume, [bytes, files]])),
         });
         if (volumes.length === 0) byMember.delete(member);
         // What a member that is down had is counted by those that took its slots.
-        const counted = parts.mdsTable.members.filter(({ state }) => state !== 'down').map(({ id }) => id);
+        const counted = parts.mdsTable.members
+          .filter(({ state }) => state !== 'down')
+          .map(({ id }) => id);
         for (const id of byMember.keys()) if (!counted.includes(id)) byMember.delete(id);
         const bytesLeft = volumes.map(
-          ([volume]) => (draft.get<number>(quotaKey(volume)) ?? 0) - totalOf(volume).usedBytes,
+          ([volume]) => (batch.get<number>(quotaKey(volume)) ?? 0) - totalOf(volume).usedBytes,
         );
-        return { bytesLeft, exact: [...byMember.values()].every((other) => other.version === version) };
+        return {
+          bytesLeft,
+          exact: [...byMember.values()].every((other) => other.version === version),
+        };
       }),
     ),
   ];

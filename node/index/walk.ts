@@ -1,5 +1,5 @@
 import { DirPathError } from '../../core/errors.ts';
-import { type Caller, checkAccess, SEARCH } from '../../core/permissions.ts';
+import { type Caller, checkAccess, SEARCH } from '../../core/filesystem/permissions.ts';
 import { isDots } from '../../core/protocol/values.ts';
 import type { DirectoryRow, DirectoryTree } from './tree.ts';
 
@@ -24,8 +24,17 @@ function startAt(tree: DirectoryTree, caller: Caller, root: number, from: number
   return start;
 }
 
-/** Follows `steps` for as long as they name directories, checking each against its own owner and mode. */
-export function walk(tree: DirectoryTree, caller: Caller, root: number, from: number, steps: Buffer[]): Walked {
+/**
+ * Follows `steps` for as long as they name directories, checking each against its own owner and
+ * mode.
+ */
+export function walk(
+  tree: DirectoryTree,
+  caller: Caller,
+  root: number,
+  from: number,
+  steps: Buffer[],
+): Walked {
   let directory = startAt(tree, caller, root, from);
   for (const [walked, step] of steps.entries()) {
     checkAccess(caller, directory, SEARCH);

@@ -1,19 +1,18 @@
 import { DirPathError } from '../../core/errors.ts';
-import { type Caller, checkAccess, READ, SEARCH } from '../../core/permissions.ts';
-import { homeSlotOf } from '../../core/placement.ts';
+import { type Caller, checkAccess, READ, SEARCH } from '../../core/filesystem/permissions.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import {
   createMany,
+  type LeasedLookup,
   lookupMany,
   MAX_BATCH_BYTES,
   openMany,
   packAttributes,
   readMany,
-  type Sighting,
   statMany,
 } from '../../core/protocol/batch-operations.ts';
 import type { Found } from '../../core/protocol/mds-operations.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import { Blocked, directoryGone, extentOfShard, readEntry, readFile, readHeader } from '../namespace/holds.ts';
 import {
   attributesOf,
   entryKey,
@@ -23,9 +22,17 @@ import {
   isWhollyInline,
   type ShardAddress,
 } from '../namespace/records.ts';
-import type { Draft } from '../replica/draft.ts';
-import type { DirectoryGrant } from '../server/grants.ts';
-import { type Call, type Route, route } from '../server/service.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import type { DirectoryGrant } from '../service/grants.ts';
+import { type Call, type Route, route } from '../service/service.ts';
+import {
+  Blocked,
+  directoryGone,
+  extentOfShard,
+  readEntry,
+  readFile,
+  readHeader,
+} from '../transactions/reservations.ts';
 import { follow, type Opener, openFile } from './attributes.ts';
 import { addFile } from './new-files.ts';
 import { checkShard, type MdsParts } from './parts.ts';
@@ -40,19 +47,23 @@ function ifOrdinary<T>(work: () => T | null): T | null {
   }
 }
 
-function sight(draft: Draft, find: () => Found | null | undefined): Sighting | null {
-  const first = draft.dependencies.length;
+function sight(batch: WriteBatch, find: () => Found | null | undefined): LeasedLookup | null {
+  const first = batch.dependencies.length;
   return ifOrdinary(() => {
     const found = find();
-    return found === undefined ? null : { found, topics: draft.dependencies.slice(first) };
+    return found === undefined ? null : { found, topics: batch.dependencies.slice(first) };
   });
 }
 
-export function batchRoutes({ grants, party, quotas }: MdsParts): Route[] {
-  const enter = (call: Call, draft: Draft, located: Located): [DirectoryGrant, ShardAddress, Header] => {
+export function batchRoutes({ grants, participant, quotas }: MdsParts): Route[] {
+  const enter = (
+    call: Call,
+    batch: WriteBatch,
+    located: Located,
+  ): [DirectoryGrant, ShardAddress, Header] => {
     const [parent, shard] = checkShard(grants, call, located);
     checkAccess(parent.caller, parent, SEARCH);
-    const header = readHeader(draft, shard);
+    const header = readHeader(batch, shard);
     if (!header) throw directoryGone();
     return [parent, shard, header];
   };
@@ -60,16 +71,16 @@ export function batchRoutes({ grants, party, quotas }: MdsParts): Route[] {
   /** `take` gets each file whose attributes are beside its entry. */
   const eachFile = <T>(
     call: Call,
-    draft: Draft,
+    batch: WriteBatch,
     { directory, names }: { directory: Located; names: Buffer[] },
     take: (id: number, file: FileRecord, caller: Caller) => T | null,
   ): (T | null)[] => {
-    const [{ caller }, { shard, slot }, header] = enter(call, draft, directory);
+    const [{ caller }, { shard, slot }, header] = enter(call, batch, directory);
     return names.map((name) =>
       ifOrdinary(() => {
-        const { entry } = readEntry(draft, { directory: directory.id, shard, slot, name }, header);
+        const { entry } = readEntry(batch, { directory: directory.id, shard, slot, name }, header);
         if (!entry || entry.type === 'directory' || homeSlotOf(entry.id) !== slot) return null;
-        const file = readFile(draft, entry.id);
+        const file = readFile(batch, entry.id);
         return file ? take(entry.id, file, caller) : null;
       }),
     );
@@ -77,33 +88,36 @@ export function batchRoutes({ grants, party, quotas }: MdsParts): Route[] {
 
   return [
     route(statMany, (call, args) =>
-      party.run(call, (draft) => eachFile(call, draft, args, (id, file) => packAttributes(attributesOf(id, file)))),
+      participant.run(call, (batch) =>
+        eachFile(call, batch, args, (id, file) => packAttributes(attributesOf(id, file))),
+      ),
     ),
 
     route(readMany, (call, args) =>
-      party.run(call, (draft) => {
+      participant.run(call, (batch) => {
         let bytes = 0;
-        return eachFile(call, draft, args, (id, file, caller) => {
-          if (file.type !== 'file' || !isWhollyInline(file) || bytes >= MAX_BATCH_BYTES) return null;
+        return eachFile(call, batch, args, (id, file, caller) => {
+          if (file.type !== 'file' || !isWhollyInline(file) || bytes >= MAX_BATCH_BYTES)
+            return null;
           checkAccess(caller, file, READ);
           bytes += file.size;
-          return getInline(draft, id, file);
+          return getInline(batch, id, file);
         });
       }),
     ),
 
     route(lookupMany, (call, { directory, names, access, withData }) =>
-      party.run(call, (draft) => {
-        const [{ caller }, { shard, slot }, header] = enter(call, draft, directory);
+      participant.run(call, (batch) => {
+        const [{ caller }, { shard, slot }, header] = enter(call, batch, directory);
         const opener: Opener = { grants, claims: call.claims, caller, access, withData };
         let bytes = 0;
         return names.map((name) =>
-          sight(draft, () => {
+          sight(batch, () => {
             const at = { directory: directory.id, shard, slot, name };
-            const { answerable, entry } = readEntry(draft, at, header);
+            const { answerable, entry } = readEntry(batch, at, header);
             if (!answerable || entry?.type === 'directory') return undefined;
-            const found = entry && follow(draft, at.directory, entry, opener);
-            draft.dependencies.push(entryKey(at.directory, name), extentOfShard(at));
+            const found = entry && follow(batch, at.directory, entry, opener);
+            batch.dependencies.push(entryKey(at.directory, name), extentOfShard(at));
             if (found && 'attributes' in found) bytes += found.data?.length ?? 0;
             if (bytes >= MAX_BATCH_BYTES) opener.withData = false;
             return found;
@@ -113,11 +127,16 @@ export function batchRoutes({ grants, party, quotas }: MdsParts): Route[] {
     ),
 
     route(openMany, ({ claims, run }, { files, access }) =>
-      run((draft) =>
+      run((batch) =>
         files.map((file) =>
-          sight(draft, () =>
-            homeSlotOf(file.id) === draft.slot
-              ? openFile(draft, file, { grants, claims, caller: grants.file(claims, file).caller, access })
+          sight(batch, () =>
+            homeSlotOf(file.id) === batch.slot
+              ? openFile(batch, file, {
+                  grants,
+                  claims,
+                  caller: grants.file(claims, file).caller,
+                  access,
+                })
               : undefined,
           ),
         ),
@@ -125,21 +144,21 @@ export function batchRoutes({ grants, party, quotas }: MdsParts): Route[] {
     ),
 
     route(createMany, (call, { directory, files }) =>
-      party.run(call, (draft) => {
-        const [parent, shard, header] = enter(call, draft, directory);
+      participant.run(call, (batch) => {
+        const [parent, shard, header] = enter(call, batch, directory);
         call.primary.checkSpace();
         quotas.checkRoom(parent.volume, 0);
         const taken: number[] = [];
         let bytes = 0;
         for (const [position, { name, mode, data }] of files.entries()) {
           const at = { ...shard, name };
-          const { answerable, entry } = readEntry(draft, at, header);
+          const { answerable, entry } = readEntry(batch, at, header);
           if (!answerable) throw directoryGone();
           if (entry) taken.push(position);
-          else addFile(draft, { parent, entry: at }, { type: 'file', mode, data, device: 0 });
+          else addFile(batch, { parent, entry: at }, { type: 'file', mode, data, device: 0 });
           bytes += entry ? 0 : data.length;
         }
-        quotas.admit(draft, parent.volume, bytes);
+        quotas.admit(batch, parent.volume, bytes);
         return taken;
       }),
     ),

@@ -1,15 +1,15 @@
 import { crc32 } from 'node:zlib';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { hasCode } from '../../core/errors.ts';
-import type { Claims } from '../../core/keys.ts';
 import { CHUNK_BYTES, KiB } from '../../core/limits.ts';
 import type { Extent } from '../../core/protocol/mds-operations.ts';
 import { putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
+import type { Claims } from '../../core/security/keys.ts';
 import { getFile, putFile } from '../namespace/records.ts';
-import type { Draft } from '../replica/draft.ts';
 import type { Primary } from '../replica/primary.ts';
-import type { ServiceContext } from '../server/service.ts';
-import { idInKey } from '../storage/keys.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idInKey } from '../schema/keys.ts';
+import type { ServiceContext } from '../service/service.ts';
 import {
   bury,
   COMPACTION_DELAY_MS,
@@ -41,41 +41,56 @@ interface Job {
   sources: (Extent & { packedAt: number })[];
 }
 
-/** The extents of a window that are worth rewriting: many small ones, or those that keep a mostly dead chunk alive. */
-function choose(draft: Draft, file: number, window: number): Extent[] {
+/**
+ * The extents of a window that are worth rewriting: many small ones, or those that keep a mostly
+ * dead chunk alive.
+ */
+function choose(batch: WriteBatch, file: number, window: number): Extent[] {
   const isWasteful = ({ chunk }: Extent): boolean => {
-    const [, size = 0, liveBytes = 0] = draft.get<LiveChunk>(liveKey(chunk)) ?? [];
+    const [, size = 0, liveBytes = 0] = batch.get<LiveChunk>(liveKey(chunk)) ?? [];
     return size - liveBytes >= Math.max(MIN_WASTED_BYTES, liveBytes);
   };
-  const extents = extentsIn(draft, file, window * CHUNK_BYTES, (window + 1) * CHUNK_BYTES, MAX_EXTENTS);
+  const extents = extentsIn(
+    batch,
+    file,
+    window * CHUNK_BYTES,
+    (window + 1) * CHUNK_BYTES,
+    MAX_EXTENTS,
+  );
   const poor = extents.filter((extent) => extent.length < SMALL_EXTENT_BYTES || isWasteful(extent));
-  return new Set(poor.map(({ chunk }) => chunk)).size >= MIN_SMALL_CHUNKS || poor.some(isWasteful) ? poor : [];
+  return new Set(poor.map(({ chunk }) => chunk)).size >= MIN_SMALL_CHUNKS || poor.some(isWasteful)
+    ? poor
+    : [];
 }
 
-function plan(draft: Draft): Job | undefined {
-  for (const [key] of draft.first(FRAGMENTED_TAG, WINDOWS_PER_SWEEP)) {
+function plan(batch: WriteBatch): Job | undefined {
+  for (const [key] of batch.first(FRAGMENTED_TAG, WINDOWS_PER_SWEEP)) {
     const file = idInKey(key);
-    draft.delete(key);
-    draft.sweepWithin(0);
+    batch.delete(key);
+    batch.sweepWithin(0);
     const sources: Job['sources'] = [];
     let size = 0;
-    for (const extent of choose(draft, file, idInKey(key, 1))) {
+    for (const extent of choose(batch, file, idInKey(key, 1))) {
       if (size + extent.length > CHUNK_BYTES) break;
       sources.push({ ...extent, packedAt: size });
       size += extent.length;
     }
-    if (sources.length > 0) return { file, chunk: beginUploads(draft, file, 1, null)[0] as number, size, sources };
+    if (sources.length > 0)
+      return { file, chunk: beginUploads(batch, file, 1, null)[0] as number, size, sources };
   }
   return undefined;
 }
 
-/** Points whatever is left of the sources at the new chunk. What was overwritten meanwhile keeps its newer bytes. */
-function swapIn(draft: Draft, { file, chunk, size, sources }: Job, stored: boolean): void {
-  const record = getFile(draft, file);
+/**
+ * Points whatever is left of the sources at the new chunk. What was overwritten meanwhile keeps its
+ * newer bytes.
+ */
+function swapIn(batch: WriteBatch, { file, chunk, size, sources }: Job, stored: boolean): void {
+  const record = getFile(batch, file);
   const replaced: Extent[] = [];
   const packed: Extent[] = [];
   for (const source of record && stored ? sources : []) {
-    for (const extent of extentsIn(draft, file, source.start, endOf(source))) {
+    for (const extent of extentsIn(batch, file, source.start, endOf(source))) {
       if (extent.chunk !== source.chunk) continue;
       replaced.push(extent);
       const chunkOffset = source.packedAt + extent.start - source.start;
@@ -86,16 +101,16 @@ function swapIn(draft: Draft, { file, chunk, size, sources }: Job, stored: boole
     }
   }
   if (!record || !packed[0]) {
-    draft.delete(uploadKey(chunk));
-    bury(draft, chunk);
+    batch.delete(uploadKey(chunk));
+    bury(batch, chunk);
     return;
   }
-  commitUpload(draft, chunk, [file, size, packed.reduce((sum, extent) => sum + extent.length, 0)]);
-  punch(draft, file, replaced);
-  for (const extent of packed) putExtent(draft, file, extent);
+  commitUpload(batch, chunk, [file, size, packed.reduce((sum, extent) => sum + extent.length, 0)]);
+  punch(batch, file, replaced);
+  for (const extent of packed) putExtent(batch, file, extent);
   // The window may have had more than fitted.
-  markFragmented(draft, file, packed[0]);
-  putFile(draft, file, { ...record, version: record.version + 1 });
+  markFragmented(batch, file, packed[0]);
+  putFile(batch, file, { ...record, version: record.version + 1 });
 }
 
 /** Rewrites one fragmented window of a file as one chunk, while the file stays in use. */
@@ -105,22 +120,30 @@ export async function compact({ router, grants }: ServiceContext, primary: Prima
   const data = Buffer.allocUnsafe(job.size);
   let stored = true;
   try {
-    await forEachParallel(job.sources, PARALLEL_READS, async ({ chunk, chunkOffset, length, packedAt }) => {
-      const bytes = await router.call(readChunk, {
-        chunk: grants.forChunk(OWN_CLAIMS, 'read', chunk),
-        offset: chunkOffset,
-        length,
-      });
-      bytes.copy(data, packedAt);
+    await forEachParallel(
+      job.sources,
+      PARALLEL_READS,
+      async ({ chunk, chunkOffset, length, packedAt }) => {
+        const bytes = await router.call(readChunk, {
+          chunk: grants.forChunk(OWN_CLAIMS, 'read', chunk),
+          offset: chunkOffset,
+          length,
+        });
+        bytes.copy(data, packedAt);
+      },
+    );
+    await router.call(putChunk, {
+      chunk: grants.forChunk(OWN_CLAIMS, 'write', job.chunk),
+      data,
+      crc32: crc32(data),
     });
-    await router.call(putChunk, { chunk: grants.forChunk(OWN_CLAIMS, 'write', job.chunk), data, crc32: crc32(data) });
   } catch (error) {
     // After any other failure the chunk may still arrive, so its upload is left to expire.
     if (!hasCode(error, 'ENOENT', 'ENOSPC')) throw error;
     stored = false;
   }
-  await primary.run((draft) => {
-    swapIn(draft, job, stored);
-    draft.sweepWithin(COMPACTION_DELAY_MS);
+  await primary.run((batch) => {
+    swapIn(batch, job, stored);
+    batch.sweepWithin(COMPACTION_DELAY_MS);
   });
 }

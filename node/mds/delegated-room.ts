@@ -3,12 +3,14 @@ import { MAX_DELEGATED_IDS } from '../../core/protocol/delegation-operations.ts'
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
 import { delegationKey } from '../namespace/delegation-rows.ts';
 import type { ShardAddress } from '../namespace/records.ts';
-import type { Store } from '../replica/store.ts';
+import type { Store } from '../storage/store.ts';
 
 const BYTES_PER_DELEGATION = MAX_DELEGATED_IDS * INLINE_BYTES;
 const MAX_TRACKED = 4096;
 
-/** What the delegations that this server gave out may still store in each volume, without asking. */
+/**
+ * What the delegations that this server gave out may still store in each volume, without asking.
+ */
 export class DelegatedRoom {
   readonly #store: Store;
   readonly #given = new Map<string, ShardAddress & { volume: number }>();
@@ -27,7 +29,9 @@ export class DelegatedRoom {
       if (!this.#store.peek(given.slot, delegationKey(given.directory))) this.#given.delete(name);
       else if (given.volume === volume && name !== nameOf(at)) others++;
     }
-    return this.#given.size >= MAX_TRACKED ? Number.POSITIVE_INFINITY : (others + 1) * BYTES_PER_DELEGATION;
+    return this.#given.size >= MAX_TRACKED
+      ? Number.POSITIVE_INFINITY
+      : (others + 1) * BYTES_PER_DELEGATION;
   }
 
   add(volume: number, at: ShardAddress): void {

@@ -1,8 +1,8 @@
 import { DirPathError } from '../../core/errors.ts';
 import type { Lock, LockOutcome } from '../../core/protocol/session-operations.ts';
-import type { Draft } from '../replica/draft.ts';
-import { idKey } from '../storage/keys.ts';
-import { holdingKey } from './holdings.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idKey } from '../schema/keys.ts';
+import { sessionResourceKey } from './holdings.ts';
 
 /** Followed by a file: all locks on it. */
 export const LOCK_TAG = 'l';
@@ -17,7 +17,8 @@ const sameOwner = (a: HeldLock, b: HeldLock): boolean =>
   a.session === b.session && a.owner === b.owner && a.family === b.family;
 
 function conflicts(held: HeldLock, wanted: HeldLock): boolean {
-  const overlap = held.family === wanted.family && held.start < wanted.end && wanted.start < held.end;
+  const overlap =
+    held.family === wanted.family && held.start < wanted.end && wanted.start < held.end;
   return (
     overlap &&
     wanted.type !== 'unlock' &&
@@ -30,7 +31,8 @@ function conflicts(held: HeldLock, wanted: HeldLock): boolean {
 export function withLock(locks: HeldLock[], wanted: HeldLock): HeldLock[] {
   const joined = { ...wanted };
   const kept = locks.flatMap((held): HeldLock[] => {
-    if (!sameOwner(held, wanted) || held.end < wanted.start || wanted.end < held.start) return [held];
+    if (!sameOwner(held, wanted) || held.end < wanted.start || wanted.end < held.start)
+      return [held];
     if (held.type !== wanted.type) {
       const rests = [
         { ...held, end: Math.min(held.end, wanted.start) },
@@ -45,45 +47,52 @@ export function withLock(locks: HeldLock[], wanted: HeldLock): HeldLock[] {
   return wanted.type === 'unlock' ? kept : [...kept, joined];
 }
 
-const locksOn = (draft: Draft, file: number): HeldLock[] => draft.get<HeldLock[]>(lockKey(file)) ?? [];
+const locksOn = (batch: WriteBatch, file: number): HeldLock[] =>
+  batch.get<HeldLock[]>(lockKey(file)) ?? [];
 
-function store(draft: Draft, file: number, session: string, locks: HeldLock[]): boolean {
+function store(batch: WriteBatch, file: number, session: string, locks: HeldLock[]): boolean {
   if (locks.length > MAX_LOCKS_PER_FILE)
     throw new DirPathError('ENOLCK', `a file has at most ${MAX_LOCKS_PER_FILE} locks`);
-  if (locks.length > 0) draft.put(lockKey(file), locks);
-  else draft.delete(lockKey(file));
+  if (locks.length > 0) batch.put(lockKey(file), locks);
+  else batch.delete(lockKey(file));
   const holdsAny = locks.some((lock) => lock.session === session);
-  if (holdsAny) draft.put(holdingKey(session, 'lock', file), null);
-  else draft.delete(holdingKey(session, 'lock', file));
+  if (holdsAny) batch.put(sessionResourceKey(session, 'lock', file), null);
+  else batch.delete(sessionResourceKey(session, 'lock', file));
   return holdsAny;
 }
 
 /** Refuses a request that rests on locks which the end of their session has taken away. */
-export function checkLocked(draft: Draft, file: number, lockedBy: string | undefined): void {
-  if (lockedBy && draft.get(holdingKey(lockedBy, 'lock', file)) === undefined)
+export function checkLocked(batch: WriteBatch, file: number, lockedBy: string | undefined): void {
+  if (lockedBy && batch.get(sessionResourceKey(lockedBy, 'lock', file)) === undefined)
     throw new DirPathError('ENOLCK', 'the session has no lock on the file');
 }
 
-export function findConflict(draft: Draft, file: number, wanted: HeldLock): LockOutcome {
-  const locks = locksOn(draft, file);
+export function findConflict(batch: WriteBatch, file: number, wanted: HeldLock): LockOutcome {
+  const locks = locksOn(batch, file);
   const holdsAny = locks.some(({ session }) => session === wanted.session);
   const held = locks.find((lock) => conflicts(lock, wanted));
   if (!held) return { conflict: null, holdsAny };
   const { type, start, end } = held;
-  return { conflict: { type, start, end, pid: held.session === wanted.session ? held.pid : 0 }, holdsAny };
+  return {
+    conflict: { type, start, end, pid: held.session === wanted.session ? held.pid : 0 },
+    holdsAny,
+  };
 }
 
-export function applyLock(draft: Draft, file: number, wanted: HeldLock): LockOutcome {
-  const outcome = findConflict(draft, file, wanted);
+export function applyLock(batch: WriteBatch, file: number, wanted: HeldLock): LockOutcome {
+  const outcome = findConflict(batch, file, wanted);
   if (outcome.conflict) return outcome;
-  return { conflict: null, holdsAny: store(draft, file, wanted.session, withLock(locksOn(draft, file), wanted)) };
+  return {
+    conflict: null,
+    holdsAny: store(batch, file, wanted.session, withLock(locksOn(batch, file), wanted)),
+  };
 }
 
-export function dropLocks(draft: Draft, file: number, session: string): void {
+export function dropLocks(batch: WriteBatch, file: number, session: string): void {
   store(
-    draft,
+    batch,
     file,
     session,
-    locksOn(draft, file).filter((lock) => lock.session !== session),
+    locksOn(batch, file).filter((lock) => lock.session !== session),
   );
 }

@@ -1,34 +1,44 @@
 import { DirPathError } from '../../core/errors.ts';
+import {
+  checkAccess,
+  checkCreate,
+  checkLinkSource,
+  SEARCH,
+} from '../../core/filesystem/permissions.ts';
 import { MAX_LINKS } from '../../core/limits.ts';
-import { checkAccess, checkCreate, checkLinkSource, SEARCH } from '../../core/permissions.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import { directoryGone, extentOfShard, readHold } from '../namespace/holds.ts';
 import { type Entry, entryKey } from '../namespace/records.ts';
-import { type Name, remove, rename } from '../namespace/unlinking.ts';
-import type { Draft } from '../replica/draft.ts';
-import { type Call, type Route, route } from '../server/service.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { type Call, type Route, route } from '../service/service.ts';
+import { directoryGone, extentOfShard, readReserved } from '../transactions/reservations.ts';
+import { type Name, remove, rename } from '../transactions/unlinking.ts';
 import { describeFile, follow, type Opener } from './attributes.ts';
 import { addFile, type NewFile } from './new-files.ts';
 import { checkShard, type MdsParts } from './parts.ts';
 
 const NO_DATA = Buffer.alloc(0);
 
-function readEntry(draft: Draft, { entry: at }: Name): Entry | null {
-  const { answerable, entry } = readHold(draft, { kind: 'entry', ...at });
+function readEntry(batch: WriteBatch, { entry: at }: Name): Entry | null {
+  const { answerable, entry } = readReserved(batch, { kind: 'entry', ...at });
   if (!answerable) throw directoryGone();
-  draft.dependencies.push(entryKey(at.directory, at.name), extentOfShard(at));
+  batch.dependencies.push(entryKey(at.directory, at.name), extentOfShard(at));
   return entry;
 }
 
 /** Looking up, adding and removing the names in a directory. */
-export function nameRoutes({ grants, party, coordinator, quotas }: MdsParts): Route[] {
+export function nameRoutes({ grants, participant, coordinator, quotas }: MdsParts): Route[] {
   const nameIn = (call: Call, located: Located, name: Buffer): Name => {
     const [parent, shard] = checkShard(grants, call, located);
     checkAccess(parent.caller, parent, SEARCH);
     return { parent, entry: { ...shard, name } };
   };
-  const openerOf = ({ claims }: Call, { parent }: Name, access: number, withData?: boolean): Opener => ({
+  const openerOf = (
+    { claims }: Call,
+    { parent }: Name,
+    access: number,
+    withData?: boolean,
+  ): Opener => ({
     grants,
     claims,
     caller: parent.caller,
@@ -36,47 +46,57 @@ export function nameRoutes({ grants, party, coordinator, quotas }: MdsParts): Ro
     withData,
   });
 
-  const create = (call: Call, draft: Draft, at: Name, access: number, wanted: NewFile): operations.File => {
+  const create = (
+    call: Call,
+    batch: WriteBatch,
+    at: Name,
+    access: number,
+    wanted: NewFile,
+  ): operations.File => {
     const { parent } = at;
-    const [id, file] = addFile(draft, at, wanted);
+    const [id, file] = addFile(batch, at, wanted);
     call.primary.checkSpace();
     quotas.checkRoom(parent.volume, file.size);
-    quotas.admit(draft, parent.volume, file.size);
-    return describeFile(draft, { id, directory: parent.id }, file, openerOf(call, at, access));
+    quotas.admit(batch, parent.volume, file.size);
+    return describeFile(batch, { id, directory: parent.id }, file, openerOf(call, at, access));
   };
 
   return [
     route(operations.lookup, (call, { directory, name, access, withData }) =>
-      party.run(call, (draft) => {
+      participant.run(call, (batch) => {
         const at = nameIn(call, directory, name);
-        const entry = readEntry(draft, at);
+        const entry = readEntry(batch, at);
         if (!entry) throw new DirPathError('ENOENT');
-        return follow(draft, directory.id, entry, openerOf(call, at, access, withData));
+        return follow(batch, directory.id, entry, openerOf(call, at, access, withData));
       }),
     ),
 
     route(operations.create, (call, { directory, name, mode, access, exclusive, data, creator }) =>
-      party.run(call, (draft) => {
+      participant.run(call, (batch) => {
         const at = nameIn(call, directory, name);
-        const entry = readEntry(draft, at);
+        const entry = readEntry(batch, at);
         if (entry && exclusive) throw new DirPathError('EEXIST');
-        if (entry) return { found: follow(draft, directory.id, entry, openerOf(call, at, access)), created: false };
+        if (entry)
+          return {
+            found: follow(batch, directory.id, entry, openerOf(call, at, access)),
+            created: false,
+          };
         return {
-          found: create(call, draft, at, access, { type: 'file', mode, data, device: 0, creator }),
+          found: create(call, batch, at, access, { type: 'file', mode, data, device: 0, creator }),
           created: true,
         };
       }),
     ),
 
     route(operations.makeNode, (call, { directory, name, node, creator }) =>
-      party.run(call, (draft) => {
+      participant.run(call, (batch) => {
         const at = nameIn(call, directory, name);
-        if (readEntry(draft, at)) throw new DirPathError('EEXIST');
+        if (readEntry(batch, at)) throw new DirPathError('EEXIST');
         const fields =
           node.type === 'symlink'
             ? { type: node.type, mode: 0o777, data: node.target, device: 0 }
             : { ...node, data: NO_DATA };
-        return create(call, draft, at, 0, { ...fields, creator });
+        return create(call, batch, at, 0, { ...fields, creator });
       }),
     ),
 
@@ -93,13 +113,20 @@ export function nameRoutes({ grants, party, coordinator, quotas }: MdsParts): Ro
         if (file.nlink >= MAX_LINKS) throw new DirPathError('EMLINK');
         call.primary.checkSpace();
         transaction.change({ kind: 'links', file: id, by: 1 });
-        transaction.change({ kind: 'entry', ...entry, before: null, after: { type: file.type, id } });
+        transaction.change({
+          kind: 'entry',
+          ...entry,
+          before: null,
+          after: { type: file.type, id },
+        });
         return null;
       }),
     ),
 
     route(operations.unlink, (call, { directory, name, isDirectory }) =>
-      coordinator.transact(call, (transaction) => remove(transaction, nameIn(call, directory, name), isDirectory)),
+      coordinator.transact(call, (transaction) =>
+        remove(transaction, nameIn(call, directory, name), isDirectory),
+      ),
     ),
 
     route(operations.rename, (call, { from, fromName, to, toName, replace }) =>

@@ -1,11 +1,17 @@
-import { checkCreate, checkMakeDevice, modeAfterWrite, newOwnership, type Ownership } from '../../core/permissions.ts';
-import { makeId } from '../../core/placement.ts';
+import {
+  checkCreate,
+  checkMakeDevice,
+  modeAfterWrite,
+  newOwnership,
+  type Ownership,
+} from '../../core/filesystem/permissions.ts';
+import { makeId } from '../../core/filesystem/placement.ts';
 import type { EntryType, Times } from '../../core/protocol/values.ts';
-import { applyChange } from '../namespace/changes.ts';
 import { takeNumbers } from '../namespace/counter.ts';
 import { charge, type FileRecord, putFile, setInline } from '../namespace/records.ts';
-import type { Name } from '../namespace/unlinking.ts';
-import type { Draft } from '../replica/draft.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { applyChange } from '../transactions/changes.ts';
+import type { Name } from '../transactions/unlinking.ts';
 
 export interface NewFile {
   type: EntryType;
@@ -15,10 +21,13 @@ export interface NewFile {
   creator?: { uid: number; gid: number } | undefined;
 }
 
-type Born = Ownership & Times & { id: number; type: EntryType; data: Buffer; device: number; version: number };
+type Born = Ownership &
+  Times & { id: number; type: EntryType; data: Buffer; device: number; version: number };
 
-/** Stores a file under a name that is free. The caller has checked the right and the room for it. */
-export function insertFile(draft: Draft, { parent, entry }: Name, born: Born): FileRecord {
+/**
+ * Stores a file under a name that is free. The caller has checked the right and the room for it.
+ */
+export function insertFile(batch: WriteBatch, { parent, entry }: Name, born: Born): FileRecord {
   const { id, type, uid, gid, mode, atimeNs, mtimeNs, ctimeNs, version, device, data } = born;
   const file: FileRecord = {
     type,
@@ -39,22 +48,26 @@ export function insertFile(draft: Draft, { parent, entry }: Name, born: Born): F
     volume: parent.volume,
     chargedBytes: 0,
   };
-  setInline(draft, id, file, data);
-  charge(draft, file, data.length, 1);
-  putFile(draft, id, file);
-  applyChange(draft, { kind: 'entry', ...entry, before: null, after: { type, id } });
+  setInline(batch, id, file, data);
+  charge(batch, file, data.length, 1);
+  putFile(batch, id, file);
+  applyChange(batch, { kind: 'entry', ...entry, before: null, after: { type, id } });
   return file;
 }
 
 /** Makes a file for the caller in the grant of its directory. */
-export function addFile(draft: Draft, at: Name, { type, mode, data, device, creator }: NewFile): [number, FileRecord] {
+export function addFile(
+  batch: WriteBatch,
+  at: Name,
+  { type, mode, data, device, creator }: NewFile,
+): [number, FileRecord] {
   const { parent } = at;
   checkCreate(parent.caller, parent);
   if (type === 'characterDevice' || type === 'blockDevice') checkMakeDevice(parent.caller);
   const owner = newOwnership(parent.caller, parent, mode, false, creator);
-  const id = makeId(takeNumbers(draft, 1), draft.slot);
-  const { nowNs } = draft;
-  const file = insertFile(draft, at, {
+  const id = makeId(takeNumbers(batch, 1), batch.slot);
+  const { nowNs } = batch;
+  const file = insertFile(batch, at, {
     id,
     type,
     uid: owner.uid,

@@ -1,19 +1,19 @@
 import { DirPathError } from '../../core/errors.ts';
-import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/placement.ts';
+import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/filesystem/placement.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import type { Coordinator } from '../namespace/coordinator.ts';
-import type { Party } from '../namespace/party.ts';
 import type { ShardAddress } from '../namespace/records.ts';
 import type { Host } from '../replica/host.ts';
-import type { DirectoryGrant, Grants } from '../server/grants.ts';
-import type { Call } from '../server/service.ts';
+import type { DirectoryGrant, Grants } from '../service/grants.ts';
+import type { Call } from '../service/service.ts';
+import type { Coordinator } from '../transactions/coordinator.ts';
+import type { Participant } from '../transactions/participant.ts';
 import type { Quotas } from './quotas.ts';
 import type { SessionWatch } from './sessions.ts';
 
 /** What an MDS's routes share. */
 export interface MdsParts {
   grants: Grants;
-  party: Party;
+  participant: Participant;
   coordinator: Coordinator;
   quotas: Quotas;
   sessions: SessionWatch;
@@ -27,7 +27,11 @@ export function checkShard(
   located: Located,
 ): [DirectoryGrant, ShardAddress] {
   const { id, shard, slot } = located;
-  if (id === ROOT_DIRECTORY && shard === 0 && slot !== slotOfDirectory(id, primary.table.slots.length)) {
+  if (
+    id === ROOT_DIRECTORY &&
+    shard === 0 &&
+    slot !== slotOfDirectory(id, primary.table.slots.length)
+  ) {
     throw new DirPathError('EINVAL', `the root is not in slot ${slot}`);
   }
   return [grants.directory(claims, located), { directory: id, shard, slot }];

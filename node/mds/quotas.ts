@@ -1,14 +1,14 @@
 import { DirPathError } from '../../core/errors.ts';
 import { NO_VOLUME, reportUsage } from '../../core/protocol/volume-operations.ts';
 import { VOLUME_TAG } from '../namespace/records.ts';
-import type { Draft } from '../replica/draft.ts';
 import type { Primary } from '../replica/primary.ts';
-import type { ServiceContext } from '../server/service.ts';
-import { idInKey } from '../storage/keys.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idInKey } from '../schema/keys.ts';
+import type { ServiceContext } from '../service/service.ts';
 
 const MAX_VOLUMES = 65_536;
 /** A volume with nothing here is asked about for this many rounds after its last write. */
-const LINGER_ROUNDS = 120;
+const LINGER_REPORTS = 120;
 
 type Usage = [volume: number, bytes: number, files: number];
 
@@ -17,12 +17,12 @@ interface Allowance {
   bytesLeft: number | undefined;
   /** Admitted since the figures that the index has were read. */
   admitted: number;
-  idleRounds: number;
+  idleReports: number;
 }
 
 /**
- * Keeps this server within each volume's limit. Every MDS may spend all that the index last said is left, so a volume
- * can overshoot by what the others write in about a second.
+ * Keeps this server within each volume's limit. Every MDS may spend all that the index last said is
+ * left, so a volume can overshoot by what the others write in about a second.
  */
 export class Quotas {
   readonly #context: ServiceContext;
@@ -39,7 +39,7 @@ export class Quotas {
   checkRoom(volume: number, bytes = 1): void {
     if (volume === NO_VOLUME) return;
     const allowance = this.#allowanceOf(volume);
-    allowance.idleRounds = 0;
+    allowance.idleReports = 0;
     if (allowance.bytesLeft === undefined) {
       this.report(this.#serving).catch(() => {});
       throw new DirPathError('EAGAIN', 'the quota of the volume is not known yet');
@@ -47,17 +47,20 @@ export class Quotas {
     if (allowance.admitted + bytes > allowance.bytesLeft) throw new DirPathError('EDQUOT');
   }
 
-  /** The last step of a write. It waits for leases first, or the write would be counted each time it is run. */
-  admit(draft: Draft, volume: number, bytes: number): void {
+  /**
+   * The last step of a write. It waits for leases first, or the write would be counted each time it
+   * is run.
+   */
+  admit(batch: WriteBatch, volume: number, bytes: number): void {
     if (volume === NO_VOLUME || bytes <= 0) return;
     this.checkRoom(volume, bytes);
-    this.spend(draft, volume, bytes);
+    this.spend(batch, volume, bytes);
   }
 
   /** Likewise, for a write that cannot be refused any more. */
-  spend(draft: Draft, volume: number, bytes: number): void {
+  spend(batch: WriteBatch, volume: number, bytes: number): void {
     if (volume === NO_VOLUME || bytes <= 0) return;
-    draft.clearLeases();
+    batch.clearLeases();
     this.#allowanceOf(volume).admitted += bytes;
   }
 
@@ -70,7 +73,11 @@ export class Quotas {
   }
 
   #allowanceOf(volume: number): Allowance {
-    const allowance = this.#allowances.get(volume) ?? { bytesLeft: undefined, admitted: 0, idleRounds: 0 };
+    const allowance = this.#allowances.get(volume) ?? {
+      bytesLeft: undefined,
+      admitted: 0,
+      idleReports: 0,
+    };
     this.#allowances.set(volume, allowance);
     return allowance;
   }
@@ -79,31 +86,34 @@ export class Quotas {
     const known = this.#bySlot.get(primary.slot);
     // A slot starts to count for a volume only through a write that was checked here.
     const unchanged =
-      known?.sequence === this.#context.host.store.copy(primary.slot).sequence || this.#allowances.size === 0;
+      known?.sequence === this.#context.host.store.copy(primary.slot).sequence ||
+      this.#allowances.size === 0;
     return known?.primary === primary && unchanged;
   }
 
   async #measure(primary: Primary): Promise<void> {
-    await primary.run((draft) => {
-      const usage = draft
+    await primary.run((batch) => {
+      const usage = batch
         .first<[number, number]>(VOLUME_TAG, MAX_VOLUMES)
         .map(([key, counts]): Usage => [idInKey(key), ...counts]);
-      this.#bySlot.set(primary.slot, { primary, sequence: draft.sequence - 1, usage });
+      this.#bySlot.set(primary.slot, { primary, sequence: batch.sequence - 1, usage });
     });
   }
 
   async #exchange(): Promise<void> {
     const { host, router } = this.#context;
-    const counted = new Map([...this.#allowances].map(([volume, { admitted }]) => [volume, admitted]));
+    const counted = new Map(
+      [...this.#allowances].map(([volume, { admitted }]) => [volume, admitted]),
+    );
     const changed = this.#serving.filter((primary) => !this.#isMeasured(primary));
     await Promise.allSettled(changed.map((primary) => this.#measure(primary)));
     const totals = new Map<number, Usage>();
     for (const [volume, allowance] of this.#allowances) {
-      if (++allowance.idleRounds > LINGER_ROUNDS) this.#allowances.delete(volume);
+      if (++allowance.idleReports > LINGER_REPORTS) this.#allowances.delete(volume);
       else totals.set(volume, [volume, 0, 0]);
     }
     for (const [slot, { usage }] of this.#bySlot) {
-      if (router.cache.tables.mds?.slots[slot]?.primary !== host.member) this.#bySlot.delete(slot);
+      if (router.tables.latest.mds?.slots[slot]?.primary !== host.member) this.#bySlot.delete(slot);
       for (const [volume, bytes, files] of this.#bySlot.has(slot) ? usage : []) {
         const [, totalBytes, totalFiles] = totals.get(volume) ?? [volume, 0, 0];
         totals.set(volume, [volume, totalBytes + bytes, totalFiles + files]);
@@ -111,14 +121,22 @@ export class Quotas {
     }
     if (totals.size === 0 && !this.#reportedAny) return;
     const volumes = [...totals.values()];
-    const version = router.cache.tables.mds?.version ?? 0;
-    const { bytesLeft, exact } = await router.call(reportUsage, { member: host.member, version, volumes });
+    const version = router.tables.latest.mds?.version ?? 0;
+    const { bytesLeft, exact } = await router.call(reportUsage, {
+      member: host.member,
+      version,
+      volumes,
+    });
     this.#reportedAny = volumes.length > 0;
     for (const [index, [volume, , files]] of volumes.entries()) {
       const allowance = this.#allowanceOf(volume);
-      if (files > 0) allowance.idleRounds = 0;
+      if (files > 0) allowance.idleReports = 0;
       // An inexact figure is too low if anything, so it is believed when it is good news.
-      if (!exact && (bytesLeft[index] ?? 0) < (allowance.bytesLeft ?? Number.NEGATIVE_INFINITY) - allowance.admitted)
+      if (
+        !exact &&
+        (bytesLeft[index] ?? 0) <
+          (allowance.bytesLeft ?? Number.NEGATIVE_INFINITY) - allowance.admitted
+      )
         continue;
       allowance.bytesLeft = bytesLeft[index];
       allowance.admitted -= counted.get(volume) ?? 0;

@@ -1,10 +1,10 @@
 import { withHistory } from '../history/service.ts';
-import { Coordinator } from '../namespace/coordinator.ts';
 import { skipLostNumbers } from '../namespace/counter.ts';
-import { Party } from '../namespace/party.ts';
 import { decodeHeader, headerKey } from '../namespace/records.ts';
-import type { Service, ServiceContext } from '../server/service.ts';
+import type { Service, ServiceContext } from '../service/service.ts';
 import { CorruptRow } from '../storage/rows.ts';
+import { Coordinator } from '../transactions/coordinator.ts';
+import { Participant } from '../transactions/participant.ts';
 import { attributeRoutes } from './attributes.ts';
 import { batchRoutes } from './batches.ts';
 import { collectGarbage } from './collection.ts';
@@ -18,18 +18,32 @@ import { Quotas } from './quotas.ts';
 import { SessionWatch, sessionRoutes } from './sessions.ts';
 import { forgetUploads } from './uploads.ts';
 
-/** Side by side and each to its end, so that one tier's outage does not hold up the work that needs another. */
+/**
+ * Side by side and each to its end, so that one tier's outage does not hold up the work that needs
+ * another.
+ */
 async function allOf(chores: Promise<void>[]): Promise<void> {
   await Promise.allSettled(chores);
   await Promise.all(chores);
 }
 
-/** An MDS keeps the entries of directories, and the attributes and extents of the files created in them. */
+/**
+ * An MDS keeps the entries of directories, and the attributes and extents of the files created in
+ * them.
+ */
 export function mdsService(context: ServiceContext): Service {
-  const party = new Party(context);
-  const coordinator = new Coordinator(context, party);
-  const [quotas, sessions] = [new Quotas(context), new SessionWatch(context.router)];
-  const parts: MdsParts = { grants: context.grants, party, coordinator, quotas, sessions, host: context.host };
+  const participant = new Participant(context);
+  const coordinator = new Coordinator(context, participant);
+  const quotas = new Quotas(context);
+  const sessions = new SessionWatch(context.router);
+  const parts: MdsParts = {
+    grants: context.grants,
+    participant,
+    coordinator,
+    quotas,
+    sessions,
+    host: context.host,
+  };
   const routes = [
     nameRoutes,
     batchRoutes,
@@ -40,17 +54,17 @@ export function mdsService(context: ServiceContext): Service {
     sessionRoutes,
   ].flatMap((routesOf) => routesOf(parts));
   const service: Service = {
-    routes: [...routes, ...party.routes, coordinator.route],
+    routes: [...routes, ...participant.routes, coordinator.route],
     sweep: (primary) =>
       allOf([
-        party.sweep(primary),
+        participant.sweep(primary),
         coordinator.sweep(primary),
         sessions.search(primary),
         collectGarbage(context, primary),
         compact(context, primary),
       ]),
     patrol(serving) {
-      party.patrol(serving);
+      participant.patrol(serving);
       return allOf([sessions.patrol(), quotas.report(serving)]);
     },
     entriesIn(slot, directory, shard) {
@@ -62,10 +76,10 @@ export function mdsService(context: ServiceContext): Service {
         throw error;
       }
     },
-    salvage(draft) {
-      skipLostNumbers(draft);
-      forgetUploads(draft);
+    salvage(batch) {
+      skipLostNumbers(batch);
+      forgetUploads(batch);
     },
   };
-  return withHistory('mds', context, service, party);
+  return withHistory('mds', context, service, participant);
 }

@@ -1,16 +1,21 @@
 import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError } from '../../core/errors.ts';
-import { READ, WRITE } from '../../core/permissions.ts';
-import { endedSessions, keepOpen, setLock, testLock } from '../../core/protocol/session-operations.ts';
-import type { Router } from '../../core/router.ts';
+import { READ, WRITE } from '../../core/filesystem/permissions.ts';
+import {
+  endedSessions,
+  keepOpen,
+  setLock,
+  testLock,
+} from '../../core/protocol/session-operations.ts';
+import type { Router } from '../../core/routing/router.ts';
 import { delegationTopic } from '../namespace/delegation-rows.ts';
-import { readFile } from '../namespace/holds.ts';
-import type { Draft } from '../replica/draft.ts';
 import type { Primary } from '../replica/primary.ts';
-import { type Route, route } from '../server/service.ts';
-import { idInKey, prefixRange } from '../storage/keys.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idInKey, prefixRange } from '../schema/keys.ts';
+import { type Route, route } from '../service/service.ts';
+import { readFile } from '../transactions/reservations.ts';
 import { endDelegation } from './delegations.ts';
-import { HOLDING_TAG, holdingInKey, sessionInKey } from './holdings.ts';
+import { resourceInKey, SESSION_RESOURCE_TAG, sessionInKey } from './holdings.ts';
 import { applyLock, checkLocked, dropLocks, findConflict } from './locks.ts';
 import { markClosed, markOpen } from './open-files.ts';
 import type { MdsParts } from './parts.ts';
@@ -19,34 +24,37 @@ import { abandonUpload } from './uploads.ts';
 const BATCH = 256;
 const PARALLEL_CLEANUPS = 16;
 
-function* sessionsIn(draft: Draft): Generator<string> {
-  const [first, end] = prefixRange(HOLDING_TAG);
-  for (let [row] = draft.range(first, end); row; ) {
+function* sessionsIn(batch: WriteBatch): Generator<string> {
+  const [first, end] = prefixRange(SESSION_RESOURCE_TAG);
+  for (let [row] = batch.range(first, end); row; ) {
     const session = sessionInKey(row[0]);
     yield session;
-    [row] = draft.range(prefixRange(HOLDING_TAG + session)[1], end);
+    [row] = batch.range(prefixRange(SESSION_RESOURCE_TAG + session)[1], end);
   }
 }
 
 /** True if more is left. */
-function cleanUp(draft: Draft, session: string): boolean {
-  const holdings = draft.first(HOLDING_TAG + session, BATCH);
-  for (const [key] of holdings) {
-    const [kind, rest] = holdingInKey(key);
+function cleanUp(batch: WriteBatch, session: string): boolean {
+  const resources = batch.first(SESSION_RESOURCE_TAG + session, BATCH);
+  for (const [key] of resources) {
+    const [kind, rest] = resourceInKey(key);
     const id = idInKey(rest);
-    if (kind === 'upload') abandonUpload(draft, id);
-    else if (kind === 'open') markClosed(draft, id, session);
-    else if (kind === 'lock') dropLocks(draft, id, session);
+    if (kind === 'upload') abandonUpload(batch, id);
+    else if (kind === 'open') markClosed(batch, id, session);
+    else if (kind === 'lock') dropLocks(batch, id, session);
     else {
-      draft.touch(delegationTopic(id));
-      endDelegation(draft, id, session);
+      batch.touch(delegationTopic(id));
+      endDelegation(batch, id, session);
     }
-    draft.delete(key);
+    batch.delete(key);
   }
-  return holdings.length === BATCH;
+  return resources.length === BATCH;
 }
 
-/** Asks the index about the sessions that hold something here, and cleans up after those that have ended. */
+/**
+ * Asks the index about the sessions that hold something here, and cleans up after those that have
+ * ended.
+ */
 export class SessionWatch {
   readonly #router: Router;
   readonly #slotsBySession = new Map<string, Set<Primary>>();
@@ -57,15 +65,19 @@ export class SessionWatch {
   }
 
   watch(session: string, primary: Primary): void {
-    this.#slotsBySession.set(session, (this.#slotsBySession.get(session) ?? new Set()).add(primary));
+    this.#slotsBySession.set(
+      session,
+      (this.#slotsBySession.get(session) ?? new Set()).add(primary),
+    );
   }
 
   /** Finds what earlier terms, or fsck, left. */
   async search(primary: Primary): Promise<void> {
-    const { mends } = primary;
-    if (this.#searched.get(primary) === mends) return;
-    for (const session of await primary.run((draft) => [...sessionsIn(draft)])) this.watch(session, primary);
-    this.#searched.set(primary, mends);
+    const { repairs } = primary;
+    if (this.#searched.get(primary) === repairs) return;
+    for (const session of await primary.run((batch) => [...sessionsIn(batch)]))
+      this.watch(session, primary);
+    this.#searched.set(primary, repairs);
   }
 
   async patrol(): Promise<void> {
@@ -74,26 +86,30 @@ export class SessionWatch {
       if (primaries.size === 0) this.#slotsBySession.delete(session);
     }
     if (this.#slotsBySession.size === 0) return;
-    const ended = await this.#router.call(endedSessions, { sessions: [...this.#slotsBySession.keys()] });
+    const ended = await this.#router.call(endedSessions, {
+      sessions: [...this.#slotsBySession.keys()],
+    });
     const chores = ended.flatMap((session) =>
       [...(this.#slotsBySession.get(session) ?? [])].map((primary) => ({ session, primary })),
     );
     await forEachParallel(chores, PARALLEL_CLEANUPS, async ({ session, primary }) => {
-      // Forgotten first, so that a late request of the session is watched anew. One slot's trouble stops no other.
+      // Forgotten first, so that a late request of the session is watched anew. One slot's trouble
+      // stops no other.
       this.#slotsBySession.get(session)?.delete(primary);
-      if (await primary.run((draft) => cleanUp(draft, session)).catch(() => true)) this.watch(session, primary);
+      if (await primary.run((batch) => cleanUp(batch, session)).catch(() => true))
+        this.watch(session, primary);
     });
   }
 }
 
 /** Open files and locks. */
-export function sessionRoutes({ grants, party, sessions }: MdsParts): Route[] {
+export function sessionRoutes({ grants, participant, sessions }: MdsParts): Route[] {
   return [
     route(keepOpen, (call, { file, session, open }) =>
-      party.run(call, (draft) => {
+      participant.run(call, (batch) => {
         const { id } = grants.file(call.claims, file);
-        if (!open) markClosed(draft, id, session);
-        else if (readFile(draft, id)) markOpen(draft, id, session);
+        if (!open) markClosed(batch, id, session);
+        else if (readFile(batch, id)) markOpen(batch, id, session);
         else throw new DirPathError('ESTALE');
         sessions.watch(session, call.primary);
         return null;
@@ -101,18 +117,21 @@ export function sessionRoutes({ grants, party, sessions }: MdsParts): Route[] {
     ),
 
     route(setLock, (call, { file, session, lock, lockedBy }) =>
-      call.run((draft) => {
+      call.run((batch) => {
         const { id, access } = grants.file(call.claims, file);
-        const needed = lock.family === 'flock' ? READ | WRITE : lock.type === 'write' ? WRITE : READ;
+        const needed =
+          lock.family === 'flock' ? READ | WRITE : lock.type === 'write' ? WRITE : READ;
         if (lock.type !== 'unlock' && !(access & needed)) throw new DirPathError('EBADF');
-        checkLocked(draft, id, lockedBy);
+        checkLocked(batch, id, lockedBy);
         sessions.watch(session, call.primary);
-        return applyLock(draft, id, { ...lock, session });
+        return applyLock(batch, id, { ...lock, session });
       }),
     ),
 
     route(testLock, (call, { file, session, lock }) =>
-      call.run((draft) => findConflict(draft, grants.file(call.claims, file).id, { ...lock, session })),
+      call.run((batch) =>
+        findConflict(batch, grants.file(call.claims, file).id, { ...lock, session }),
+      ),
     ),
   ];
 }

@@ -1,7 +1,7 @@
 import { DirPathError } from '../../core/errors.ts';
 import { MAX_SLOTS } from '../../core/limits.ts';
 import { FIRST_IMAGE_CHUNK } from '../../core/protocol/history-operations.ts';
-import type { Draft } from '../replica/draft.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
 
 export const COUNTER_KEY = 'n';
 export const MAX_COUNTER = FIRST_IMAGE_CHUNK / MAX_SLOTS;
@@ -10,17 +10,19 @@ const CLOCK_ORIGIN_MS = Date.UTC(2026, 0, 1);
 export const clockCounter = (nowMs: number): number => Math.floor(nowMs - CLOCK_ORIGIN_MS);
 
 /** Takes `count` numbers that this slot has never given out, and returns the first. */
-export function takeNumbers(draft: Draft, count: number): number {
-  const first = draft.get<number>(COUNTER_KEY) ?? 1;
-  if (first + count > MAX_COUNTER) throw new DirPathError('ENOSPC', `slot ${draft.slot} has used all its ids`);
-  draft.put(COUNTER_KEY, first + count);
+export function takeNumbers(batch: WriteBatch, count: number): number {
+  const first = batch.get<number>(COUNTER_KEY) ?? 1;
+  if (first + count > MAX_COUNTER)
+    throw new DirPathError('ENOSPC', `slot ${batch.slot} has used all its ids`);
+  batch.put(COUNTER_KEY, first + count);
   return first;
 }
 
 /**
- * After an accepted loss the counter may be an old one, and other slots still name the ids that it forgot. So it
- * skips to one number per millisecond since 2026, which only a slot that averaged 1,000 ids a second has passed.
+ * After an accepted loss the counter may be an old one, and other slots still name the ids that it
+ * forgot. So it skips to one number per millisecond since 2026, which only a slot that averaged
+ * 1,000 ids a second has passed.
  */
-export function skipLostNumbers(draft: Draft): void {
-  draft.put(COUNTER_KEY, Math.max(draft.get<number>(COUNTER_KEY) ?? 1, clockCounter(draft.nowMs)));
+export function skipLostNumbers(batch: WriteBatch): void {
+  batch.put(COUNTER_KEY, Math.max(batch.get<number>(COUNTER_KEY) ?? 1, clockCounter(batch.nowMs)));
 }

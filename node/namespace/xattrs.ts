@@ -1,22 +1,39 @@
 import { DirPathError } from '../../core/errors.ts';
-import { type Caller, checkSetXattr, mayAccess, type Ownership, READ } from '../../core/permissions.ts';
-import { MAX_XATTR_BYTES, type Xattr, type XattrChange } from '../../core/protocol/xattr-operations.ts';
-import type { Draft } from '../replica/draft.ts';
-import { idKey } from '../storage/keys.ts';
+import {
+  type Caller,
+  checkSetXattr,
+  mayAccess,
+  type Ownership,
+  READ,
+} from '../../core/filesystem/permissions.ts';
+import {
+  MAX_XATTR_BYTES,
+  type Xattr,
+  type XattrChange,
+} from '../../core/protocol/xattr-operations.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idKey } from '../schema/keys.ts';
 
 /** One row has all extended attributes of a file, on an MDS, or of a directory, on the index. */
 export const XATTR_TAG = 'a';
 export const xattrKey = (id: number): string => XATTR_TAG + idKey(id);
 
-export function readXattrs(draft: Draft, caller: Caller, id: number, node: Ownership): Xattr[] {
+export function readXattrs(
+  batch: WriteBatch,
+  caller: Caller,
+  id: number,
+  node: Ownership,
+): Xattr[] {
   if (!mayAccess(caller, node, READ)) throw new DirPathError('EACCES');
-  const all = draft.get<Xattr[]>(xattrKey(id)) ?? [];
-  return caller.uid === 0 ? all : all.filter(([name]) => name.toString('latin1', 0, 8) !== 'trusted.');
+  const all = batch.get<Xattr[]>(xattrKey(id)) ?? [];
+  return caller.uid === 0
+    ? all
+    : all.filter(([name]) => name.toString('latin1', 0, 8) !== 'trusted.');
 }
 
 /** Returns whether any are left. */
 export function changeXattr(
-  draft: Draft,
+  batch: WriteBatch,
   caller: Caller,
   node: Ownership,
   isDirectory: boolean,
@@ -24,16 +41,21 @@ export function changeXattr(
 ): boolean {
   checkSetXattr(caller, node, change.name, isDirectory);
   const key = xattrKey(change.node.id);
-  const before = draft.get<Xattr[]>(key) ?? [];
+  const before = batch.get<Xattr[]>(key) ?? [];
   const after = before.filter(([name]) => !name.equals(change.name));
   const existed = after.length < before.length;
   if (existed && change.exists === false) throw new DirPathError('EEXIST');
   if (!existed && (change.exists || !change.value)) throw new DirPathError('ENODATA');
   if (change.value) after.push([change.name, change.value]);
-  if (after.reduce((sum, [name, value]) => sum + name.length + 1 + value.length, 0) > MAX_XATTR_BYTES) {
-    throw new DirPathError('ENOSPC', `the extended attributes of one file take at most ${MAX_XATTR_BYTES} bytes`);
+  if (
+    after.reduce((sum, [name, value]) => sum + name.length + 1 + value.length, 0) > MAX_XATTR_BYTES
+  ) {
+    throw new DirPathError(
+      'ENOSPC',
+      `the extended attributes of one file take at most ${MAX_XATTR_BYTES} bytes`,
+    );
   }
-  if (after.length > 0) draft.put(key, after);
-  else draft.delete(key);
+  if (after.length > 0) batch.put(key, after);
+  else batch.delete(key);
   return after.length > 0;
 }

@@ -4,49 +4,62 @@ import { putImagePart, readImagePart } from '../../core/protocol/history-operati
 import { deleteChunk, putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
 import { catalogRoutes, salvageCatalog, sweepCatalog } from '../history/catalog.ts';
 import { readBlob } from '../replica/blob-repair.ts';
-import { BLOB_TAG, blobSize, describeBlob } from '../replica/blobs.ts';
 import { isRemembered, remember } from '../replica/results.ts';
-import { route, type Service, type ServiceContext } from '../server/service.ts';
-import { idKey } from '../storage/keys.ts';
+import { idKey } from '../schema/keys.ts';
+import { route, type Service, type ServiceContext } from '../service/service.ts';
+import { BLOB_TAG, blobSize, describeBlob } from '../storage/blobs.ts';
 
 export const chunkRowKey = (chunk: number): string => BLOB_TAG + idKey(chunk);
 
-/** Remembered for longer than a grant and a store under it last, or a late copy of an upload would undo a deletion. */
+/**
+ * Remembered for longer than a grant and a store under it last, or a late copy of an upload would
+ * undo a deletion.
+ */
 const DELETED = 'deleted ';
 
 /** An OSD keeps immutable chunks by id. It knows nothing of the files that they belong to. */
 export function osdService(context: ServiceContext): Service {
   const { host, grants } = context;
-  const put = route(putChunk, async ({ claims, primary, run }, { chunk, data, crc32: expected }) => {
-    grants.checkChunk(claims, 'write', chunk);
-    if (crc32(data) !== expected) throw new DirPathError('EIO', 'the chunk was altered on its way to the server');
-    const key = chunkRowKey(chunk.id);
-    if (await run((draft) => draft.peek(key) !== undefined || isRemembered(draft, DELETED, chunk.id))) return null;
-    primary.checkSpace();
-    await primary.storeBlob(key, data);
-    return run((draft) => {
-      if (draft.peek(key) !== undefined) return null;
-      if (isRemembered(draft, DELETED, chunk.id)) {
-        // Once more, for the files that were just written.
-        draft.delete(key);
+  const put = route(
+    putChunk,
+    async ({ claims, primary, run }, { chunk, data, crc32: expected }) => {
+      grants.checkChunk(claims, 'write', chunk);
+      if (crc32(data) !== expected)
+        throw new DirPathError('EIO', 'the chunk was altered on its way to the server');
+      const key = chunkRowKey(chunk.id);
+      if (
+        await run(
+          (batch) => batch.peek(key) !== undefined || isRemembered(batch, DELETED, chunk.id),
+        )
+      )
         return null;
-      }
-      draft.putBytes(key, describeBlob(data));
-      draft.count(1, data.length);
-      return null;
-    });
-  });
+      primary.checkSpace();
+      await primary.storeBlob(key, data);
+      return run((batch) => {
+        if (batch.peek(key) !== undefined) return null;
+        if (isRemembered(batch, DELETED, chunk.id)) {
+          // Once more, for the files that were just written.
+          batch.delete(key);
+          return null;
+        }
+        batch.putBytes(key, describeBlob(data));
+        batch.count(1, data.length);
+        return null;
+      });
+    },
+  );
 
   const read = route(readChunk, async ({ claims, primary, run }, { chunk, offset, length }) => {
     grants.checkChunk(claims, 'read', chunk);
     const key = chunkRowKey(chunk.id);
     const findRow = async (): Promise<Buffer> => {
-      const row = await run((draft) => draft.getBytes(key));
+      const row = await run((batch) => batch.getBytes(key));
       if (!row) throw new DirPathError('ENOENT', `chunk ${chunk.id} does not exist`);
       return row;
     };
     const row = await findRow();
-    if (offset + length > blobSize(row)) throw new DirPathError('EINVAL', `chunk ${chunk.id} is shorter than that`);
+    if (offset + length > blobSize(row))
+      throw new DirPathError('EINVAL', `chunk ${chunk.id} is shorter than that`);
     const bytes = await readBlob(host, primary.slot, key, row, primary.holders, offset, length);
     if (bytes) return bytes;
     // The chunk may have been deleted or moved away while it was being read.
@@ -55,26 +68,31 @@ export function osdService(context: ServiceContext): Service {
   });
 
   const remove = route(deleteChunk, (call, { chunk }) =>
-    call.run((draft) => {
+    call.run((batch) => {
       const key = chunkRowKey(chunk.id);
-      const row = draft.getBytes(key);
-      if (row) draft.count(-1, -blobSize(row));
+      const row = batch.getBytes(key);
+      if (row) batch.count(-1, -blobSize(row));
       // Also without a row: an upload that broke off may have left its file.
-      draft.delete(key);
-      remember(draft, DELETED, chunk.id);
+      batch.delete(key);
+      remember(batch, DELETED, chunk.id);
       return null;
     }),
   );
 
-  // The parts of a checkpoint's image are chunks that belong to no file, so no MDS gives grants for them.
+  // The parts of a checkpoint's image are chunks that belong to no file, so no MDS gives grants for
+  // them.
   const imageRoutes = [
     route(putImagePart, async (call, { id, ...content }) => {
       await put.handle(call, { chunk: grants.forChunk(call.claims, 'write', id), ...content });
       return null;
     }),
     route(readImagePart, async (call, { id }) => {
-      const row = await call.run((draft) => draft.getBytes(chunkRowKey(id)));
-      const whole = { chunk: grants.forChunk(call.claims, 'read', id), offset: 0, length: row ? blobSize(row) : 0 };
+      const row = await call.run((batch) => batch.getBytes(chunkRowKey(id)));
+      const whole = {
+        chunk: grants.forChunk(call.claims, 'read', id),
+        offset: 0,
+        length: row ? blobSize(row) : 0,
+      };
       return (await read.handle(call, whole)) as Buffer;
     }),
   ];

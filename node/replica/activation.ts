@@ -1,12 +1,19 @@
+import {
+  findMember,
+  followersOf,
+  type Member,
+  type Slot,
+  type Table,
+} from '../../core/cluster/table.ts';
 import { encode } from '../../core/codec.ts';
-import { findMember, followersOf, type Member, type Slot, type Table } from '../../core/table.ts';
-import { KEY_END } from '../storage/keys.ts';
-import { Draft } from './draft.ts';
-import { type Opened, readPurging } from './follower.ts';
+import { KEY_END } from '../schema/keys.ts';
+import { readPage } from '../storage/pages.ts';
+import type { LogEntry, Store } from '../storage/store.ts';
+import * as calls from './calls.ts';
+import { readPurging } from './follower.ts';
 import type { Host } from './host.ts';
 import { Link } from './link.ts';
-import { readPage } from './pages.ts';
-import type { Entry, Store } from './store.ts';
+import { WriteBatch } from './write-batch.ts';
 
 /** A copy that the table calls in sync is not. Only the operator can take it out. */
 export class DamagedCopy extends Error {
@@ -18,27 +25,36 @@ export class DamagedCopy extends Error {
   }
 }
 
-/** Their loss was accepted too. Left in place, they would fail every read near them, and fsck's as well. */
+/**
+ * Their loss was accepted too. Left in place, they would fail every read near them, and fsck's as
+ * well.
+ */
 function discardCorruptRows(store: Store, slot: number): void {
   store.record(['restart', slot, store.copy(slot).position]);
-  for (let from = ''; from !== KEY_END; ) from = readPurging(store, () => readPage(store, slot, from, KEY_END)).to;
+  for (let from = ''; from !== KEY_END; )
+    from = readPurging(store, () => readPage(store, slot, from, KEY_END)).to;
 }
 
 /**
- * Fences the followers and brings all in-sync copies to the longest history among them. Every acknowledged write is
- * in each of them, so that history has it; what else it has was in flight, and now takes effect.
- * `checkLive` throws once this primary has been replaced.
+ * Fences the followers and brings all in-sync copies to the longest history among them. Every
+ * acknowledged write is in each of them, so that history has it; what else it has was in flight,
+ * and now takes effect. `checkLive` throws once this primary has been replaced.
  */
-export async function activate(host: Host, table: Table, slot: number, checkLive: () => void): Promise<Link[]> {
+export async function activate(
+  host: Host,
+  table: Table,
+  slot: number,
+  checkLive: () => void,
+): Promise<Link[]> {
   const { store, pool } = host;
   const assignment = table.slots[slot] as Slot;
   const { epoch } = assignment;
   const copy = store.copy(slot);
   if (assignment.acceptLoss && copy.verifiedEpoch !== epoch) {
     if (copy.damage || !copy.complete) discardCorruptRows(store, slot);
-    const draft = new Draft(store, slot, host.environment.clock.wallMs());
-    host.salvage(draft);
-    store.record(['append', slot, 0, encode([epoch, draft.effects()] satisfies Entry)]);
+    const batch = new WriteBatch(store, slot, host.environment.clock.wallMs());
+    host.salvage(batch);
+    store.record(['append', slot, 0, encode([epoch, batch.effects()] satisfies LogEntry)]);
     store.record(['verify', slot, epoch]);
   }
   if (!copy.complete) throw new DamagedCopy(host.member, 'it is incomplete');
@@ -46,7 +62,7 @@ export async function activate(host: Host, table: Table, slot: number, checkLive
   const links = await Promise.all(
     followersOf(assignment).map(async (id) => {
       const member = findMember(table, id) as Member;
-      const opened = await pool.call<Opened>(member, 'request', 'openStream', [slot, epoch]);
+      const opened = await pool.call(member, calls.openStream, [slot, epoch]);
       return new Link(pool, slot, member, assignment.joining.includes(id), opened);
     }),
   );
@@ -55,10 +71,11 @@ export async function activate(host: Host, table: Table, slot: number, checkLive
   for (const link of links) {
     const { flaw, verifiedEpoch, position } = link.opened;
     if (!link.joining && flaw) throw new DamagedCopy(link.member.id, flaw);
-    // A joining copy that was verified in this epoch may be promoted at any moment, so it counts as in sync.
+    // A joining copy that was verified in this epoch may be promoted at any moment, so it counts as
+    // in sync.
     link.verified = !link.joining || (verifiedEpoch === epoch && !flaw);
     while (link.verified && copy.sequence < position.sequence) {
-      const entries = await link.call('tail', copy.position);
+      const entries = await link.call(calls.tail, [copy.position]);
       checkLive();
       if (!entries) throw new DamagedCopy(host.member, 'it lacks writes that another copy has');
       for (const entry of entries) store.record(['append', slot, 0, entry]);
@@ -69,10 +86,13 @@ export async function activate(host: Host, table: Table, slot: number, checkLive
     const { position } = link.opened;
     const missing = link.verified ? copy.entriesAfter(position) : undefined;
     if (missing)
-      return Promise.all(missing.map((entry, at) => link.call('append', position.sequence + at + 1, 0, entry)));
-    if (!link.joining) return Promise.reject(new DamagedCopy(link.member.id, 'it lacks acknowledged writes'));
+      return Promise.all(
+        missing.map((entry, at) => link.call(calls.append, [position.sequence + at + 1, 0, entry])),
+      );
+    if (!link.joining)
+      return Promise.reject(new DamagedCopy(link.member.id, 'it lacks acknowledged writes'));
     link.verified = false;
-    return link.call('restart', copy.position);
+    return link.call(calls.restart, [copy.position]);
   };
   if (table.tier !== 'osd' && !store.leasing) store.record(['leasing', true]);
   await Promise.all([store.sync(), ...links.map(catchUp)]);

@@ -1,23 +1,25 @@
-import type { Member } from '../../core/table.ts';
-import { prefixRange } from '../storage/keys.ts';
-import { BLOB_TAG, blobSize, describeBlob } from './blobs.ts';
+import type { Member } from '../../core/cluster/table.ts';
+import { prefixRange } from '../schema/keys.ts';
+import { BLOB_TAG, blobSize, describeBlob } from '../storage/blobs.ts';
+import { readPage } from '../storage/pages.ts';
+import type { Store } from '../storage/store.ts';
+import type { BlobAudit } from './calls.ts';
+import * as calls from './calls.ts';
 import type { Host } from './host.ts';
-import { readPage } from './pages.ts';
-import type { Store } from './store.ts';
 
-export interface BlobAudit {
-  bytes: number;
-  healed: number;
-  /** Keys of blobs that no copy could supply. */
-  lost: string[];
-}
-
-export async function fetchBlob(store: Store, slot: number, key: string): Promise<Buffer | undefined> {
+export async function fetchBlob(
+  store: Store,
+  slot: number,
+  key: string,
+): Promise<Buffer | undefined> {
   const row = store.get(slot, key);
   return row && store.blobs.read(slot, key, row);
 }
 
-/** Replaces our file with a good one from another holder. Undefined if there is none, or the blob was deleted. */
+/**
+ * Replaces our file with a good one from another holder. Undefined if there is none, or the blob
+ * was deleted.
+ */
 async function heal(
   host: Host,
   slot: number,
@@ -27,9 +29,12 @@ async function heal(
 ): Promise<Buffer | undefined> {
   if (!host.store.get(slot, key)) return undefined;
   host.counters.checksumErrors++;
-  host.logger.warn({ slot, blob: Buffer.from(key, 'latin1').toString('hex') }, 'a chunk fails its checksum');
+  host.logger.warn(
+    { slot, blob: Buffer.from(key, 'latin1').toString('hex') },
+    'a chunk fails its checksum',
+  );
   for (const holder of holders.filter(({ id }) => id !== host.member)) {
-    const bytes = await host.pool.call<Buffer | null>(holder, 'bulk', 'fetchBlob', [slot, key]).catch(() => null);
+    const bytes = await host.pool.call(holder, calls.fetchBlob, [slot, key]).catch(() => null);
     if (!bytes || !describeBlob(bytes).equals(row)) continue;
     await host.store.blobs.write(slot, key, bytes);
     return bytes;
@@ -53,10 +58,14 @@ export async function readBlob(
 
 /** Removes the files whose row never came, once it no longer can. */
 export async function removeStrays(store: Store, slot: number): Promise<void> {
-  if (await store.blobs.discardStrays(slot, (key) => store.get(slot, key) !== undefined)) await store.checkpoint();
+  if (await store.blobs.discardStrays(slot, (key) => store.get(slot, key) !== undefined))
+    await store.flush();
 }
 
-/** Reads this copy's blobs in a range of keys, and heals the bad ones. The range that has the first also finds strays. */
+/**
+ * Reads this copy's blobs in a range of keys, and heals the bad ones. The range that has the first
+ * also finds strays.
+ */
 export async function auditBlobs(
   host: Host,
   slot: number,

@@ -1,6 +1,9 @@
 import type { Clock } from '../../core/environment.ts';
 
-/** The clock of the index's primary, as well as this server knows it. Until it has asked, that is its own. */
+/**
+ * The clock of the index's primary, as well as this server knows it. Until it has asked, that is
+ * its own.
+ */
 export class ClusterClock {
   readonly #clock: Clock;
   /** From the monotonic clock, so that a jump of this server's wall clock changes nothing. */
@@ -15,10 +18,17 @@ export class ClusterClock {
   }
 
   nowMs(): number {
-    return Math.floor(this.#offsetMs === undefined ? this.#clock.wallMs() : this.#clock.monotonicMs() + this.#offsetMs);
+    return Math.floor(
+      this.#offsetMs === undefined
+        ? this.#clock.wallMs()
+        : this.#clock.monotonicMs() + this.#offsetMs,
+    );
   }
 
-  /** Moves only as far as the answer proves necessary, so a slow round trip does not spoil a clock that is right. */
+  /**
+   * Moves only as far as the answer proves necessary, so a slow round trip does not spoil a clock
+   * that is right.
+   */
   async follow(ask: () => Promise<number>): Promise<void> {
     const askedAt = this.#clock.monotonicMs();
     const answerMs = await ask();

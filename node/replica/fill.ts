@@ -1,13 +1,14 @@
 import { sleep } from '../../core/environment.ts';
 import { DirPathError, isTransient, messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
+import { KEY_END } from '../schema/keys.ts';
+import { BLOB_TAG } from '../storage/blobs.ts';
 import type { Effect } from '../storage/disk.ts';
-import { KEY_END } from '../storage/keys.ts';
+import { differingKeys, digestOf, readPage } from '../storage/pages.ts';
 import { readBlob } from './blob-repair.ts';
-import { BLOB_TAG } from './blobs.ts';
+import * as calls from './calls.ts';
 import type { Host } from './host.ts';
 import type { Link } from './link.ts';
-import { differingKeys, digestOf, readPage } from './pages.ts';
 import type { Primary } from './primary.ts';
 
 const MAX_PATCH_BYTES = 2 * MiB;
@@ -18,16 +19,19 @@ async function sendBlobs(host: Host, primary: Primary, link: Link, keys: string[
     primary.checkLive();
     const row = host.store.get(primary.slot, key);
     const bytes = row && (await readBlob(host, primary.slot, key, row, primary.holders));
-    // A blob that no copy can read must not hold up the others. Its row goes along, so the loss stays visible.
+    // A blob that no copy can read must not hold up the others. Its row goes along, so the loss
+    // stays visible.
     if (!bytes) continue;
-    await link.call('storeBlob', key, bytes);
+    await link.call(calls.storeBlob, [key, bytes]);
     link.sentBytes += bytes.length;
     host.counters.movedBytes += bytes.length;
     await host.moves.spend(bytes.length);
   }
 }
 
-/** The values are read and sent in one step, so the patch takes its right place among the entries. */
+/**
+ * The values are read and sent in one step, so the patch takes its right place among the entries.
+ */
 async function sendRows(host: Host, primary: Primary, link: Link, keys: string[]): Promise<void> {
   primary.checkLive();
   const effects: Effect[] = [];
@@ -38,15 +42,15 @@ async function sendRows(host: Host, primary: Primary, link: Link, keys: string[]
     bytes += key.length + (value?.length ?? 0);
     if (bytes > MAX_PATCH_BYTES) break;
   }
-  await link.call('patch', effects);
+  await link.call(calls.patch, [effects]);
   link.sentBytes += bytes;
   host.counters.movedBytes += bytes;
   await host.moves.spend(bytes);
 }
 
 /**
- * The copy gets every new entry on the same ordered stream as the
- * comparisons, so a page whose digests have matched once stays equal. Only rows that differ are sent.
+ * The copy gets every new entry on the same ordered stream as the comparisons, so a page whose
+ * digests have matched once stays equal. Only rows that differ are sent.
  */
 async function equalize(host: Host, primary: Primary, link: Link): Promise<void> {
   let lastDifference: string | undefined;
@@ -54,24 +58,28 @@ async function equalize(host: Host, primary: Primary, link: Link): Promise<void>
   for (let from = ''; from !== KEY_END; ) {
     primary.checkLive();
     const page = readPage(host.store, primary.slot, from, KEY_END);
-    const theirs = await link.call('compare', from, page.to, digestOf(page));
+    const theirs = await link.call(calls.compare, [from, page.to, digestOf(page)]);
     if (!theirs) {
       from = page.to;
       continue;
     }
     const keys = differingKeys(page, theirs);
     const difference = JSON.stringify(keys);
-    if (difference === lastDifference) throw new DirPathError('EIO', 'a joining copy does not keep what it is sent');
+    if (difference === lastDifference)
+      throw new DirPathError('EIO', 'a joining copy does not keep what it is sent');
     lastDifference = difference;
     await sendBlobs(host, primary, link, keys);
     await sendRows(host, primary, link, keys);
   }
   primary.checkLive();
-  await link.call('verify', primary.epoch);
+  await link.call(calls.verify, [primary.epoch]);
   link.verified = true;
 }
 
-/** Makes a joining copy equal to ours while writes go on. A bad disk on either side delays that, and nothing else. */
+/**
+ * Makes a joining copy equal to ours while writes go on. A bad disk on either side delays that, and
+ * nothing else.
+ */
 export async function fill(host: Host, primary: Primary, link: Link): Promise<void> {
   while (!link.verified) {
     primary.checkLive();
@@ -79,7 +87,10 @@ export async function fill(host: Host, primary: Primary, link: Link): Promise<vo
       await host.moves.run(() => equalize(host, primary, link));
     } catch (error) {
       if (isTransient(error)) throw error;
-      host.logger.warn({ slot: primary.slot, to: link.member.name, reason: messageOf(error) }, 'cannot fill a copy');
+      host.logger.warn(
+        { slot: primary.slot, to: link.member.name, reason: messageOf(error) },
+        'cannot fill a copy',
+      );
       await sleep(host.environment.clock, RETRY_MS);
     }
   }

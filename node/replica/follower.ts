@@ -1,41 +1,19 @@
+import type { Slot } from '../../core/cluster/table.ts';
+import { findMember, followersOf, holdersOf, type Table } from '../../core/cluster/table.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
-import { findMember, followersOf, holdersOf, type Table } from '../../core/table.ts';
-import type { Effect } from '../storage/disk.ts';
+import type { Handler } from '../../core/protocol/procedure.ts';
+import { byName, handler } from '../../core/protocol/procedure.ts';
+import type { Copy, Position } from '../storage/copy.ts';
+import { digestOf, type Page, type PageSummary, readPage, summarize } from '../storage/pages.ts';
 import { CorruptRow } from '../storage/rows.ts';
-import { auditBlobs, type BlobAudit } from './blob-repair.ts';
-import type { Copy, Position } from './copy.ts';
+import type { LogRecord, Store } from '../storage/store.ts';
+import { auditBlobs } from './blob-repair.ts';
+import type { BlobAudit, Opened, StreamMessage } from './calls.ts';
+import * as calls from './calls.ts';
 import type { Host } from './host.ts';
-import { digestOf, type Page, type PageSummary, readPage, summarize } from './pages.ts';
-import type { Store } from './store.ts';
 
 const MAX_TAIL_REPLY_BYTES = 2 * MiB;
-
-export interface Opened {
-  /** Names this stream. Opening again ends it, which shuts out a primary's earlier life. */
-  stream: string;
-  position: Position;
-  /** Undefined for a copy that is whole. */
-  flaw: string | undefined;
-  verifiedEpoch: number;
-}
-
-/** What a primary can ask of a follower on an open stream. */
-export interface StreamCalls {
-  append(copy: Copy, sequence: number, committed: number, entry: Buffer): Promise<void>;
-  commit(copy: Copy, committed: number): void;
-  /** The next entries after `position`; null if that is not in this copy's tail. */
-  tail(copy: Copy, position: Position): Buffer[] | null;
-  restart(copy: Copy, position: Position): Promise<void>;
-  /** Null if the range has this digest. */
-  compare(copy: Copy, from: string, to: string, digest: string): PageSummary | null;
-  patch(copy: Copy, effects: Effect[]): Promise<void>;
-  verify(copy: Copy, epoch: number): Promise<void>;
-  storeBlob(copy: Copy, key: string, bytes: Buffer): Promise<void>;
-  auditBlobs(copy: Copy, from: string, to: string): Promise<BlobAudit>;
-}
-
-export type StreamMessage = [slot: number, stream: string, call: keyof StreamCalls, ...args: unknown[]];
 
 /** Reads a page of a copy that nobody relies on, deleting the corrupt rows in its way. */
 export function readPurging(store: Store, read: () => Page): Page {
@@ -48,7 +26,10 @@ export function readPurging(store: Store, read: () => Page): Page {
   }
 }
 
-/** The backup's and joining copy's side of replication. It applies effects and knows nothing of files. */
+/**
+ * The backup's and joining copy's side of replication. It applies effects and knows nothing of
+ * files.
+ */
 export class Follower {
   readonly #host: Host;
   readonly #table: () => Table | undefined;
@@ -81,59 +62,64 @@ export class Follower {
     if (stream?.id !== id || stream.epoch !== this.#table()?.slots[slot]?.epoch) {
       throw new DirPathError('EAGAIN', `the stream of slot ${slot} has ended`);
     }
-    return (this.#calls[call] as (copy: Copy, ...args: unknown[]) => unknown)(this.#host.store.copy(slot), ...args);
+    const known = this.#handlers.get(call);
+    if (!known) throw new DirPathError('ENOSYS', `no call ${JSON.stringify(call)} on a stream`);
+    return known.handle(this.#host.store.copy(slot), args);
   }
 
-  readonly #calls: StreamCalls = {
-    append: (copy, sequence, committed, entry) => {
-      if (sequence !== copy.sequence + 1) throw new DirPathError('EAGAIN', `slot ${copy.slot} missed an entry`);
-      this.#host.store.record(['append', copy.slot, committed, entry]);
-      return this.#host.store.sync();
-    },
-    commit: (copy, committed) => copy.commit(committed),
-    tail: (copy, position) => {
-      let bytes = 0;
-      const fits = (entry: Buffer, index: number): boolean => {
-        bytes += entry.length;
-        return index === 0 || bytes <= MAX_TAIL_REPLY_BYTES;
-      };
-      return copy.entriesAfter(position)?.filter(fits) ?? null;
-    },
-    restart: (copy, position) => {
-      this.#host.store.record(['restart', copy.slot, position]);
-      return this.#host.store.sync();
-    },
-    compare: ({ slot }, from, to, digest) => {
-      const { store, counters } = this.#host;
-      try {
-        const page = readPurging(store, () => readPage(store, slot, from, to, 2));
-        return digestOf(page) === digest ? null : summarize(page);
-      } catch (error) {
-        if (!(error instanceof CorruptRow && store.copy(slot).complete)) throw error;
-        // To a scrub, an in-sync copy with a bad row is one that differs.
-        counters.checksumErrors++;
-        return { hashes: [], to };
-      }
-    },
-    patch: (copy, effects) => {
-      this.#host.store.record(['patch', copy.slot, effects]);
-      return this.#host.store.sync();
-    },
-    verify: (copy, epoch) => {
-      this.#host.store.record(['verify', copy.slot, epoch]);
-      return this.#host.store.sync();
-    },
-    storeBlob: (copy, key, bytes) => this.#host.store.blobs.write(copy.slot, key, bytes),
-    auditBlobs: ({ slot }, from, to) => {
-      const table = this.#table() as Table;
-      const holders = holdersOf(table.slots[slot] as Table['slots'][number]);
-      return auditBlobs(
-        this.#host,
-        slot,
-        from,
-        to,
-        holders.flatMap((id) => findMember(table, id) ?? []),
-      );
-    },
+  readonly #handlers = byName<Handler<Copy>>([
+    handler(calls.append, (copy, [sequence, committed, entry]) => {
+      if (sequence !== copy.sequence + 1)
+        throw new DirPathError('EAGAIN', `slot ${copy.slot} missed an entry`);
+      return this.#store(['append', copy.slot, committed, entry]);
+    }),
+    handler(calls.commit, (copy, [committed]) => copy.commit(committed)),
+    handler(calls.tail, (copy, [position]) => tailAfter(copy, position)),
+    handler(calls.restart, (copy, [position]) => this.#store(['restart', copy.slot, position])),
+    handler(calls.compare, (copy, [from, to, digest]) =>
+      this.#compare(copy.slot, from, to, digest),
+    ),
+    handler(calls.patch, (copy, [effects]) => this.#store(['patch', copy.slot, effects])),
+    handler(calls.verify, (copy, [epoch]) => this.#store(['verify', copy.slot, epoch])),
+    handler(calls.storeBlob, (copy, [key, bytes]) =>
+      this.#host.store.blobs.write(copy.slot, key, bytes),
+    ),
+    handler(calls.auditBlobs, (copy, [from, to]) => this.#auditBlobs(copy.slot, from, to)),
+  ]);
+
+  #store(record: LogRecord): Promise<void> {
+    this.#host.store.record(record);
+    return this.#host.store.sync();
+  }
+
+  #compare(slot: number, from: string, to: string, digest: string): PageSummary | null {
+    const { store, counters } = this.#host;
+    try {
+      const page = readPurging(store, () => readPage(store, slot, from, to, 2));
+      return digestOf(page) === digest ? null : summarize(page);
+    } catch (error) {
+      if (!(error instanceof CorruptRow && store.copy(slot).complete)) throw error;
+      // To a scrub, an in-sync copy with a bad row is one that differs.
+      counters.checksumErrors++;
+      return { hashes: [], to };
+    }
+  }
+
+  #auditBlobs(slot: number, from: string, to: string): Promise<BlobAudit> {
+    const table = this.#table() as Table;
+    const holders = holdersOf(table.slots[slot] as Slot).flatMap(
+      (id) => findMember(table, id) ?? [],
+    );
+    return auditBlobs(this.#host, slot, from, to, holders);
+  }
+}
+
+/** As many as fit in a reply, and at least one. */
+function tailAfter(copy: Copy, position: Position): Buffer[] | null {
+  let bytes = 0;
+  const fits = (entry: Buffer, index: number): boolean => {
+    bytes += entry.length;
+    return index === 0 || bytes <= MAX_TAIL_REPLY_BYTES;
   };
+  return copy.entriesAfter(position)?.filter(fits) ?? null;
 }

@@ -1,11 +1,11 @@
 import type { Environment, Logger } from '../../core/environment.ts';
+import type { Throttle } from '../../core/throttle.ts';
 import type { ConnectionPool } from '../../core/wire/pool.ts';
+import type { Store } from '../storage/store.ts';
 import type { ClusterClock } from './cluster-clock.ts';
-import type { Draft } from './draft.ts';
 import type { Leases } from './leases.ts';
 import type { Peers } from './peers.ts';
-import type { Store } from './store.ts';
-import type { Throttle } from './throttle.ts';
+import type { WriteBatch } from './write-batch.ts';
 
 /** Running totals, which the metrics read. */
 export interface Counters {
@@ -30,5 +30,5 @@ export interface Host {
   hasPast(key: string): boolean;
   diskFull(): boolean;
   /** See `Service.salvage`. */
-  salvage(draft: Draft): void;
+  salvage(batch: WriteBatch): void;
 }

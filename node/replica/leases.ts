@@ -1,28 +1,36 @@
 import type { Clock } from '../../core/environment.ts';
-import { isExclusiveTopic, type Lease, type LeaseRequest, MAX_LEASE_MS } from '../../core/protocol/lease.ts';
+import {
+  isExclusiveTopic,
+  type Lease,
+  type LeaseRequest,
+  MAX_LEASE_MS,
+} from '../../core/protocol/lease.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
 
 const MAX_TOPICS = 200_000;
-const MAX_HOLDS = 500_000;
+const MAX_GRANTS = 500_000;
 /** After a recall no lease is granted for this long, so that the writer gets its turn. */
 const QUIET_MS = 300;
 /** A topic's leases start short if it was written lately, and grow with each grant. */
 const LATELY_MS = 10_000;
 const FIRST_LEASE_MS = { written: 300, unwritten: 3000 };
 const GROWTH = 4;
-/** An exclusive lease is not recalled sooner, so that two writers do not spend their time passing it back and forth. */
+/**
+ * An exclusive lease is not recalled sooner, so that two writers do not spend their time passing it
+ * back and forth.
+ */
 const MIN_EXCLUSIVE_MS = 100;
 const PRUNE_MS = 5000;
-const TENANCY_MARK = '@';
+const SLOT_LEASE_MARK = '@';
 
-interface Tenancy {
+interface SlotLease {
   id: string;
   peer: Peer;
   request: LeaseRequest;
   until: number;
 }
 
-interface Hold {
+interface LeaseGrant {
   since: number;
   until: number;
   /** Set once it is being recalled. */
@@ -30,31 +38,44 @@ interface Hold {
 }
 
 interface Topic {
-  holds: Map<Tenancy, Hold>;
+  grants: Map<SlotLease, LeaseGrant>;
   nextLeaseMs: number;
   recalledAt: number;
 }
 
 export interface Writer {
   client: string | undefined;
-  /** Whether it waits for the holders that are other clients, and for readers that accept stale results. */
+  /**
+   * Whether it waits for the holders that are other clients, and for readers that accept stale
+   * results.
+   */
   waitsForClients: boolean;
   waitsForStaleReaders: boolean;
 }
 
-export const STRICT_WRITER: Writer = { client: undefined, waitsForClients: true, waitsForStaleReaders: true };
+export const STRICT_WRITER: Writer = {
+  client: undefined,
+  waitsForClients: true,
+  waitsForStaleReaders: true,
+};
 
-/** The leases that one server has given out. They live in memory, so none may outlast the server's right to serve. */
+/**
+ * The leases that one server has given out. They live in memory, so none may outlast the server's
+ * right to serve.
+ */
 export class Leases {
   readonly #clock: Clock;
   readonly #life: string;
   readonly #topics = new Map<string, Topic>();
-  /** By scope: a slot, or on a reader the tenancy that it holds itself. A peer has one for each staleness it accepts. */
-  readonly #tenancies = new Map<number | string, Map<Peer, Tenancy[]>>();
+  /**
+   * By scope: a slot, or on a reader the slot lease that it holds itself. A peer has one for each
+   * staleness it accepts.
+   */
+  readonly #slotLeases = new Map<number | string, Map<Peer, SlotLease[]>>();
   /** How many writers wait to change each topic, be it for the holders of another. */
   readonly #wanted = new Map<string, number>();
-  #tenanciesMade = 0;
-  #holds = 0;
+  #slotLeasesMade = 0;
+  #grants = 0;
   #closed = false;
   #prunedAt = 0;
 
@@ -63,8 +84,8 @@ export class Leases {
     this.#life = life;
   }
 
-  get holds(): number {
-    return this.#holds;
+  get grants(): number {
+    return this.#grants;
   }
 
   grant(
@@ -72,16 +93,16 @@ export class Leases {
     peer: Peer,
     request: LeaseRequest,
     names: string[],
-    limits: { tenancyMs: number; leaseMs?: number },
+    limits: { slotLeaseMs: number; leaseMs?: number },
   ): Lease | null {
     const now = this.#clock.monotonicMs();
-    const tenancyMs = Math.min(limits.tenancyMs, request.staleMs ?? MAX_LEASE_MS);
+    const slotLeaseMs = Math.min(limits.slotLeaseMs, request.staleMs ?? MAX_LEASE_MS);
     if (
       this.#closed ||
       names.length === 0 ||
-      tenancyMs <= 0 ||
+      slotLeaseMs <= 0 ||
       this.#topics.size > MAX_TOPICS ||
-      this.#holds > MAX_HOLDS
+      this.#grants > MAX_GRANTS
     )
       return null;
     let leaseMs = limits.leaseMs ?? MAX_LEASE_MS;
@@ -91,58 +112,72 @@ export class Leases {
       if (topic && this.#isContested(name, topic, now)) return null;
       leaseMs = Math.min(
         leaseMs,
-        isExclusiveTopic(name) ? tenancyMs : (topic?.nextLeaseMs ?? FIRST_LEASE_MS.unwritten),
+        isExclusiveTopic(name) ? slotLeaseMs : (topic?.nextLeaseMs ?? FIRST_LEASE_MS.unwritten),
       );
     }
-    const tenancy = this.#tenancy(scope, peer, request);
-    tenancy.until = Math.max(tenancy.until, now + tenancyMs);
+    const slotLease = this.#slotLease(scope, peer, request);
+    slotLease.until = Math.max(slotLease.until, now + slotLeaseMs);
     const topics = [...new Set(names)];
-    for (const name of topics) this.#hold(name, tenancy, now, now + leaseMs);
-    this.#hold(tenancy.id, tenancy, now, now + MAX_LEASE_MS);
-    return { topics: [...topics, tenancy.id], leaseMs, tenancy: tenancy.id, tenancyMs };
+    for (const name of topics) this.#grant(name, slotLease, now, now + leaseMs);
+    this.#grant(slotLease.id, slotLease, now, now + MAX_LEASE_MS);
+    return {
+      topics: [...topics, slotLease.id],
+      leaseMs,
+      tenancy: slotLease.id,
+      tenancyMs: slotLeaseMs,
+    };
   }
 
-  /** Undefined if the writer need not wait. Otherwise it resolves once every holder has let go or run out. */
+  /**
+   * Undefined if the writer need not wait. Otherwise it resolves once every holder has let go or
+   * run out.
+   */
   recall(names: string[], writer: Writer): Promise<unknown> | undefined {
     if (this.#topics.size === 0) return undefined;
     const now = this.#clock.monotonicMs();
-    const unasked = new Map<Tenancy, [name: string, hold: Hold][]>();
-    const awaited: Hold[] = [];
+    const unasked = new Map<SlotLease, [name: string, hold: LeaseGrant][]>();
+    const awaited: LeaseGrant[] = [];
     for (const name of names) {
       const topic = this.#topics.get(name);
       if (!topic) continue;
       topic.recalledAt = now;
       topic.nextLeaseMs = FIRST_LEASE_MS.written;
-      for (const [tenancy, hold] of topic.holds) {
-        const own = tenancy.request.client === writer.client;
-        if (hold.until <= now || tenancy.peer.departed || (own && isExclusiveTopic(name))) continue;
-        if (!hold.released) unasked.set(tenancy, [...(unasked.get(tenancy) ?? []), [name, hold]]);
-        const isReader = tenancy.peer.claims.kind === 'cluster';
-        const waits = tenancy.request.staleMs ? writer.waitsForStaleReaders : isReader || own || writer.waitsForClients;
-        if (waits && (tenancy.until > now || hold.released)) awaited.push(hold);
+      for (const [slotLease, grant] of topic.grants) {
+        const own = slotLease.request.client === writer.client;
+        if (grant.until <= now || slotLease.peer.departed || (own && isExclusiveTopic(name)))
+          continue;
+        if (!grant.released)
+          unasked.set(slotLease, [...(unasked.get(slotLease) ?? []), [name, grant]]);
+        const isReader = slotLease.peer.claims.kind === 'cluster';
+        const waits = slotLease.request.staleMs
+          ? writer.waitsForStaleReaders
+          : isReader || own || writer.waitsForClients;
+        if (waits && (slotLease.until > now || grant.released)) awaited.push(grant);
       }
     }
-    for (const [tenancy, holds] of unasked) this.#ask(tenancy, holds, writer);
-    return awaited.length > 0 ? this.#reserve(names, Promise.all(awaited.map((hold) => hold.released))) : undefined;
+    for (const [slotLease, grants] of unasked) this.#ask(slotLease, grants, writer);
+    return awaited.length > 0
+      ? this.#reserve(names, Promise.all(awaited.map((grant) => grant.released)))
+      : undefined;
   }
 
   isHeldByOthers(names: string[], client: string | undefined): boolean {
     const now = this.#clock.monotonicMs();
     return names
-      .flatMap((name) => [...(this.#topics.get(name)?.holds ?? [])])
+      .flatMap((name) => [...(this.#topics.get(name)?.grants ?? [])])
       .some(
-        ([{ request, peer, until }, hold]) =>
-          request.client !== client && !peer.departed && Math.min(until, hold.until) > now,
+        ([{ request, peer, until }, grant]) =>
+          request.client !== client && !peer.departed && Math.min(until, grant.until) > now,
       );
   }
 
-  /** Ends all tenancies of the scopes that match. */
+  /** Ends all slot leases of the scopes that match. */
   end(matches: (scope: number | string) => boolean): Promise<unknown> | undefined {
     const ids: string[] = [];
-    for (const [scope, tenancies] of this.#tenancies) {
+    for (const [scope, slotLeases] of this.#slotLeases) {
       if (!matches(scope)) continue;
-      this.#tenancies.delete(scope);
-      for (const { id } of [...tenancies.values()].flat()) ids.push(id);
+      this.#slotLeases.delete(scope);
+      for (const { id } of [...slotLeases.values()].flat()) ids.push(id);
     }
     return this.recall(ids, STRICT_WRITER);
   }
@@ -151,7 +186,7 @@ export class Leases {
   async close(): Promise<void> {
     this.#closed = true;
     await this.recall(
-      [...this.#topics.keys()].filter((name) => name[0] === TENANCY_MARK),
+      [...this.#topics.keys()].filter((name) => name[0] === SLOT_LEASE_MARK),
       STRICT_WRITER,
     );
   }
@@ -161,20 +196,24 @@ export class Leases {
     if (now - this.#prunedAt < PRUNE_MS) return;
     this.#prunedAt = now;
     for (const [name, topic] of this.#topics) {
-      for (const [tenancy, hold] of topic.holds) {
+      for (const [slotLease, grant] of topic.grants) {
         // Kept a little past its end, so that a topic that is read again has a history.
-        if (hold.until + PRUNE_MS < now || tenancy.peer.departed) this.#release(topic, tenancy, hold);
+        if (grant.until + PRUNE_MS < now || slotLease.peer.departed)
+          this.#release(topic, slotLease, grant);
       }
-      if (topic.holds.size === 0 && now - topic.recalledAt > LATELY_MS) this.#topics.delete(name);
+      if (topic.grants.size === 0 && now - topic.recalledAt > LATELY_MS) this.#topics.delete(name);
     }
-    for (const [scope, tenancies] of this.#tenancies) {
-      for (const [peer, own] of tenancies)
-        if (peer.departed || own.every(({ until }) => until + MAX_LEASE_MS < now)) tenancies.delete(peer);
-      if (tenancies.size === 0) this.#tenancies.delete(scope);
+    for (const [scope, slotLeases] of this.#slotLeases) {
+      for (const [peer, own] of slotLeases)
+        if (peer.departed || own.every(({ until }) => until + MAX_LEASE_MS < now))
+          slotLeases.delete(peer);
+      if (slotLeases.size === 0) this.#slotLeases.delete(scope);
     }
   }
 
-  /** Or slow holders could take one topic while the writer waits for another, and so on for ever. */
+  /**
+   * Or slow holders could take one topic while the writer waits for another, and so on for ever.
+   */
   async #reserve(names: string[], released: Promise<unknown>): Promise<void> {
     const shared = names.filter((name) => !isExclusiveTopic(name));
     for (const name of shared) this.#wanted.set(name, (this.#wanted.get(name) ?? 0) + 1);
@@ -189,57 +228,57 @@ export class Leases {
   #isContested(name: string, topic: Topic, now: number): boolean {
     if (!isExclusiveTopic(name) && now - topic.recalledAt < QUIET_MS) return true;
     if (now - topic.recalledAt > MAX_LEASE_MS) return false;
-    for (const hold of topic.holds.values()) if (hold.released) return true;
+    for (const grant of topic.grants.values()) if (grant.released) return true;
     return false;
   }
 
-  #tenancy(scope: number | string, peer: Peer, request: LeaseRequest): Tenancy {
-    const tenancies = this.#tenancies.get(scope) ?? new Map<Peer, Tenancy[]>();
-    this.#tenancies.set(scope, tenancies);
-    const own = tenancies.get(peer) ?? [];
-    const tenancy = own.find((other) => other.request.staleMs === request.staleMs) ?? {
-      id: `${TENANCY_MARK}${this.#life}${++this.#tenanciesMade}`,
+  #slotLease(scope: number | string, peer: Peer, request: LeaseRequest): SlotLease {
+    const slotLeases = this.#slotLeases.get(scope) ?? new Map<Peer, SlotLease[]>();
+    this.#slotLeases.set(scope, slotLeases);
+    const own = slotLeases.get(peer) ?? [];
+    const slotLease = own.find((other) => other.request.staleMs === request.staleMs) ?? {
+      id: `${SLOT_LEASE_MARK}${this.#life}${++this.#slotLeasesMade}`,
       peer,
       request,
       until: 0,
     };
-    tenancy.request = request;
-    if (!own.includes(tenancy)) tenancies.set(peer, [...own, tenancy]);
-    return tenancy;
+    slotLease.request = request;
+    if (!own.includes(slotLease)) slotLeases.set(peer, [...own, slotLease]);
+    return slotLease;
   }
 
-  #hold(name: string, tenancy: Tenancy, now: number, until: number): void {
+  #grant(name: string, slotLease: SlotLease, now: number, until: number): void {
     const topic = this.#topics.get(name) ?? {
-      holds: new Map(),
+      grants: new Map(),
       nextLeaseMs: FIRST_LEASE_MS.unwritten,
       recalledAt: Number.NEGATIVE_INFINITY,
     };
     this.#topics.set(name, topic);
     topic.nextLeaseMs = Math.min(MAX_LEASE_MS, topic.nextLeaseMs * GROWTH);
-    const hold = topic.holds.get(tenancy);
-    if (hold) {
-      hold.until = Math.max(hold.until, until);
+    const grant = topic.grants.get(slotLease);
+    if (grant) {
+      grant.until = Math.max(grant.until, until);
     } else {
-      topic.holds.set(tenancy, { since: now, until });
-      this.#holds++;
+      topic.grants.set(slotLease, { since: now, until });
+      this.#grants++;
     }
   }
 
-  #release(topic: Topic | undefined, tenancy: Tenancy, hold: Hold): void {
-    if (topic?.holds.get(tenancy) === hold && topic.holds.delete(tenancy)) this.#holds--;
+  #release(topic: Topic | undefined, slotLease: SlotLease, grant: LeaseGrant): void {
+    if (topic?.grants.get(slotLease) === grant && topic.grants.delete(slotLease)) this.#grants--;
   }
 
   /**
-   * A holder whose tenancy has lapsed is told too, but not waited for: the reply that renews a tenancy travels on the
-   * same connection, behind the recall.
+   * A holder whose slot lease has lapsed is told too, but not waited for: the reply that renews a
+   * slot lease travels on the same connection, behind the recall.
    */
-  #ask(tenancy: Tenancy, holds: [name: string, hold: Hold][], writer: Writer): void {
+  #ask(slotLease: SlotLease, grants: [name: string, hold: LeaseGrant][], writer: Writer): void {
     const clock = this.#clock;
-    const { peer, request } = tenancy;
-    const topics = holds.map(([name]) => name);
+    const { peer, request } = slotLease;
+    const topics = grants.map(([name]) => name);
     const released = new Promise<void>((resolve) => {
       const release = (): void => {
-        for (const [name, hold] of holds) this.#release(this.#topics.get(name), tenancy, hold);
+        for (const [name, grant] of grants) this.#release(this.#topics.get(name), slotLease, grant);
         resolve();
       };
       const send = (): void => {
@@ -249,7 +288,8 @@ export class Leases {
           writer: peer.claims.kind === 'cluster' ? writer.client : undefined,
         };
         const remainingMs =
-          Math.min(tenancy.until, Math.max(...holds.map(([, hold]) => hold.until))) - clock.monotonicMs();
+          Math.min(slotLease.until, Math.max(...grants.map(([, grant]) => grant.until))) -
+          clock.monotonicMs();
         const cancel = clock.after(Math.max(0, remainingMs), () => {
           forget();
           release();
@@ -259,12 +299,13 @@ export class Leases {
           release();
         });
       };
-      const exclusive = holds.find(([name]) => isExclusiveTopic(name))?.[1];
+      const exclusive = grants.find(([name]) => isExclusiveTopic(name))?.[1];
       const now = clock.monotonicMs();
-      const delayMs = exclusive && tenancy.until > now ? exclusive.since + MIN_EXCLUSIVE_MS - now : 0;
+      const delayMs =
+        exclusive && slotLease.until > now ? exclusive.since + MIN_EXCLUSIVE_MS - now : 0;
       if (delayMs > 0) clock.after(delayMs, send);
       else send();
     });
-    for (const [, hold] of holds) hold.released = released;
+    for (const [, grant] of grants) grant.released = released;
   }
 }

@@ -1,21 +1,25 @@
+import { holdersOf, inSyncOf, type Table } from '../../core/cluster/table.ts';
 import { messageOf } from '../../core/errors.ts';
-import { holdersOf, inSyncOf, type Table } from '../../core/table.ts';
+import { KEY_END } from '../schema/keys.ts';
 import type { Effect } from '../storage/disk.ts';
-import { KEY_END } from '../storage/keys.ts';
+import { readPage } from '../storage/pages.ts';
+import type { Store } from '../storage/store.ts';
 import { readPurging } from './follower.ts';
 import type { Host } from './host.ts';
-import { readPage } from './pages.ts';
-import type { Store } from './store.ts';
 
 export function isLeftover(table: Table, slot: number, member: string): boolean {
   const assignment = table.slots[slot];
   return !assignment || !holdersOf(assignment).includes(member);
 }
 
-/** While a slot is short of copies, a leftover spares a full copy if we rejoin, and is the last resort after a loss. */
+/**
+ * While a slot is short of copies, a leftover spares a full copy if we rejoin, and is the last
+ * resort after a loss.
+ */
 function isUnwanted(table: Table, slot: number, member: string): boolean {
   const assignment = table.slots[slot];
-  if (assignment && (assignment.acceptLoss || inSyncOf(assignment).length < table.copies)) return false;
+  if (assignment && (assignment.acceptLoss || inSyncOf(assignment).length < table.copies))
+    return false;
   return isLeftover(table, slot, member);
 }
 
@@ -31,7 +35,10 @@ async function drop(store: Store, slot: number, unwanted: () => boolean): Promis
   }
 }
 
-/** Deletes the copies that the table no longer wants here. It stops at once for a slot that comes back. */
+/**
+ * Deletes the copies that the table no longer wants here. It stops at once for a slot that comes
+ * back.
+ */
 export async function dropLeftovers(
   { store, member, logger }: Host,
   currentTable: () => Table | undefined,

@@ -1,9 +1,8 @@
-import type { Member } from '../../core/table.ts';
+import type { Member } from '../../core/cluster/table.ts';
+import type { Procedure } from '../../core/protocol/procedure.ts';
 import type { ConnectionPool } from '../../core/wire/pool.ts';
-import type { Opened, StreamCalls, StreamMessage } from './follower.ts';
-
-type ArgsOf<Call extends keyof StreamCalls> =
-  Parameters<StreamCalls[Call]> extends [unknown, ...infer Args] ? Args : never;
+import type { Opened, StreamMessage } from './calls.ts';
+import { replicate } from './calls.ts';
 
 /** A primary's open stream to one follower of one slot. */
 export class Link {
@@ -19,7 +18,13 @@ export class Link {
   readonly #pool: ConnectionPool;
   readonly #slot: number;
 
-  constructor(pool: ConnectionPool, slot: number, member: Member, joining: boolean, opened: Opened) {
+  constructor(
+    pool: ConnectionPool,
+    slot: number,
+    member: Member,
+    joining: boolean,
+    opened: Opened,
+  ) {
     this.#pool = pool;
     this.#slot = slot;
     this.member = member;
@@ -27,16 +32,12 @@ export class Link {
     this.opened = opened;
   }
 
-  call<Call extends keyof StreamCalls>(
-    call: Call,
-    ...args: ArgsOf<Call>
-  ): Promise<Awaited<ReturnType<StreamCalls[Call]>>> {
-    const message: StreamMessage = [this.#slot, this.opened.stream, call, ...args];
-    return this.#pool.call(this.member, call === 'storeBlob' ? 'bulk' : 'request', 'replicate', message);
-  }
-
-  append(sequence: number, committed: number, entry: Buffer, unhurried: boolean): Promise<void> {
-    const message: StreamMessage = [this.#slot, this.opened.stream, 'append', sequence, committed, entry];
-    return this.#pool.call(this.member, 'request', 'replicate', message, unhurried);
+  call<Args extends unknown[], Result>(
+    { name, lane }: Procedure<Args, Result>,
+    args: NoInfer<Args>,
+    lazy = false,
+  ): Promise<Result> {
+    const message: StreamMessage = [this.#slot, this.opened.stream, name, ...args];
+    return this.#pool.call(this.member, { ...replicate, lane }, message, lazy) as Promise<Result>;
   }
 }

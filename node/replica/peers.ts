@@ -1,26 +1,16 @@
-import { installTables } from '../../core/control.ts';
+import {
+  type Member,
+  type Role,
+  type Tables,
+  tablesNewerThan,
+  versionsOf,
+} from '../../core/cluster/table.ts';
 import type { Clock } from '../../core/environment.ts';
-import { type Member, type Role, type Tables, tablesNewerThan, type Versions, versionsOf } from '../../core/table.ts';
+import { installTables } from '../../core/routing/control.ts';
 import type { ConnectionPool } from '../../core/wire/pool.ts';
+import type { Heartbeat, HeartbeatReply } from './calls.ts';
+import * as calls from './calls.ts';
 import { LEASE_MS, LEASE_WAIT_MS, MAX_MISSED_HEARTBEATS } from './timing.ts';
-
-export interface Heartbeat {
-  member: string;
-  /** Of its own tier's table. */
-  version: number;
-  /** Neither it nor a client with a lease from it acts on any older version. */
-  settled: number;
-  /** False while it leads nothing. */
-  wantsLease: boolean;
-}
-
-export interface HeartbeatReply {
-  versions: Versions;
-  settled: number;
-  granted: boolean;
-  diskFull: boolean;
-  life: string;
-}
 
 export interface PeersHost {
   member: string;
@@ -58,12 +48,16 @@ class Peer {
 }
 
 /**
- * One heartbeat per pair of servers carries the lease for all slots that they share. A lease is granted only to a
- * peer whose table is no older than ours. So once we have a table that deposes a primary, it gets no further lease
- * until it has that table too, and we take over when it has, or when its last lease has run out.
+ * One heartbeat per pair of servers carries the lease for all slots that they share. A lease is
+ * granted only to a peer whose table is no older than ours. So once we have a table that deposes a
+ * primary, it gets no further lease until it has that table too, and we take over when it has, or
+ * when its last lease has run out.
  */
 export class Peers {
-  /** Until then clients may hold leases from before a restart, which nobody can recall. Nothing is led meanwhile. */
+  /**
+   * Until then clients may hold leases from before a restart, which nobody can recall. Nothing is
+   * led meanwhile.
+   */
   readonly quietUntil: number;
   readonly #host: PeersHost;
   /** Versions that took slots from us whose leases are still being recalled. */
@@ -75,7 +69,8 @@ export class Peers {
     this.#host = host;
     this.quietUntil = host.leasing ? host.clock.monotonicMs() + LEASE_MS : Number.NEGATIVE_INFINITY;
     // What was granted before a restart is forgotten, so assume the most.
-    for (const { id } of this.#others()) this.#peer(id).grantedUntil = host.clock.monotonicMs() + LEASE_WAIT_MS;
+    for (const { id } of this.#others())
+      this.#peer(id).grantedUntil = host.clock.monotonicMs() + LEASE_WAIT_MS;
   }
 
   get #version(): number {
@@ -163,16 +158,21 @@ export class Peers {
   oldestLeasedVersion(): number {
     const now = this.#host.clock.monotonicMs();
     let oldest = Number.POSITIVE_INFINITY;
-    for (const peer of this.#peers.values()) if (now < peer.grantedUntil) oldest = Math.min(oldest, peer.settled);
+    for (const peer of this.#peers.values())
+      if (now < peer.grantedUntil) oldest = Math.min(oldest, peer.settled);
     return oldest;
   }
 
   unreachable(): string[] {
-    return this.#others().flatMap(({ id }) => (this.#peer(id).missed > MAX_MISSED_HEARTBEATS ? [id] : []));
+    return this.#others().flatMap(({ id }) =>
+      this.#peer(id).missed > MAX_MISSED_HEARTBEATS ? [id] : [],
+    );
   }
 
   #others(): Member[] {
-    return this.#host.tables[this.#host.role]?.members.filter(({ id }) => id !== this.#host.member) ?? [];
+    return (
+      this.#host.tables[this.#host.role]?.members.filter(({ id }) => id !== this.#host.member) ?? []
+    );
   }
 
   #peer(id: string): Peer {
@@ -213,7 +213,7 @@ export class Peers {
     };
     // The lease runs from before the question, so it ends before the peer thinks it does.
     const sentAt = clock.monotonicMs();
-    const reply = await pool.call<HeartbeatReply>(member, 'control', 'heartbeat', heartbeat);
+    const reply = await pool.call(member, calls.heartbeat, heartbeat);
     if (reply.granted) peer.leaseUntil = sentAt + LEASE_MS;
     if (peer.life !== undefined && peer.life !== reply.life) this.#host.restarted(member.id);
     peer.life = reply.life;

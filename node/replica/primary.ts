@@ -1,22 +1,29 @@
+import {
+  findMember,
+  holdersOf,
+  type Member,
+  type Slot,
+  type Table,
+} from '../../core/cluster/table.ts';
 import { encode } from '../../core/codec.ts';
 import { DirPathError, isTransient, messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
-import { findMember, holdersOf, type Member, type Slot, type Table } from '../../core/table.ts';
+import { BLOB_COMMIT_MS } from '../storage/blobs.ts';
+import type { Copy } from '../storage/copy.ts';
 import type { Effect } from '../storage/disk.ts';
 import { CorruptRow } from '../storage/rows.ts';
+import type { LogEntry } from '../storage/store.ts';
 import { activate } from './activation.ts';
-import { BLOB_COMMIT_MS } from './blobs.ts';
-import type { Copy } from './copy.ts';
-import { Draft, Recalling } from './draft.ts';
+import * as calls from './calls.ts';
 import { fill } from './fill.ts';
-import { Recorder } from './history.ts';
 import type { Host } from './host.ts';
 import type { Link } from './link.ts';
-import type { Entry } from './store.ts';
+import { Recorder } from './recorder.ts';
 import { LEASE_MS } from './timing.ts';
+import { Recalling, WriteBatch } from './write-batch.ts';
 
 const MAX_ENTRY_BYTES = 7 * MiB;
-const MAX_RECALL_ROUNDS = 8;
+const MAX_RECALL_ATTEMPTS = 8;
 const MAX_WAITING_REQUESTS = 8192;
 /** A new primary looks for work that its predecessor left. */
 const FIRST_SWEEP_MS = 500;
@@ -28,7 +35,10 @@ interface Waiter {
   reject(error: DirPathError): void;
 }
 
-/** One term of service for one slot. Any failure ends it, and a new one starts by comparing positions again. */
+/**
+ * One term of service for one slot. Any failure ends it, and a new one starts by comparing
+ * positions again.
+ */
 export class Primary {
   readonly slot: number;
   readonly epoch: number;
@@ -40,7 +50,7 @@ export class Primary {
   /** The newest table, for the settings that change without a new epoch. */
   table: Table;
   /** How often fsck or a rebuild has changed rows behind the services' backs. */
-  mends = 0;
+  repairs = 0;
   readonly #host: Host;
   readonly #copy: Copy;
   readonly #inSyncCopies: number;
@@ -50,9 +60,12 @@ export class Primary {
   #state: 'starting' | 'serving' | 'ended' = 'starting';
   #durable = 0;
   #announced = 0;
-  /** The last entry that is not `Draft.redoable`. */
+  /** The last entry that is not `Batch.redoable`. */
   #essential = 0;
-  /** When it was last seen able to answer, by both clocks, and since when it has been without a long gap. */
+  /**
+   * When it was last seen able to answer, by both clocks, and since when it has been without a long
+   * gap.
+   */
   #steady = { sinceMs: 0, atMs: Number.NEGATIVE_INFINITY, atWallMs: 0 };
 
   constructor(host: Host, table: Table, slot: number, ended: (cause: unknown) => void) {
@@ -86,7 +99,10 @@ export class Primary {
       .catch(this.end);
   }
 
-  /** Those who wait get no result: their writes may or may not survive, and their retries will find out. */
+  /**
+   * Those who wait get no result: their writes may or may not survive, and their retries will find
+   * out.
+   */
   readonly end = (cause: unknown): void => {
     if (this.#state === 'ended') return;
     this.#state = 'ended';
@@ -100,11 +116,12 @@ export class Primary {
   }
 
   /**
-   * Runs `work` on the newest state, replicates what it wrote, and settles once all that it could have seen is on
-   * every copy's disk. So no result, not even an error, shows an effect that could still be lost for good.
+   * Runs `work` on the newest state, replicates what it wrote, and settles once all that it could
+   * have seen is on every copy's disk. So no result, not even an error, shows an effect that could
+   * still be lost for good.
    */
-  async run<T>(work: (draft: Draft) => T, client?: string, rebuilds = false): Promise<T> {
-    for (let round = 0; round < MAX_RECALL_ROUNDS; round++) {
+  async run<T>(work: (batch: WriteBatch) => T, client?: string, rebuilds = false): Promise<T> {
+    for (let attempt = 0; attempt < MAX_RECALL_ATTEMPTS; attempt++) {
       try {
         return await this.#attempt(work, client, rebuilds);
       } catch (error) {
@@ -116,46 +133,63 @@ export class Primary {
   }
 
   /** `run`, also while the slot is closed for a rebuild. */
-  rebuild<T>(work: (draft: Draft) => T): Promise<T> {
+  rebuild<T>(work: (batch: WriteBatch) => T): Promise<T> {
     return this.run(work, undefined, true);
   }
 
   /** For how long no other server can start to serve this slot. No client's lease runs longer. */
   assuredMs(now = this.#host.environment.clock.monotonicMs()): number {
     let assuredMs = LEASE_MS;
-    for (const link of this.links) assuredMs = Math.min(assuredMs, this.#host.peers.leaseUntil(link.member.id) - now);
+    for (const link of this.links)
+      assuredMs = Math.min(assuredMs, this.#host.peers.leaseUntil(link.member.id) - now);
     return assuredMs;
   }
 
-  readonly #recall = (topics: string[], { client, changesPermissions }: Draft): Promise<unknown> | undefined => {
+  readonly #recall = (
+    topics: string[],
+    { client, changesPermissions }: WriteBatch,
+  ): Promise<unknown> | undefined => {
     const waitsForClients = this.table.consistency !== 'timeout';
-    return this.#host.leases.recall(topics, { client, waitsForClients, waitsForStaleReaders: changesPermissions });
+    return this.#host.leases.recall(topics, {
+      client,
+      waitsForClients,
+      waitsForStaleReaders: changesPermissions,
+    });
   };
 
-  async #attempt<T>(work: (draft: Draft) => T, client: string | undefined, rebuilds: boolean): Promise<T> {
+  async #attempt<T>(
+    work: (batch: WriteBatch) => T,
+    client: string | undefined,
+    rebuilds: boolean,
+  ): Promise<T> {
     const { clock } = this.#host.environment;
     this.#checkServing(clock.monotonicMs());
-    const draft = new Draft(this.#host.store, this.slot, clock.wallMs(), this.#recall);
-    draft.client = client;
-    draft.recorder = this.recorder;
+    const batch = new WriteBatch(this.#host.store, this.slot, clock.wallMs(), this.#recall);
+    batch.client = client;
+    batch.recorder = this.recorder;
     try {
-      if (this.recorder.history?.rebuild && !rebuilds) throw this.#unavailable('is being rebuilt from a checkpoint');
-      const result = work(draft);
-      draft.clearLeases();
-      this.recorder.record(draft);
-      const effects = draft.effects();
-      // A view of the past relies on the slot's clock, which an entry that is made again would raise too late.
-      if (effects.length > 0) this.#append(effects, draft.redoable && !this.recorder.recording);
-      this.recorder.appended(draft);
-      this.sweepAt = Math.min(this.sweepAt, clock.monotonicMs() + draft.sweepInMs);
+      if (this.recorder.history?.rebuild && !rebuilds)
+        throw this.#unavailable('is being rebuilt from a checkpoint');
+      const result = work(batch);
+      batch.clearLeases();
+      this.recorder.record(batch);
+      const effects = batch.effects();
+      // A view of the past relies on the slot's clock, which an entry that is made again would
+      // raise too late.
+      if (effects.length > 0) this.#append(effects, batch.redoable && !this.recorder.recording);
+      this.recorder.appended(batch);
+      this.sweepAt = Math.min(this.sweepAt, clock.monotonicMs() + batch.sweepInMs);
       return result;
     } catch (error) {
       if (!(error instanceof CorruptRow)) throw error;
       this.#host.counters.checksumErrors++;
       // With a backup to take over, the caller only has to wait.
-      throw new DirPathError(this.#inSyncCopies > 1 ? 'EAGAIN' : 'EIO', `${this.#name} is damaged: ${error.message}`);
+      throw new DirPathError(
+        this.#inSyncCopies > 1 ? 'EAGAIN' : 'EIO',
+        `${this.#name} is damaged: ${error.message}`,
+      );
     } finally {
-      const awaited = draft.redoable || draft.awaitsAll ? this.#copy.sequence : this.#essential;
+      const awaited = batch.redoable || batch.awaitsAll ? this.#copy.sequence : this.#essential;
       if (this.#copy.committed < awaited) await this.#committed(awaited);
     }
   }
@@ -167,23 +201,34 @@ export class Primary {
     this.#checkServing(startedAt);
     try {
       const own = this.#host.store.blobs.write(this.slot, key, bytes);
-      await Promise.all([own, ...this.links.map((link) => link.call('storeBlob', key, bytes))]);
+      await Promise.all([
+        own,
+        ...this.links.map((link) => link.call(calls.storeBlob, [key, bytes])),
+      ]);
     } catch (error) {
       if (!isTransient(error)) throw error;
       this.end(error);
       this.checkLive();
     }
-    if (clock.monotonicMs() - startedAt > BLOB_COMMIT_MS) throw this.#unavailable('took too long to store a chunk');
+    if (clock.monotonicMs() - startedAt > BLOB_COMMIT_MS)
+      throw this.#unavailable('took too long to store a chunk');
   }
 
   checkSpace(): void {
     const isFull = ({ id }: Member): boolean =>
       id === this.#host.member ? this.#host.diskFull() : this.#host.peers.isFull(id);
     const full = this.holders.find(isFull);
-    if (full) throw new DirPathError('ENOSPC', `the disk of ${full.name} is full; delete files or add space`);
+    if (full)
+      throw new DirPathError(
+        'ENOSPC',
+        `the disk of ${full.name} is full; delete files or add space`,
+      );
   }
 
-  /** For how long it has been answering, with no long pause, loss of its lease or jump of the wall clock. */
+  /**
+   * For how long it has been answering, with no long pause, loss of its lease or jump of the wall
+   * clock.
+   */
   steadyMs(): number {
     const { clock } = this.#host.environment;
     return this.#steadyAt(clock.monotonicMs(), clock.wallMs());
@@ -191,7 +236,8 @@ export class Primary {
 
   #steadyAt(atMs: number, atWallMs: number): number {
     const last = this.#steady;
-    if (Math.max(atMs - last.atMs, atWallMs - last.atWallMs) > MAX_STEADY_GAP_MS) last.sinceMs = atMs;
+    if (Math.max(atMs - last.atMs, atWallMs - last.atWallMs) > MAX_STEADY_GAP_MS)
+      last.sinceMs = atMs;
     if (this.assuredMs(atMs) > 0) {
       last.atMs = atMs;
       last.atWallMs = atWallMs;
@@ -205,7 +251,7 @@ export class Primary {
     // Lets followers drop their tails when no further entry comes to tell them.
     if (!this.serving || this.#announced >= this.#copy.committed) return;
     this.#announced = this.#copy.committed;
-    for (const link of this.links) link.call('commit', this.#announced).catch(this.end);
+    for (const link of this.links) link.call(calls.commit, [this.#announced]).catch(this.end);
   }
 
   get #name(): string {
@@ -218,31 +264,36 @@ export class Primary {
 
   #checkServing(now: number): void {
     if (!this.serving) throw this.#unavailable('is changing hands');
-    if (this.#waiters.length >= MAX_WAITING_REQUESTS) throw this.#unavailable('has too many requests waiting');
+    if (this.#waiters.length >= MAX_WAITING_REQUESTS)
+      throw this.#unavailable('has too many requests waiting');
     for (const { member } of this.links) {
-      if (now >= this.#host.peers.leaseUntil(member.id)) throw this.#unavailable(`has no lease from ${member.name}`);
+      if (now >= this.#host.peers.leaseUntil(member.id))
+        throw this.#unavailable(`has no lease from ${member.name}`);
     }
   }
 
-  #append(effects: Effect[], unhurried: boolean): void {
+  #append(effects: Effect[], lazy: boolean): void {
     const { store } = this.#host;
     if (this.#inSyncCopies < this.table.minCopies) {
-      throw this.#unavailable(`has ${this.#inSyncCopies} in-sync copies and takes writes with ${this.table.minCopies}`);
+      throw this.#unavailable(
+        `has ${this.#inSyncCopies} in-sync copies and takes writes with ${this.table.minCopies}`,
+      );
     }
     if (store.congested) throw this.#unavailable('is waiting for a checkpoint');
-    const entry = encode([this.epoch, effects] satisfies Entry);
-    if (entry.length > MAX_ENTRY_BYTES) throw new DirPathError('EMSGSIZE', 'the request changes too much at once');
+    const entry = encode([this.epoch, effects] satisfies LogEntry);
+    if (entry.length > MAX_ENTRY_BYTES)
+      throw new DirPathError('EMSGSIZE', 'the request changes too much at once');
     const { committed } = this.#copy;
-    store.record(['append', this.slot, committed, entry], effects, unhurried);
+    store.record(['append', this.slot, committed, entry], effects, lazy);
     const { sequence } = this.#copy;
-    if (!unhurried) this.#essential = sequence;
+    if (!lazy) this.#essential = sequence;
     this.#announced = committed;
     store.sync().then(() => {
       this.#durable = Math.max(this.#durable, sequence);
       this.#advance();
     }, this.end);
     for (const link of this.links) {
-      link.append(sequence, committed, entry, unhurried).then(() => {
+      link.call(calls.append, [sequence, committed, entry], lazy).then(() => {
         link.acknowledged = Math.max(link.acknowledged, sequence);
         this.#advance();
       }, this.end);
@@ -254,11 +305,14 @@ export class Primary {
     let committed = this.#durable;
     for (const link of this.links) committed = Math.min(committed, link.acknowledged);
     this.#copy.commit(committed);
-    while (this.#waiters[0] && this.#waiters[0].sequence <= committed) this.#waiters.shift()?.resolve();
+    while (this.#waiters[0] && this.#waiters[0].sequence <= committed)
+      this.#waiters.shift()?.resolve();
   }
 
   #committed(sequence: number): Promise<void> {
     const place = this.#waiters.findLastIndex((waiter) => waiter.sequence <= sequence) + 1;
-    return new Promise((resolve, reject) => this.#waiters.splice(place, 0, { sequence, resolve, reject }));
+    return new Promise((resolve, reject) =>
+      this.#waiters.splice(place, 0, { sequence, resolve, reject }),
+    );
   }
 }

@@ -1,26 +1,42 @@
+import {
+  holdersOf,
+  inSyncOf,
+  packTable,
+  type Role,
+  type Table,
+  type Tables,
+} from '../../core/cluster/table.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
-import { holdersOf, inSyncOf, packTable, type Role, type Table, type Tables } from '../../core/table.ts';
-import type { TableCache } from '../../core/table-cache.ts';
+import type { Handler } from '../../core/protocol/procedure.ts';
+import { handler } from '../../core/protocol/procedure.ts';
+import type { TableCache } from '../../core/routing/table-cache.ts';
+import { Throttle } from '../../core/throttle.ts';
 import { fetchBlob } from './blob-repair.ts';
+import * as calls from './calls.ts';
 import { ClusterClock } from './cluster-clock.ts';
-import { Follower, type StreamMessage } from './follower.ts';
+import { Follower } from './follower.ts';
 import type { Host } from './host.ts';
 import { Leases } from './leases.ts';
 import { dropLeftovers } from './leftovers.ts';
-import { type Heartbeat, Peers } from './peers.ts';
+import { Peers } from './peers.ts';
 import type { Primary } from './primary.ts';
 import { Slots } from './slots.ts';
-import { Throttle } from './throttle.ts';
 
 /** A metadata slot is mostly small, so filling it takes round trips rather than bytes. */
 const PARALLEL_FILLS = { index: 8, mds: 32, osd: 8 };
 
-/** The replication layer of one server: its tables, and its part as primary or follower in each slot. */
+/**
+ * The replication layer of one server: its tables, and its part as primary or follower in each
+ * slot.
+ */
 export class Replica {
   readonly host: Host;
   readonly slots: Slots;
-  /** The tables it acts on. Each is durable first, so a restart cannot take back a promise made under it. */
+  /**
+   * The tables it acts on. Each is durable first, so a restart cannot take back a promise made
+   * under it.
+   */
   readonly tables: Tables;
   readonly #role: Role;
   readonly #cache: TableCache;
@@ -69,7 +85,10 @@ export class Replica {
       const stored = store.tables[table.tier];
       const cluster = Object.values(store.tables)[0]?.cluster ?? table.cluster;
       if (table.cluster !== cluster)
-        throw new DirPathError('EINVAL', `this volume belongs to cluster ${cluster}, not ${table.cluster}`);
+        throw new DirPathError(
+          'EINVAL',
+          `this volume belongs to cluster ${cluster}, not ${table.cluster}`,
+        );
       if (stored && stored.slots.length !== table.slots.length) {
         throw new DirPathError(
           'EINVAL',
@@ -88,45 +107,50 @@ export class Replica {
   }
 
   /** The calls between the servers of a tier. */
-  handle(operation: string, body: unknown): unknown {
-    switch (operation) {
-      case 'replicate':
-        return this.#follower.handle(body as StreamMessage);
-      case 'heartbeat':
-        return this.host.peers.answer(body as Heartbeat);
-      case 'openStream':
-        return this.#follower.open(...(body as [slot: number, epoch: number]));
-      case 'fetchBlob':
-        return fetchBlob(this.host.store, ...(body as [slot: number, key: string]));
-      default:
-        throw new DirPathError('ENOSYS', `no operation ${JSON.stringify(operation)}`);
-    }
+  get handlers(): Handler<unknown>[] {
+    const { peers, store } = this.host;
+    return [
+      handler(calls.replicate, (_, message) => this.#follower.handle(message)),
+      handler(calls.heartbeat, (_, heartbeat) => peers.answer(heartbeat)),
+      handler(calls.openStream, (_, [slot, epoch]) => this.#follower.open(slot, epoch)),
+      handler(
+        calls.fetchBlob,
+        async (_, [slot, key]) => (await fetchBlob(store, slot, key)) ?? null,
+      ),
+    ];
   }
 
   /** Returns the primaries that are serving. */
   tick(): Primary[] {
     this.slots.startIdle();
-    this.host.store.checkpointIfDue();
+    this.host.store.flushIfDue();
     this.host.leases.pruneIfDue();
     const serving = this.slots.serving();
     const { clock } = this.host.environment;
-    const [atMs, atWallMs] = [clock.monotonicMs(), clock.wallMs()];
+    const atMs = clock.monotonicMs();
+    const atWallMs = clock.wallMs();
     for (const primary of serving) primary.tick(atMs, atWallMs);
     return serving;
   }
 
-  /** True if some slot would stall without this server, and could do without it if the operator said so. */
+  /**
+   * True if some slot would stall without this server, and could do without it if the operator said
+   * so.
+   */
   sharesSlots(): boolean {
     const { member } = this.host;
     const slots = this.#ownTable()?.slots ?? [];
-    return slots.some((slot) => holdersOf(slot).includes(member) && inSyncOf(slot).some((id) => id !== member));
+    return slots.some(
+      (slot) => holdersOf(slot).includes(member) && inSyncOf(slot).some((id) => id !== member),
+    );
   }
 
   /** Resolves once no client has a lease. The next start then need not wait for any to run out. */
   async endLeases(): Promise<void> {
     const { leases, peers, store, environment } = this.host;
     await leases.close();
-    if (!this.#closed && environment.clock.monotonicMs() >= peers.quietUntil) store.record(['leasing', false]);
+    if (!this.#closed && environment.clock.monotonicMs() >= peers.quietUntil)
+      store.record(['leasing', false]);
   }
 
   close(): void {

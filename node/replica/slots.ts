@@ -1,14 +1,20 @@
+import type { Damage, Report } from '../../core/cluster/report.ts';
+import {
+  findMember,
+  followersOf,
+  inSyncOf,
+  type Slot,
+  type Table,
+} from '../../core/cluster/table.ts';
 import { DirPathError, isTransient, messageOf } from '../../core/errors.ts';
-import type { Damage, Report } from '../../core/report.ts';
-import { findMember, followersOf, inSyncOf, type Slot, type Table } from '../../core/table.ts';
+import type { Usage } from '../storage/copy.ts';
 import { CorruptRow } from '../storage/rows.ts';
 import { DamagedCopy } from './activation.ts';
-import type { Usage } from './copy.ts';
-import { readUsage } from './draft.ts';
 import type { Host } from './host.ts';
 import { isLeftover } from './leftovers.ts';
 import { Primary } from './primary.ts';
 import { TICK_MS } from './timing.ts';
+import { readUsage } from './write-batch.ts';
 
 /** A term that ended for a cause that waiting will hardly cure is not retried at full speed. */
 const RETRY_AFTER_FAULT_MS = 2000;
@@ -37,7 +43,8 @@ export class Slots {
 
   adopt(table: Table): void {
     const moved = (id: string): boolean =>
-      this.#table !== undefined && findMember(this.#table, id)?.address !== findMember(table, id)?.address;
+      this.#table !== undefined &&
+      findMember(this.#table, id)?.address !== findMember(table, id)?.address;
     const readdressed = new Set(table.members.map(({ id }) => id).filter(moved));
     this.#table = table;
     for (const [slot, assignment] of table.slots.entries()) {
@@ -84,7 +91,10 @@ export class Slots {
     }
   }
 
-  /** It has forgotten its streams and may have lost data. An idle slot would find out only at its next write. */
+  /**
+   * It has forgotten its streams and may have lost data. An idle slot would find out only at its
+   * next write.
+   */
   reopenStreamsTo(member: string): void {
     for (const primary of this.serving()) {
       if (primary.links.some((link) => link.member.id === member))
@@ -96,7 +106,10 @@ export class Slots {
   primaryOf(slot: number): Primary {
     const duty = this.#duties.get(slot);
     if (duty?.primary) return duty.primary;
-    throw new DirPathError('EAGAIN', `${this.#table?.tier} slot ${slot} ${duty?.obstacle ?? 'is not served here'}`);
+    throw new DirPathError(
+      'EAGAIN',
+      `${this.#table?.tier} slot ${slot} ${duty?.obstacle ?? 'is not served here'}`,
+    );
   }
 
   serving(): Primary[] {
@@ -115,7 +128,8 @@ export class Slots {
 
   close(): void {
     this.#table = undefined;
-    for (const duty of this.#duties.values()) duty.primary?.end(new DirPathError('EAGAIN', 'the server is stopping'));
+    for (const duty of this.#duties.values())
+      duty.primary?.end(new DirPathError('EAGAIN', 'the server is stopping'));
   }
 
   report(): Pick<Report, 'primaries' | 'fills' | 'leftovers' | 'damaged' | 'entries' | 'bytes'> {
@@ -131,7 +145,9 @@ export class Slots {
     const table = this.#table;
     if (!table) return report;
     for (const [slot, { epoch, primary, damage }] of this.#duties) {
-      const verified = primary?.links.filter((link) => link.joining && link.verified).map((link) => link.member.id);
+      const verified = primary?.links
+        .filter((link) => link.joining && link.verified)
+        .map((link) => link.member.id);
       report.primaries.push({
         slot,
         epoch,
@@ -174,10 +190,12 @@ export class Slots {
       const transient = isTransient(cause);
       duty.primary = undefined;
       duty.obstacle = `is not served: ${messageOf(cause)}`;
-      duty.notBefore = environment.clock.monotonicMs() + (transient ? TICK_MS / 2 : RETRY_AFTER_FAULT_MS);
+      duty.notBefore =
+        environment.clock.monotonicMs() + (transient ? TICK_MS / 2 : RETRY_AFTER_FAULT_MS);
       this.#idle.add(slot);
       if (cause instanceof DamagedCopy) this.blame(slot, duty.epoch, cause.member, cause.message);
-      else if (!transient) logger.warn({ slot, reason: messageOf(cause) }, 'a slot stopped serving');
+      else if (!transient)
+        logger.warn({ slot, reason: messageOf(cause) }, 'a slot stopped serving');
     });
     duty.primary.start();
   }

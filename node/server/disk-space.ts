@@ -1,8 +1,10 @@
+import type { DiskReport } from '../../core/cluster/report.ts';
 import { MiB } from '../../core/limits.ts';
-import type { DiskReport } from '../../core/report.ts';
 import type { Disk } from '../storage/disk.ts';
 
-/** Room for the log, a checkpoint and the writes in flight, so that deletes still work on a full disk. */
+/**
+ * Room for the log, a flush and the writes in flight, so that deletes still work on a full disk.
+ */
 function defaultReserve(totalBytes: number): number {
   return Math.round(Math.min(1024 * MiB, Math.max(128 * MiB, totalBytes * 0.05)));
 }

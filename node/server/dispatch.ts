@@ -1,5 +1,5 @@
-import { DirPathError, hasCode } from '../../core/errors.ts';
-import { type Claims, isUnconfined } from '../../core/keys.ts';
+import { packTable, readersOf, type Table } from '../../core/cluster/table.ts';
+import { DirPathError, hasCode, toFailure } from '../../core/errors.ts';
 import type { OnSubject } from '../../core/protocol/identity.ts';
 import type { Lease, Leased, LeaseRequest } from '../../core/protocol/lease.ts';
 import {
@@ -7,20 +7,20 @@ import {
   isRemembered,
   MAX_DONE_PER_REQUEST,
   type Operation,
-  type OperationKind,
 } from '../../core/protocol/operation.ts';
-import { packTable, readersOf, type Table } from '../../core/table.ts';
+import type { CallKind } from '../../core/protocol/procedure.ts';
+import { parseArgs } from '../../core/protocol/procedure.ts';
+import { type Claims, isUnconfined } from '../../core/security/keys.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
-import { toFailure } from '../../core/wire/messages.ts';
-import type { Draft } from '../replica/draft.ts';
 import type { Leases } from '../replica/leases.ts';
 import type { Primary } from '../replica/primary.ts';
 import { runOnce } from '../replica/results.ts';
 import type { Slots } from '../replica/slots.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import type { Call, Route } from '../service/service.ts';
 import type { LoadMeter } from './load.ts';
 import type { Reader } from './reader.ts';
 import type { Read } from './repeats.ts';
-import type { Call, Route } from './service.ts';
 
 const CLIENT_ID = /^[!-~]{1,32}$/;
 
@@ -33,10 +33,11 @@ export interface Destination {
   load: LoadMeter;
 }
 
-export function checkKey(kind: OperationKind, claims: Claims): void {
+export function checkKey(kind: CallKind, claims: Claims): void {
   if (claims.kind === 'cluster') return;
   if (kind === 'peer') throw new DirPathError('EPERM', 'this needs the cluster key');
-  if (kind === 'admin' && !isUnconfined(claims)) throw new DirPathError('EPERM', 'this needs an unconfined key');
+  if (kind === 'admin' && !isUnconfined(claims))
+    throw new DirPathError('EPERM', 'this needs an unconfined key');
   if ((kind === 'write' || kind === 'upload') && claims.readOnly) throw new DirPathError('EROFS');
 }
 
@@ -45,15 +46,23 @@ const isClientId = (id: unknown): boolean => typeof id === 'string' && CLIENT_ID
 function isRequestId(id: unknown): boolean {
   if (!Array.isArray(id)) return false;
   const [client, number, , done] = id;
-  const isDone = Array.isArray(done) && done.length <= MAX_DONE_PER_REQUEST && done.every(Number.isSafeInteger);
+  const isDone =
+    Array.isArray(done) && done.length <= MAX_DONE_PER_REQUEST && done.every(Number.isSafeInteger);
   return isClientId(client) && isDone && Number.isSafeInteger(number);
 }
 
-function parseEnvelope({ kind, args: schema }: Operation<unknown, unknown>, body: unknown, claims: Claims): Envelope {
-  const [version, unchecked, id, lease, onBehalfOf] = (Array.isArray(body) ? body : []) as Envelope;
+function parseEnvelope(
+  operation: Operation<unknown, unknown>,
+  body: unknown,
+  claims: Claims,
+): Envelope {
+  const { kind } = operation;
+  const [version, args, id, lease, onBehalfOf] = (Array.isArray(body) ? body : []) as Envelope;
   const leaseFits =
     !lease ||
-    (kind === 'read' && isClientId(lease.client) && (claims.kind === 'cluster' || lease.staleMs === undefined));
+    (kind === 'read' &&
+      isClientId(lease.client) &&
+      (claims.kind === 'cluster' || lease.staleMs === undefined));
   if (
     typeof version !== 'number' ||
     (isRemembered(kind) && !isRequestId(id)) ||
@@ -62,29 +71,26 @@ function parseEnvelope({ kind, args: schema }: Operation<unknown, unknown>, body
   ) {
     throw new DirPathError('EINVAL', 'malformed request');
   }
-  const args = schema.safeParse(unchecked);
-  if (args.success) return [version, args.data, isRemembered(kind) ? id : null, lease, onBehalfOf];
-  const [issue] = args.error.issues;
-  throw new DirPathError('EINVAL', `${issue?.path.join('.')}: ${issue?.message}`);
+  return [version, parseArgs(operation, args), isRemembered(kind) ? id : null, lease, onBehalfOf];
 }
 
 /** The lease is granted in the very step that reads, so that no write can come between them. */
 async function underLease(
   primary: Primary,
-  grant: (draft: Draft) => Lease | null,
+  grant: (batch: WriteBatch) => Lease | null,
   request: LeaseRequest,
   handle: (run: Call['run']) => Promise<unknown>,
 ): Promise<Leased<unknown>> {
   let lease: Lease | null = null;
   const run: Call['run'] = (work) =>
-    primary.run((draft) => {
+    primary.run((batch) => {
       lease = null;
       try {
-        const result = work(draft);
-        lease = grant(draft);
+        const result = work(batch);
+        lease = grant(batch);
         return result;
       } catch (error) {
-        if (hasCode(error, 'ENOENT')) lease = grant(draft);
+        if (hasCode(error, 'ENOENT')) lease = grant(batch);
         throw error;
       }
     }, request.client);
@@ -96,16 +102,24 @@ async function underLease(
   }
 }
 
-/** fsck compares answers over time, so none may show a verdict that a failover takes back for a moment. */
-function onStoredState<T>(work: (draft: Draft) => T): (draft: Draft) => T {
-  return (draft) => {
-    draft.awaitsAll = true;
-    return work(draft);
+/**
+ * fsck compares answers over time, so none may show a decision that a failover takes back for a
+ * moment.
+ */
+function onStoredState<T>(work: (batch: WriteBatch) => T): (batch: WriteBatch) => T {
+  return (batch) => {
+    batch.awaitsAll = true;
+    return work(batch);
   };
 }
 
 /** Checks a request to a slot, and hands it to its handler if the slot is ours. */
-export function dispatch({ operation, handle }: Route, body: unknown, peer: Peer, own: Destination): Promise<unknown> {
+export function dispatch(
+  { definition: operation, handle }: Route,
+  body: unknown,
+  peer: Peer,
+  own: Destination,
+): Promise<unknown> {
   checkKey(operation.kind, peer.claims);
   const [version, args, id, wanted, onBehalfOf] = parseEnvelope(operation, body, peer.claims);
   const { table, member } = own;
@@ -142,7 +156,8 @@ export function dispatch({ operation, handle }: Route, body: unknown, peer: Peer
   if (isNews && !onBehalfOf && readers.length > 0) throw redirect();
 
   const primary = own.slots.primaryOf(slot);
-  // What a reader passes on was counted there as demand for the directory, and is only work for the slot here.
+  // What a reader passes on was counted there as demand for the directory, and is only work for the
+  // slot here.
   if (operation.kind !== 'admin')
     own.load.count(
       slot,
@@ -153,10 +168,14 @@ export function dispatch({ operation, handle }: Route, body: unknown, peer: Peer
       operation.weight?.(args),
     );
   const call = { primary, claims: onBehalfOf ?? peer.claims, client: id?.[0] };
-  if (operation.kind === 'admin') return handle({ ...call, run: (work) => primary.run(onStoredState(work)) }, args);
+  if (operation.kind === 'admin')
+    return handle({ ...call, run: (work) => primary.run(onStoredState(work)) }, args);
   if (!wanted)
-    return handle({ ...call, run: id ? (work) => runOnce(primary, id, work) : (work) => primary.run(work) }, args);
-  const grant = (draft: Draft): Lease | null =>
-    own.leases.grant(slot, peer, wanted, draft.dependencies, { tenancyMs: primary.assuredMs() });
+    return handle(
+      { ...call, run: id ? (work) => runOnce(primary, id, work) : (work) => primary.run(work) },
+      args,
+    );
+  const grant = (batch: WriteBatch): Lease | null =>
+    own.leases.grant(slot, peer, wanted, batch.dependencies, { slotLeaseMs: primary.assuredMs() });
   return underLease(primary, grant, wanted, (run) => handle({ ...call, run }, args));
 }

@@ -1,7 +1,8 @@
+import { findMember } from '../../core/cluster/table.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { hasCode, isTransient, messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
-import { findMember } from '../../core/table.ts';
+import { Throttle } from '../../core/throttle.ts';
 import { removeStrays } from '../replica/blob-repair.ts';
 import type { Host } from '../replica/host.ts';
 import { isLeftover } from '../replica/leftovers.ts';
@@ -9,11 +10,13 @@ import type { Primary } from '../replica/primary.ts';
 import { forgetOldResults } from '../replica/results.ts';
 import { scrubPage } from '../replica/scrub.ts';
 import type { Slots } from '../replica/slots.ts';
-import { Throttle } from '../replica/throttle.ts';
-import type { Service } from './service.ts';
+import type { Service } from '../service/service.ts';
 
 const PARALLEL_SWEEPS = 16;
-/** A server that takes over hundreds of slots must not keep requests waiting while it looks through them all. */
+/**
+ * A server that takes over hundreds of slots must not keep requests waiting while it looks through
+ * them all.
+ */
 const FIRST_SWEEPS_PER_TICK = 32;
 /** Even a slot that asked for nothing is looked at this often. */
 const SWEEP_MS = 60_000;
@@ -45,23 +48,31 @@ export class Housekeeping {
     let firstSweeps = 0;
     const due = primaries
       .filter(
-        (primary) => primary.sweepAt <= now && (this.#swept.has(primary) || ++firstSweeps <= FIRST_SWEEPS_PER_TICK),
+        (primary) =>
+          primary.sweepAt <= now &&
+          (this.#swept.has(primary) || ++firstSweeps <= FIRST_SWEEPS_PER_TICK),
       )
       .sort((a, b) => b.sweepAt - a.sweepAt);
     const startNext = (): void => {
       while (this.#sweeping.size < PARALLEL_SWEEPS && due.length > 0) {
         const primary = due.pop() as Primary;
-        if (primary.sweepAt <= now && !this.#sweeping.has(primary)) void this.#sweep(primary).then(startNext);
+        if (primary.sweepAt <= now && !this.#sweeping.has(primary))
+          void this.#sweep(primary).then(startNext);
       }
     };
     startNext();
   }
 
   async patrol(): Promise<void> {
-    await this.#service.patrol?.(this.#slots.serving()).catch((error) => this.#note(undefined, error));
+    await this.#service
+      .patrol?.(this.#slots.serving())
+      .catch((error) => this.#note(undefined, error));
   }
 
-  /** One pass over every slot that is led here. It starts anywhere, so that restarts do not starve the last ones. */
+  /**
+   * One pass over every slot that is led here. It starts anywhere, so that restarts do not starve
+   * the last ones.
+   */
   async scrubAll(): Promise<void> {
     const slots = this.#slots.serving().map(({ slot }) => slot);
     const start = this.#host.environment.randomBytes(2).readUInt16BE() % (slots.length || 1);
@@ -73,7 +84,10 @@ export class Housekeeping {
           for (const member of page.disagreeing)
             this.#slots.blame(slot, primary.epoch, member, 'it differs from the primary');
           if (page.lostBlobs.length > 0)
-            this.#host.logger.error({ slot, chunks: page.lostBlobs.length }, 'no copy of a chunk is readable');
+            this.#host.logger.error(
+              { slot, chunks: page.lostBlobs.length },
+              'no copy of a chunk is readable',
+            );
           await this.#scrubRate.spend(Math.max(page.bytes, SCRUB_PAGE_BYTES));
           from = page.next;
         }
@@ -84,13 +98,17 @@ export class Housekeeping {
     await this.#clearFormerSlots();
   }
 
-  /** Dropping a copy removes the files that have rows. No primary's scrub comes for those that never got one. */
+  /**
+   * Dropping a copy removes the files that have rows. No primary's scrub comes for those that never
+   * got one.
+   */
   async #clearFormerSlots(): Promise<void> {
     const { store, member } = this.#host;
     const table = store.tables.osd;
     if (!table || !findMember(table, member)) return;
     for (const slot of table.slots.keys())
-      if (isLeftover(table, slot, member)) await removeStrays(store, slot).catch((error) => this.#note(slot, error));
+      if (isLeftover(table, slot, member))
+        await removeStrays(store, slot).catch((error) => this.#note(slot, error));
   }
 
   async #sweep(primary: Primary): Promise<void> {
@@ -114,6 +132,9 @@ export class Housekeeping {
 
   #note(slot: number | undefined, error: unknown): void {
     const expected = isTransient(error) || hasCode(error, 'ETIMEDOUT', 'ESHUTDOWN');
-    this.#host.logger[expected ? 'debug' : 'warn']({ slot, reason: messageOf(error) }, 'background work is put off');
+    this.#host.logger[expected ? 'debug' : 'warn'](
+      { slot, reason: messageOf(error) },
+      'background work is put off',
+    );
   }
 }

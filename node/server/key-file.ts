@@ -1,14 +1,32 @@
 import { type Cancel, type Clock, every, type Logger } from '../../core/environment.ts';
 import { messageOf } from '../../core/errors.ts';
-import { fingerprintOf, generationsOf, type Keyring, parseKeyring } from '../../core/keyring.ts';
+import {
+  fingerprintOf,
+  generationsOf,
+  type Keyring,
+  parseKeyring,
+} from '../../core/security/keyring.ts';
 import { readTextFile } from '../../core/text.ts';
 
-/** Polled, since the kubelet replaces a Secret's files by turning a link, which a watch on the file would miss. */
+/**
+ * Polled, since the kubelet replaces a Secret's files by turning a link, which a watch on the file
+ * would miss.
+ */
 const REREAD_MS = 500;
 
-/** Calls `use` with the keyring in the file, and again whenever that changes. A bad file changes nothing. */
-export function followKeyFile(file: string, clock: Clock, logger: Logger, use: (keyring: Keyring) => void): Cancel {
-  let [lastText, lastComplaint, reading] = ['', '', false];
+/**
+ * Calls `use` with the keyring in the file, and again whenever that changes. A bad file changes
+ * nothing.
+ */
+export function followKeyFile(
+  file: string,
+  clock: Clock,
+  logger: Logger,
+  use: (keyring: Keyring) => void,
+): Cancel {
+  let lastText = '';
+  let lastComplaint = '';
+  let reading = false;
   return every(clock, REREAD_MS, async () => {
     if (reading) return;
     reading = true;
@@ -19,9 +37,11 @@ export function followKeyFile(file: string, clock: Clock, logger: Logger, use: (
         use(keyring);
         logger.info({ keyring: fingerprintOf(generationsOf(keyring)) }, 'read the key file');
       }
-      [lastText, lastComplaint] = [text, ''];
+      lastText = text;
+      lastComplaint = '';
     } catch (error) {
-      if (messageOf(error) !== lastComplaint) logger.warn({ reason: messageOf(error) }, 'keeping the keys in use');
+      if (messageOf(error) !== lastComplaint)
+        logger.warn({ reason: messageOf(error) }, 'keeping the keys in use');
       lastComplaint = messageOf(error);
     }
     reading = false;

@@ -15,7 +15,9 @@ test('the report tells a scan from reads of the same few names', () => {
     lookUp(2, step % 100);
     if (++nowMs % 100 === 0) meter.tick(100);
   }
-  const [scanned, reread] = [1, 2].map((id) => meter.report().shards.find(({ directory }) => directory === id));
+  const [scanned, reread] = [1, 2].map((id) =>
+    meter.report().shards.find(({ directory }) => directory === id),
+  );
   expect(scanned?.reads[0]).toBeCloseTo(1000);
   expect(scanned?.repeatedPart).toBeLessThan(0.01);
   expect(reread?.repeatedPart).toBeGreaterThan(0.99);
@@ -49,5 +51,9 @@ test('a reader reports the reads of one directory’s files by their slots', () 
   nowMs = 500;
   meter.tick(500);
   const [more, fewer] = meter.report().shards;
-  expect([more?.slot, fewer?.slot, (more?.reads[0] ?? 0) / (fewer?.reads[0] ?? 0)]).toEqual([5, 3, expect.closeTo(3)]);
+  expect([more?.slot, fewer?.slot, (more?.reads[0] ?? 0) / (fewer?.reads[0] ?? 0)]).toEqual([
+    5,
+    3,
+    expect.closeTo(3),
+  ]);
 });

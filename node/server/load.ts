@@ -1,6 +1,6 @@
+import type { LoadReport, Rates, ShardHeat } from '../../core/cluster/report.ts';
 import type { Clock } from '../../core/environment.ts';
 import type { Subject } from '../../core/protocol/operation.ts';
-import type { LoadReport, Rates, ShardHeat } from '../../core/report.ts';
 import { type Read, Repeats } from './repeats.ts';
 
 const PERIOD_MS = 500;
@@ -26,11 +26,21 @@ const heatOf = ({ reads, writes }: ShardHeat): number => Math.max(...reads) + Ma
 function selected(shards: ShardHeat[], busiest: number, largest: number): ShardHeat[] {
   const byHeat = shards.toSorted((a, b) => heatOf(b) - heatOf(a));
   const bySize = byHeat.slice(busiest).filter(({ entries }) => entries !== null);
-  return [...byHeat.slice(0, busiest), ...bySize.sort((a, b) => (b.entries ?? 0) - (a.entries ?? 0)).slice(0, largest)];
+  return [
+    ...byHeat.slice(0, busiest),
+    ...bySize.sort((a, b) => (b.entries ?? 0) - (a.entries ?? 0)).slice(0, largest),
+  ];
 }
 
-/** A reader answers for the files of several primaries, and the operator must know whose they were. */
-const nameOf = ({ directory, shard, slot, asReader }: Subject & { slot: number; asReader: boolean }): string =>
+/**
+ * A reader answers for the files of several primaries, and the operator must know whose they were.
+ */
+const nameOf = ({
+  directory,
+  shard,
+  slot,
+  asReader,
+}: Subject & { slot: number; asReader: boolean }): string =>
   `${directory} ${shard} ${asReader ? slot : ''}`;
 
 /** Measures what a server is asked to do, for the balancer. */
@@ -50,7 +60,10 @@ export class LoadMeter {
   #lastTick: number;
   #delayMs = 0;
 
-  constructor(clock: Clock, entriesIn: (slot: number, directory: number, shard: number) => number | null) {
+  constructor(
+    clock: Clock,
+    entriesIn: (slot: number, directory: number, shard: number) => number | null,
+  ) {
     this.#clock = clock;
     this.#entriesIn = entriesIn;
     this.#periodStart = clock.monotonicMs();
@@ -58,11 +71,19 @@ export class LoadMeter {
     this.#ratesAt = this.#periodStart;
   }
 
-  /** The rates are of this moment: while the load changes, those of unlike ages would make even servers look uneven. */
+  /**
+   * The rates are of this moment: while the load changes, those of unlike ages would make even
+   * servers look uneven.
+   */
   report(): LoadReport {
     this.#foldRates(this.#clock.monotonicMs());
     const slots = [...this.#slotRates];
-    return { requestsPerSecond: this.#rate, queueDelayMs: this.#delayMs, slots, shards: this.#reported };
+    return {
+      requestsPerSecond: this.#rate,
+      queueDelayMs: this.#delayMs,
+      slots,
+      shards: this.#reported,
+    };
   }
 
   /** `read` is given if a reader could answer it. */
@@ -89,10 +110,14 @@ export class LoadMeter {
     if (read && this.#repeats.isRepeat(read)) count.repeats++;
   }
 
-  /** A timer waits behind the same work as a request does, so its lateness adds to the wait of the oldest request. */
+  /**
+   * A timer waits behind the same work as a request does, so its lateness adds to the wait of the
+   * oldest request.
+   */
   tick(intervalMs: number, waitedMs = 0): void {
     const now = this.#clock.monotonicMs();
-    this.#delayMs += (Math.max(0, now - this.#lastTick - intervalMs) + waitedMs - this.#delayMs) * 0.1;
+    this.#delayMs +=
+      (Math.max(0, now - this.#lastTick - intervalMs) + waitedMs - this.#delayMs) * 0.1;
     this.#lastTick = now;
     const elapsedMs = now - this.#periodStart;
     if (elapsedMs < PERIOD_MS) return;
@@ -108,7 +133,8 @@ export class LoadMeter {
     const elapsedMs = now - this.#ratesAt;
     if (elapsedMs <= 0) return;
     const weight = 1 - (1 - SLOT_SMOOTHING) ** (elapsedMs / PERIOD_MS);
-    const smooth = (rate: number, count = 0): number => rate + ((count * 1000) / elapsedMs - rate) * weight;
+    const smooth = (rate: number, count = 0): number =>
+      rate + ((count * 1000) / elapsedMs - rate) * weight;
     for (const slot of new Set([...this.#slotRates.keys(), ...this.#slotCounts.keys()])) {
       const rate = smooth(this.#slotRates.get(slot) ?? 0, this.#slotCounts.get(slot));
       if (rate < NEGLIGIBLE_PER_SECOND) this.#slotRates.delete(slot);
@@ -124,7 +150,9 @@ export class LoadMeter {
     const fold = (rates: Rates, count = 0): Rates =>
       rates.map(
         (rate, index) =>
-          rate + ((count * 1000) / elapsedMs - rate) * -Math.expm1(-elapsedMs / (WINDOWS_MS[index] as number)),
+          rate +
+          ((count * 1000) / elapsedMs - rate) *
+            -Math.expm1(-elapsedMs / (WINDOWS_MS[index] as number)),
       ) as Rates;
     for (const [name, { repeats, ...count }] of this.#counts) {
       const heat = this.#tracked.get(name) ?? {
@@ -143,9 +171,15 @@ export class LoadMeter {
     const warm: ShardHeat[] = [];
     for (const [name, heat] of this.#tracked) {
       const count = this.#counts.get(name);
-      const folded = { ...heat, reads: fold(heat.reads, count?.reads), writes: fold(heat.writes, count?.writes) };
+      const folded = {
+        ...heat,
+        reads: fold(heat.reads, count?.reads),
+        writes: fold(heat.writes, count?.writes),
+      };
       if (heatOf(folded) >= NEGLIGIBLE_PER_SECOND) warm.push(folded);
     }
-    this.#tracked = new Map(selected(warm, MAX_TRACKED, REPORTED.largest).map((heat) => [nameOf(heat), heat]));
+    this.#tracked = new Map(
+      selected(warm, MAX_TRACKED, REPORTED.largest).map((heat) => [nameOf(heat), heat]),
+    );
   }
 }

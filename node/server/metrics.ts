@@ -1,13 +1,16 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import { collectProcessMetrics, LATENCY_BUCKETS } from '../../core/metrics.ts';
-import { ROLES } from '../../core/table.ts';
+import { ROLES } from '../../core/cluster/table.ts';
+import { collectProcessMetrics, LATENCY_BUCKETS } from '../../core/system/metrics.ts';
 import { successMetrics } from '../history/successes.ts';
 import type { Server } from './server.ts';
 
 /** The metrics of one server. docs/metrics.md describes them; their names are a promise. */
 export class ServerMetrics {
   readonly registry = new Registry();
-  readonly #requests = this.#counter('requests_total', 'Requests to slots, by outcome.', ['operation', 'outcome']);
+  readonly #requests = this.#counter('requests_total', 'Requests to slots, by outcome.', [
+    'operation',
+    'outcome',
+  ]);
   readonly #latency = new Histogram({
     name: 'dirpath_request_duration_seconds',
     help: 'Time from receiving a request to answering it.',
@@ -15,17 +18,31 @@ export class ServerMetrics {
     buckets: LATENCY_BUCKETS,
     registers: [this.registry],
   });
-  readonly #queueDelay = this.#gauge('queue_delay_seconds', 'How long requests wait before they are taken up.');
-  readonly #entries = this.#gauge('entries', 'Directories, directory entries or chunks in all copies held.');
+  readonly #queueDelay = this.#gauge(
+    'queue_delay_seconds',
+    'How long requests wait before they are taken up.',
+  );
+  readonly #entries = this.#gauge(
+    'entries',
+    'Directories, directory entries or chunks in all copies held.',
+  );
   readonly #bytes = this.#gauge('stored_bytes', 'File data in all copies held.');
   readonly #slots = this.#gauge('slots', 'Slots by this server’s part in them.', ['state']);
-  readonly #tableVersion = this.#gauge('table_version', 'Version of the mapping table in use.', ['tier']);
+  readonly #tableVersion = this.#gauge('table_version', 'Version of the mapping table in use.', [
+    'tier',
+  ]);
   readonly #logBytes = this.#gauge('log_bytes', 'Log written since the last checkpoint began.');
   readonly #diskFree = this.#gauge('disk_free_bytes', 'Free space on the data volume.');
   readonly #diskTotal = this.#gauge('disk_size_bytes', 'Size of the data volume.');
-  readonly #diskReserve = this.#gauge('disk_reserve_bytes', 'With less than this free, writes are refused.');
+  readonly #diskReserve = this.#gauge(
+    'disk_reserve_bytes',
+    'With less than this free, writes are refused.',
+  );
   readonly #moved = this.#counter('moved_bytes_total', 'Bytes sent to joining copies.');
-  readonly #checksumErrors = this.#counter('checksum_errors_total', 'Reads of rows and chunks that failed a checksum.');
+  readonly #checksumErrors = this.#counter(
+    'checksum_errors_total',
+    'Reads of rows and chunks that failed a checksum.',
+  );
   readonly #sampleSuccesses = successMetrics(this.registry);
 
   constructor(role: string) {

@@ -2,15 +2,16 @@ import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { fastify } from 'fastify';
 import { pino } from 'pino';
+import { joinAddress, splitAddress } from '../../core/address.ts';
+import type { Role } from '../../core/cluster/table.ts';
 import { deferred } from '../../core/concurrency.ts';
-import { writeFileDurably } from '../../core/durable-file.ts';
-import { parseKeyring } from '../../core/keyring.ts';
 import { MAX_CONNECTIONS } from '../../core/limits.ts';
-import { HTTP_LIMITS } from '../../core/metrics.ts';
-import { joinAddress, splitAddress, systemEnvironment } from '../../core/system-environment.ts';
-import type { Role } from '../../core/table.ts';
+import { parseKeyring } from '../../core/security/keyring.ts';
+import { writeFileDurably } from '../../core/system/durable-file.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
+import { HTTP_LIMITS } from '../../core/system/metrics.ts';
+import { tuneProcess } from '../../core/system/tuning.ts';
 import { readTextFile } from '../../core/text.ts';
-import { tuneProcess } from '../../core/tuning.ts';
 import { openDataDirectory } from '../storage/data-directory.ts';
 import { MisorderedDatabase } from '../storage/rebuild.ts';
 import { followKeyFile } from './key-file.ts';
@@ -27,7 +28,9 @@ export interface ProcessOptions {
   scrubInterval?: number;
 }
 
-/** Runs a server until SIGTERM or SIGINT. It rejects if the server cannot start, or its disk fails. */
+/**
+ * Runs a server until SIGTERM or SIGINT. It rejects if the server cannot start, or its disk fails.
+ */
 export async function runServerProcess(role: Role, options: ProcessOptions): Promise<void> {
   tuneProcess({ carriesChunks: role === 'osd' });
   const ended = deferred();
@@ -40,7 +43,8 @@ export async function runServerProcess(role: Role, options: ProcessOptions): Pro
   let server: Server | undefined;
   const http = fastify(HTTP_LIMITS);
   http.server.maxConnections = MAX_CONNECTIONS;
-  // Alive from before recovery and whatever the rest of the cluster does, so that no probe kills a busy server.
+  // Alive from before recovery and whatever the rest of the cluster does, so that no probe kills a
+  // busy server.
   http.get('/healthz', () => 'ok\n');
   http.get('/readyz', (_, reply) => (server ? 'ok\n' : reply.code(503).send('recovering\n')));
   http.get('/metrics', (_, reply) => {
@@ -67,9 +71,18 @@ export async function runServerProcess(role: Role, options: ProcessOptions): Pro
       ended.reject(error);
     },
   });
-  const stopFollowing = followKeyFile(options.keyFile, systemEnvironment.clock, logger, server.useKeyring.bind(server));
+  const stopFollowing = followKeyFile(
+    options.keyFile,
+    systemEnvironment.clock,
+    logger,
+    server.useKeyring.bind(server),
+  );
   const endpoint = { format: 1, pid: process.pid, address: server.address, httpAddress };
-  await writeFileDurably(join(options.data, 'endpoint.json'), `${JSON.stringify(endpoint)}\n`, 0o660);
+  await writeFileDurably(
+    join(options.data, 'endpoint.json'),
+    `${JSON.stringify(endpoint)}\n`,
+    0o660,
+  );
   logger.info({ address: server.address, httpAddress }, 'listening');
 
   await ended.promise.catch(async (error) => {

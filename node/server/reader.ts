@@ -1,22 +1,23 @@
+import type { Table } from '../../core/cluster/table.ts';
 import type { Environment } from '../../core/environment.ts';
-import { LeaseCache } from '../../core/lease-cache.ts';
+import { fromFailure } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import { identityOf, type OnSubject } from '../../core/protocol/identity.ts';
 import type { Leased, LeaseRequest, Recall } from '../../core/protocol/lease.ts';
 import type { Operation } from '../../core/protocol/operation.ts';
 import type { Granted } from '../../core/protocol/values.ts';
-import type { Router } from '../../core/router.ts';
-import type { Table } from '../../core/table.ts';
+import { LeaseCache } from '../../core/routing/lease-cache.ts';
+import type { Router } from '../../core/routing/router.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
-import { fromFailure } from '../../core/wire/messages.ts';
 import { Leases } from '../replica/leases.ts';
-import type { Grants } from './grants.ts';
+import type { Grants } from '../service/grants.ts';
 
 const CACHE_BYTES = 64 * MiB;
 
 /**
- * Answers reads of a hot directory that another server leads. It is a client of that primary with a large cache,
- * under the same leases as any client, and it passes leases and recalls on to its own clients.
+ * Answers reads of a hot directory that another server leads. It is a client of that primary with a
+ * large cache, under the same leases as any client, and it passes leases and recalls on to its own
+ * clients.
  */
 export class Reader {
   readonly leases: Leases;
@@ -53,7 +54,10 @@ export class Reader {
       reply = await this.#router.callLeased(operation, args, { onBehalfOf: claims, staleMs });
       if (reply.lease) entry = this.#cache.put(ticket, key, reply, reply.lease);
     }
-    reply ??= { result: await this.#router.call(operation, args, { onBehalfOf: claims }), lease: null };
+    reply ??= {
+      result: await this.#router.call(operation, args, { onBehalfOf: claims }),
+      lease: null,
+    };
 
     if (!wanted) {
       if (reply.failure) throw fromFailure(reply.failure);
@@ -61,14 +65,21 @@ export class Reader {
     }
     if (!entry || staleMs) return { ...reply, lease: null };
     const now = this.#environment.clock.monotonicMs();
-    const limits = { tenancyMs: entry.tenancy.until - now, leaseMs: entry.until - now };
-    return { ...reply, lease: this.leases.grant(entry.tenancy.id, peer, wanted, entry.topics, limits) };
+    const limits = { slotLeaseMs: entry.slotLease.until - now, leaseMs: entry.until - now };
+    return {
+      ...reply,
+      lease: this.leases.grant(entry.slotLease.id, peer, wanted, entry.topics, limits),
+    };
   }
 
   async recall({ topics, writer }: Recall, table: Table | undefined): Promise<void> {
     this.#cache.recall(topics);
     // With no writer, the primary is giving up its slot.
     const waitsForClients = writer === undefined || table?.consistency !== 'timeout';
-    await this.leases.recall(topics, { client: writer, waitsForClients, waitsForStaleReaders: true });
+    await this.leases.recall(topics, {
+      client: writer,
+      waitsForClients,
+      waitsForStaleReaders: true,
+    });
   }
 }

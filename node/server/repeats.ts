@@ -1,4 +1,4 @@
-import { hashId, hashName } from '../../core/placement.ts';
+import { hashId, hashName } from '../../core/filesystem/placement.ts';
 
 const GENERATION_MS = 8000;
 const MAX_GENERATION = 65_536;
@@ -14,7 +14,10 @@ export interface Read {
   offset?: number;
 }
 
-/** Tells a read that a reader could have answered from its cache from one that is part of a scan. It is an estimate. */
+/**
+ * Tells a read that a reader could have answered from its cache from one that is part of a scan. It
+ * is an estimate.
+ */
 export class Repeats {
   #recent = new Set<number>();
   #earlier = new Set<number>();

@@ -1,44 +1,60 @@
-import { type Cancel, type Environment, every, type Listener, type Logger, sleep } from '../../core/environment.ts';
-import { DirPathError, messageOf } from '../../core/errors.ts';
-import { fingerprintOf, generationsOf, type Keyring, peerKeyOf } from '../../core/keyring.ts';
-import { isUnconfined, type Key } from '../../core/keys.ts';
-import type { DiskReport, Report } from '../../core/report.ts';
-import { Router } from '../../core/router.ts';
+import type { DiskReport, Report } from '../../core/cluster/report.ts';
 import {
   packTable,
   parseTable,
   type Role,
-  type Table,
   tablesNewerThan,
-  type Versions,
   versionsOf,
-} from '../../core/table.ts';
-import { TableCache } from '../../core/table-cache.ts';
+} from '../../core/cluster/table.ts';
+import {
+  type Cancel,
+  type Environment,
+  every,
+  type Listener,
+  type Logger,
+  sleep,
+} from '../../core/environment.ts';
+import { DirPathError, messageOf } from '../../core/errors.ts';
+import * as control from '../../core/protocol/control-procedures.ts';
+import type { Handler } from '../../core/protocol/procedure.ts';
+import { byName, handler, parseArgs } from '../../core/protocol/procedure.ts';
+import { Router } from '../../core/routing/router.ts';
+import { TableCache } from '../../core/routing/table-cache.ts';
+import {
+  fingerprintOf,
+  generationsOf,
+  type Keyring,
+  peerKeyOf,
+} from '../../core/security/keyring.ts';
+import type { Claims } from '../../core/security/keys.ts';
+import { isUnconfined, type Key } from '../../core/security/keys.ts';
 import { Acceptor, type Peer } from '../../core/wire/acceptor.ts';
 import { Gate } from '../../core/wire/gate.ts';
 import { ConnectionPool } from '../../core/wire/pool.ts';
 import { reportHistory } from '../history/service.ts';
 import { indexService } from '../index/service.ts';
+import { inspectionRoutes } from '../inspection/routes.ts';
 import { mdsService } from '../mds/service.ts';
 import { osdService } from '../osd/service.ts';
-import type { Draft } from '../replica/draft.ts';
 import { Replica } from '../replica/replica.ts';
-import { Store } from '../replica/store.ts';
 import { HEARTBEAT_MS, TICK_MS } from '../replica/timing.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { Grants } from '../service/grants.ts';
+import type { Route, Service } from '../service/service.ts';
 import type { Disk } from '../storage/disk.ts';
+import { Store } from '../storage/store.ts';
 import { measureDisk } from './disk-space.ts';
 import { checkKey, dispatch } from './dispatch.ts';
-import { Editions } from './editions.ts';
-import { Grants } from './grants.ts';
 import { Housekeeping } from './housekeeping.ts';
-import { inspectionRoutes } from './inspection.ts';
-import { KeyLedger } from './key-ledger.ts';
+import { KeyRecordStore } from './key-record-store.ts';
 import { LoadMeter } from './load.ts';
 import { Reader } from './reader.ts';
-import type { Route, Service } from './service.ts';
+import { ReportVersions } from './report-versions.ts';
 
 const SERVICES = { index: indexService, mds: mdsService, osd: osdService };
-/** For calls to other slots. Their callers retry, so this only bounds how long names stay reserved. */
+/**
+ * For calls to other slots. Their callers retry, so this only bounds how long names stay reserved.
+ */
 const PEER_TIMEOUT_MS = 5000;
 const PATROL_MS = 500;
 /** How long a connection can outlast its key's expiry. */
@@ -47,8 +63,11 @@ const MAX_HANDOVER_MS = 5000;
 const MAX_FAREWELL_MS = 500;
 /** An operator that has not asked for a report in this long will not arrange a handover either. */
 const OPERATOR_SILENCE_MS = 1500;
-/** Behind the requests of a swamped server, these would show it as down, or its load of a later time than the others'. */
-const STATUS_CALLS = new Set(['report', 'tables']);
+/**
+ * Behind the requests of a swamped server, these would show it as down, or its load of a later time
+ * than the others'.
+ */
+const STATUS_CALLS = new Set([control.report.name, control.newerTables.name]);
 export const DEFAULT_SCRUB_INTERVAL_MS = 6 * 3_600_000;
 
 export interface ServerOptions {
@@ -62,7 +81,10 @@ export interface ServerOptions {
   scrubIntervalMs?: number | undefined;
   /** Called for each request to a slot, with `ok` or the error's code. */
   observe?(operation: string, outcome: string, durationMs: number): void;
-  /** The disk can no longer be trusted. The server has stopped answering, and its process should end. */
+  /**
+   * The disk can no longer be trusted. The server has stopped answering, and its process should
+   * end.
+   */
   failed(error: unknown): void;
 }
 
@@ -79,12 +101,13 @@ export class Server {
   readonly #acceptor: Acceptor;
   readonly #gate: Gate;
   readonly #grants: Grants;
-  readonly #ledger: KeyLedger;
+  readonly #keyRecords: KeyRecordStore;
   readonly #keys: { current: Key; fingerprint: string };
   readonly #reader: Reader;
   readonly #load: LoadMeter;
-  readonly #editions: Editions;
+  readonly #reportVersions: ReportVersions;
   readonly #routes: Map<string, Route>;
+  readonly #procedures: Map<string, Handler<Claims>>;
   readonly #timers: Cancel[];
   #listener: Listener | undefined;
   #disk: DiskReport;
@@ -97,7 +120,11 @@ export class Server {
       server?.halt();
       options.failed(error);
     });
-    const started = new Server(options, store, await measureDisk(options.disk, options.reserveBytes));
+    const started = new Server(
+      options,
+      store,
+      await measureDisk(options.disk, options.reserveBytes),
+    );
     server = started;
     try {
       started.#listener = await options.environment.network.listen(
@@ -119,16 +146,17 @@ export class Server {
     this.#options = options;
     this.#disk = disk;
     this.#keys = keysOf(keyring);
-    this.#ledger = new KeyLedger(store, () => this.#acceptor.review());
-    this.#gate = new Gate(clock, keyring, (name) => this.#ledger.isRevoked(name));
+    this.#keyRecords = new KeyRecordStore(store, () => this.#acceptor.review());
+    this.#gate = new Gate(clock, keyring, (name) => this.#keyRecords.isRevoked(name));
     this.#pool = new ConnectionPool(environment, this.#keys, (recall) =>
       this.#reader.recall(recall, this.replica.tables[role]),
     );
     const cache = new TableCache(environment, this.#pool, []);
     this.#router = new Router(environment, this.#pool, cache, PEER_TIMEOUT_MS);
     const diskFull = (): boolean => this.#disk.full;
-    const salvage = (draft: Draft): void => service.salvage?.(draft);
-    const hasPast = (key: string): boolean => service.tagsWithAPast?.includes(key.charAt(0)) ?? false;
+    const salvage = (batch: WriteBatch): void => service.salvage?.(batch);
+    const hasPast = (key: string): boolean =>
+      service.tagsWithAPast?.includes(key.charAt(0)) ?? false;
     this.replica = new Replica(
       { member, environment, logger, pool: this.#pool, store, diskFull, salvage, hasPast },
       role,
@@ -140,9 +168,9 @@ export class Server {
     const service: Service = SERVICES[role]({ environment, host, grants, router: this.#router });
     this.#reader = new Reader(environment, this.#router, grants);
     this.#load = new LoadMeter(clock, (...shard) => service.entriesIn?.(...shard) ?? null);
-    this.#editions = new Editions(environment.randomBytes(9).toString('base64'));
-    const routes = [...service.routes, ...inspectionRoutes(role, host, slots)];
-    this.#routes = new Map(routes.map((route) => [route.operation.name, route]));
+    this.#reportVersions = new ReportVersions(environment.randomBytes(9).toString('base64'));
+    this.#routes = byName([...service.routes, ...inspectionRoutes(role, host, slots)]);
+    this.#procedures = byName([...this.#controlHandlers(), ...this.replica.handlers]);
     this.#acceptor = new Acceptor({
       environment,
       gate: this.#gate,
@@ -157,7 +185,7 @@ export class Server {
       every(clock, TICK_MS, () => {
         housekeeping.sweepDue(this.replica.tick());
         this.#reader.leases.pruneIfDue();
-        this.#load.tick(TICK_MS, this.#acceptor.turnstile.delayMs);
+        this.#load.tick(TICK_MS, this.#acceptor.admissionQueue.delayMs);
       }),
       every(clock, REVIEW_MS, () => this.#acceptor.review()),
       this.#repeat(PATROL_MS, () => housekeeping.patrol()),
@@ -165,7 +193,9 @@ export class Server {
       this.#repeat(HEARTBEAT_MS, async () => {
         this.#disk = await measureDisk(options.disk, options.reserveBytes);
       }),
-      this.#repeat(options.scrubIntervalMs ?? DEFAULT_SCRUB_INTERVAL_MS, () => housekeeping.scrubAll()),
+      this.#repeat(options.scrubIntervalMs ?? DEFAULT_SCRUB_INTERVAL_MS, () =>
+        housekeeping.scrubAll(),
+      ),
     ];
   }
 
@@ -190,7 +220,7 @@ export class Server {
       cluster: Object.values(tables)[0]?.cluster ?? null,
       versions: versionsOf(tables),
       keyring: this.#keys.fingerprint,
-      keyRecords: this.#ledger.fingerprint,
+      keyRecords: this.#keyRecords.fingerprint,
       stopping: this.#stopping,
       disk: this.#disk,
       unreachable: host.peers.unreachable(),
@@ -200,11 +230,12 @@ export class Server {
     };
   }
 
-  /** Gives the operator a moment to hand our slots over, then stops with everything checkpointed. */
+  /** Gives the operator a moment to hand our slots over, then stops with everything flushed. */
   async stop(): Promise<void> {
     const { clock } = this.#options.environment;
     const deadline = clock.monotonicMs() + MAX_HANDOVER_MS;
-    const mayWait = (): boolean => clock.monotonicMs() < Math.min(deadline, this.#watchedAt + OPERATOR_SILENCE_MS);
+    const mayWait = (): boolean =>
+      clock.monotonicMs() < Math.min(deadline, this.#watchedAt + OPERATOR_SILENCE_MS);
     this.#stopping = true;
     while (this.replica.sharesSlots() && mayWait()) await sleep(clock, TICK_MS / 5);
     // A successor that hears that we know of it need not wait out our lease.
@@ -213,7 +244,7 @@ export class Server {
     const farewell = recalled.then(() => peers.announce()).then(() => true);
     if (await Promise.race([farewell, sleep(clock, MAX_FAREWELL_MS)])) this.#pool.depart();
     this.halt();
-    await this.replica.host.store.checkpoint();
+    await this.replica.host.store.flush();
   }
 
   /** Stops answering at once. */
@@ -233,29 +264,47 @@ export class Server {
       if (running) return;
       running = true;
       task()
-        .catch((error) => this.#options.logger.warn({ reason: messageOf(error) }, 'a periodic task failed'))
+        .catch((error) =>
+          this.#options.logger.warn({ reason: messageOf(error) }, 'a periodic task failed'),
+        )
         .finally(() => {
           running = false;
         });
     });
   }
 
-  async #handle(operation: string, body: unknown, peer: Peer): Promise<unknown> {
-    const route = this.#routes.get(operation);
+  #controlHandlers(): Handler<Claims>[] {
+    const { replica } = this;
+    return [
+      handler(control.newerTables, (_, known) =>
+        tablesNewerThan(replica.tables, { ...versionsOf({}), ...known }).map(packTable),
+      ),
+      handler(control.install, (_, tables) => replica.install(tables.map(parseTable))),
+      handler(control.capacity, () => this.#disk),
+      handler(control.exchangeKeyRecords, (claims, records) =>
+        this.#keyRecords.exchange(records, claims),
+      ),
+      handler(control.report, (claims, knownVersion) => {
+        if (claims.kind === 'cluster')
+          this.#watchedAt = this.#options.environment.clock.monotonicMs();
+        return this.#reportVersions.stamp(this.report(), knownVersion);
+      }),
+    ];
+  }
+
+  async #handle(name: string, body: unknown, peer: Peer): Promise<unknown> {
+    const route = this.#routes.get(name);
     if (route) return this.#serve(route, body, peer);
-    if (operation === 'tables')
-      return tablesNewerThan(this.replica.tables, { ...versionsOf({}), ...(body as Versions) }).map(packTable);
-    if (operation === 'capacity') return this.#disk;
-    if (operation === 'keyRecords') return this.#ledger.exchange(body, peer.claims);
-    if (operation === 'report') {
-      checkKey('admin', peer.claims);
-      if (peer.claims.kind === 'cluster') this.#watchedAt = this.#options.environment.clock.monotonicMs();
-      return this.#editions.stamp(this.report(), body);
-    }
-    if (peer.claims.kind !== 'cluster')
-      throw new DirPathError('ENOSYS', `no operation ${JSON.stringify(operation)} for this key`);
-    if (operation === 'install') return this.replica.install((body as Table[]).map(parseTable));
-    return this.replica.handle(operation, body);
+    const { claims } = peer;
+    const known = this.#procedures.get(name);
+    const isClient = claims.kind !== 'cluster';
+    if (!known || (isClient && known.definition.kind === 'peer'))
+      throw new DirPathError(
+        'ENOSYS',
+        `no operation ${JSON.stringify(name)}${isClient ? ' for this key' : ''}`,
+      );
+    checkKey(known.definition.kind, claims);
+    return known.handle(claims, parseArgs(known.definition, body));
   }
 
   async #serve(route: Route, body: unknown, peer: Peer): Promise<unknown> {
@@ -275,12 +324,13 @@ export class Server {
     } catch (error) {
       outcome = error instanceof DirPathError ? error.code : 'EIO';
       if (!(error instanceof DirPathError))
-        logger.error({ err: error, operation: route.operation.name }, 'a request failed');
+        logger.error({ err: error, operation: route.definition.name }, 'a request failed');
       // Another slot was out of reach. That is our trouble, and the caller should keep trying.
-      if (outcome === 'ETIMEDOUT' || outcome === 'ESHUTDOWN') throw new DirPathError('EAGAIN', messageOf(error));
+      if (outcome === 'ETIMEDOUT' || outcome === 'ESHUTDOWN')
+        throw new DirPathError('EAGAIN', messageOf(error));
       throw error;
     } finally {
-      observe?.(route.operation.name, outcome, environment.clock.monotonicMs() - startedAt);
+      observe?.(route.definition.name, outcome, environment.clock.monotonicMs() - startedAt);
     }
   }
 }

@@ -1,13 +1,23 @@
 import { randomBytes } from 'node:crypto';
 import { constants } from 'node:fs';
-import { access, type FileHandle, mkdir, open, readdir, readFile, rename, rm, statfs } from 'node:fs/promises';
+import {
+  access,
+  type FileHandle,
+  mkdir,
+  open,
+  readdir,
+  readFile,
+  rename,
+  rm,
+  statfs,
+} from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { open as openLmdb, type RootDatabase } from 'lmdb';
-import { lockDirectory } from '../../core/directory-lock.ts';
-import { syncDirectory, writeFileDurably } from '../../core/durable-file.ts';
+import type { Role } from '../../core/cluster/table.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
-import type { Role } from '../../core/table.ts';
+import { lockDirectory } from '../../core/system/directory-lock.ts';
+import { syncDirectory, writeFileDurably } from '../../core/system/durable-file.ts';
 import type { BlobFiles, Database, Disk, LogFile, Row } from './disk.ts';
 import { rebuildDatabase } from './rebuild.ts';
 
@@ -37,11 +47,13 @@ async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
 
 /** Undefined for a directory that has never been a member's. */
 async function readIdentity(directory: string, role: Role): Promise<string | undefined> {
-  const refuse = (cause: string): DirPathError => new DirPathError('EINVAL', `${directory} ${cause}`);
+  const refuse = (cause: string): DirPathError =>
+    new DirPathError('EINVAL', `${directory} ${cause}`);
   const text = await unlessMissing(readFile(join(directory, IDENTITY_FILE), 'utf8'));
   if (text === undefined) {
     const log = await unlessMissing(readFile(join(directory, LOG_FILES[0])));
-    if (log?.length) throw refuse(`holds data but no ${IDENTITY_FILE}; restore that file, or empty the directory`);
+    if (log?.length)
+      throw refuse(`holds data but no ${IDENTITY_FILE}; restore that file, or empty the directory`);
     return undefined;
   }
   let identity: { format?: unknown; role?: unknown; member?: unknown };
@@ -55,9 +67,12 @@ async function readIdentity(directory: string, role: Role): Promise<string | und
       `has data format ${identity.format}, and this release reads ${DATA_FORMAT}; run the release that wrote it`,
     );
   }
-  if (identity.role !== role) throw refuse(`belongs to an ${identity.role} server; choose another directory`);
-  if (typeof identity.member !== 'string') throw refuse(`has no member id in ${IDENTITY_FILE}; restore that file`);
-  // With these gone the member would come back under its old id, without the writes it acknowledged.
+  if (identity.role !== role)
+    throw refuse(`belongs to an ${identity.role} server; choose another directory`);
+  if (typeof identity.member !== 'string')
+    throw refuse(`has no member id in ${IDENTITY_FILE}; restore that file`);
+  // With these gone the member would come back under its old id, without the writes it
+  // acknowledged.
   for (const name of [DATABASE_FILE, ...LOG_FILES]) {
     await access(join(directory, name)).catch(() => {
       throw refuse(`has lost ${name}; empty the directory, and the server joins as a new member`);
@@ -70,16 +85,23 @@ async function readIdentity(directory: string, role: Role): Promise<string | und
 function unusedBytes(lmdb: RootDatabase<Buffer, Buffer>): number {
   type Tree = Record<'treeBranchPageCount' | 'treeLeafPageCount' | 'overflowPages', number>;
   const stats = lmdb.getStats() as Tree & { free: Tree; pageSize: number; lastPageNumber: number };
-  const pagesOf = (tree: Tree): number => tree.treeBranchPageCount + tree.treeLeafPageCount + tree.overflowPages;
-  return Math.max(0, stats.lastPageNumber - 1 - pagesOf(stats) - pagesOf(stats.free)) * stats.pageSize;
+  const pagesOf = (tree: Tree): number =>
+    tree.treeBranchPageCount + tree.treeLeafPageCount + tree.overflowPages;
+  return (
+    Math.max(0, stats.lastPageNumber - 1 - pagesOf(stats) - pagesOf(stats.free)) * stats.pageSize
+  );
 }
 
 function adaptDatabase(lmdb: RootDatabase<Buffer, Buffer>): Database {
   const binary = (key: string): Buffer => Buffer.from(key, 'latin1');
-  const toRow = ({ key, value }: { key: Buffer; value: Buffer }): Row => [key.toString('latin1'), value];
+  const toRow = ({ key, value }: { key: Buffer; value: Buffer }): Row => [
+    key.toString('latin1'),
+    value,
+  ];
   return {
     get(key) {
-      // It gives its own buffer, with `length` set to the value's. A copy from Node's pool is cheaper than its own.
+      // It gives its own buffer, with `length` set to the value's. A copy from Node's pool is
+      // cheaper than its own.
       const shared = lmdb.getBinaryFast(binary(key));
       if (!shared) return undefined;
       const value = Buffer.allocUnsafe(shared.length);
@@ -94,7 +116,8 @@ function adaptDatabase(lmdb: RootDatabase<Buffer, Buffer>): Database {
     },
     async write(effects) {
       await lmdb.batch(() => {
-        for (const [key, value] of effects) void (value ? lmdb.put(binary(key), value) : lmdb.remove(binary(key)));
+        for (const [key, value] of effects)
+          void (value ? lmdb.put(binary(key), value) : lmdb.remove(binary(key)));
       });
       lmdb.resetReadTxn();
     },
@@ -105,7 +128,7 @@ function openDatabase(path: string): RootDatabase<Buffer, Buffer> {
   return openLmdb<Buffer, Buffer>(path, {
     keyEncoding: 'binary',
     encoding: 'binary',
-    // A checkpoint frees its part of the log, so a commit must mean "on disk".
+    // A flush frees its part of the log, so a commit must mean "on disk".
     overlappingSync: false,
   });
 }
@@ -113,15 +136,18 @@ function openDatabase(path: string): RootDatabase<Buffer, Buffer> {
 /** A crash at any point leaves the request, so the work is only done again. */
 async function rebuildIfRequested(directory: string): Promise<void> {
   if (!(await unlessMissing(readFile(join(directory, REBUILD_FILE))))) return;
-  const [path, freshPath] = [join(directory, DATABASE_FILE), join(directory, `fresh-${DATABASE_FILE}`)];
+  const path = join(directory, DATABASE_FILE);
+  const freshPath = join(directory, `fresh-${DATABASE_FILE}`);
   await rm(freshPath, { force: true });
-  const [damaged, fresh] = [openDatabase(path), openDatabase(freshPath)];
+  const damaged = openDatabase(path);
+  const fresh = openDatabase(freshPath);
   await rebuildDatabase(adaptDatabase(damaged), adaptDatabase(fresh)).finally(() =>
     Promise.all([damaged.close(), fresh.close()]),
   );
   await rename(freshPath, path);
   await syncDirectory(directory);
-  for (const leftover of [`${freshPath}-lock`, join(directory, REBUILD_FILE)]) await rm(leftover, { force: true });
+  for (const leftover of [`${freshPath}-lock`, join(directory, REBUILD_FILE)])
+    await rm(leftover, { force: true });
   await syncDirectory(directory);
 }
 
@@ -161,7 +187,12 @@ function adaptBlobFiles(root: string): BlobFiles {
       const handle = await unlessMissing(open(join(folderOf(slot), name), 'r'));
       if (!handle) return Buffer.alloc(0);
       try {
-        const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafe(length), 0, length, position);
+        const { buffer, bytesRead } = await handle.read(
+          Buffer.allocUnsafe(length),
+          0,
+          length,
+          position,
+        );
         return buffer.subarray(0, bytesRead);
       } finally {
         await handle.close();

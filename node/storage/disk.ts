@@ -3,7 +3,10 @@ export type Row = [key: string, value: Buffer];
 /** Null deletes the key. */
 export type Effect = [key: string, value: Buffer | null];
 
-/** What a server needs of its data directory. The simulation has one that loses what was not made durable. */
+/**
+ * What a server needs of its data directory. The simulation has one that loses what was not made
+ * durable.
+ */
 export interface Disk {
   readonly member: string;
   readonly database: Database;

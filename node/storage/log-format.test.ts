@@ -9,7 +9,9 @@ const GENERATION = 7;
 
 const batches = fc.array(fc.array(anyBytes, { maxLength: 4 }), { minLength: 1, maxLength: 5 });
 const encodeAll = (all: Buffer[][], generation = GENERATION, sealed = false): Buffer[] =>
-  all.map((records, index) => encodeBatch(SEED, generation, { records, sealed: sealed && index === all.length - 1 }));
+  all.map((records, index) =>
+    encodeBatch(SEED, generation, { records, sealed: sealed && index === all.length - 1 }),
+  );
 const fileOf = (all: Buffer[][], generation?: number, sealed?: boolean) =>
   Buffer.concat(encodeAll(all, generation, sealed));
 const read = (file: Buffer) => valueOrCode(() => decodeGeneration(file, SEED, GENERATION));
@@ -36,15 +38,21 @@ test('records come back in order, whatever the file held before', () => {
 test('a torn last batch is dropped whole, and nothing before it, whichever of its sectors were written', () => {
   const sectors = fc.array(fc.boolean(), { minLength: 1, maxLength: 8 });
   fc.assert(
-    fc.property(batches, earlierUse, fc.integer({ min: 1, max: 64 }), sectors, (all, earlier, sectorBytes, written) => {
-      const whole = fileOf(all);
-      const start = fileOf(all.slice(0, -1)).length;
-      const file = writtenOver(earlier, whole);
-      for (let at = start; at < whole.length; at++)
-        if (!written[Math.floor(at / sectorBytes) % written.length]) file[at] = earlier[at] ?? 0;
-      const kept = file.subarray(0, whole.length).equals(whole) ? all : all.slice(0, -1);
-      expect(read(file)).toEqual({ value: { records: kept.flat(), sealed: false } });
-    }),
+    fc.property(
+      batches,
+      earlierUse,
+      fc.integer({ min: 1, max: 64 }),
+      sectors,
+      (all, earlier, sectorBytes, written) => {
+        const whole = fileOf(all);
+        const start = fileOf(all.slice(0, -1)).length;
+        const file = writtenOver(earlier, whole);
+        for (let at = start; at < whole.length; at++)
+          if (!written[Math.floor(at / sectorBytes) % written.length]) file[at] = earlier[at] ?? 0;
+        const kept = file.subarray(0, whole.length).equals(whole) ? all : all.slice(0, -1);
+        expect(read(file)).toEqual({ value: { records: kept.flat(), sealed: false } });
+      },
+    ),
     { numRuns: 500 },
   );
 });
@@ -72,12 +80,17 @@ test('a flipped bit before the last batch is reported, not taken for the end of 
 
 test("another member's log holds nothing", () => {
   fc.assert(
-    fc.property(batches, (all) => void expect(decodeGeneration(fileOf(all), SEED + 1, GENERATION).records).toEqual([])),
+    fc.property(
+      batches,
+      (all) => void expect(decodeGeneration(fileOf(all), SEED + 1, GENERATION).records).toEqual([]),
+    ),
   );
 });
 
 test('an altered file gives EIO, or the first of the records that were written', () => {
-  const written = batches.chain((all) => fc.tuple(fc.constant(all.flat()), alteredBytes(fc.constant(fileOf(all)))));
+  const written = batches.chain((all) =>
+    fc.tuple(fc.constant(all.flat()), alteredBytes(fc.constant(fileOf(all)))),
+  );
   fc.assert(
     fc.property(written, ([records, file]) => {
       const result = read(file);
@@ -89,21 +102,27 @@ test('an altered file gives EIO, or the first of the records that were written',
 });
 
 test('any bytes, even under right checksums, give EIO or records that lie within the file', () => {
-  const lengths = fc.array(fc.oneof(fc.constant(0), fc.nat(8)), { maxLength: 40 }).map((bytes) => Buffer.from(bytes));
-  const forged = fc.tuple(fc.oneof(anyBytes, lengths), fc.option(fc.nat(2 ** 31))).map(([body, claimed]) => {
-    const header = Buffer.alloc(16);
-    for (const [index, word] of [GENERATION, claimed ?? body.length, crc32(body)].entries())
-      header.writeUInt32BE(word, 4 * index);
-    header.writeUInt32BE(crc32(header.subarray(0, 12), SEED), 12);
-    return Buffer.concat([header, body]);
-  });
+  const lengths = fc
+    .array(fc.oneof(fc.constant(0), fc.nat(8)), { maxLength: 40 })
+    .map((bytes) => Buffer.from(bytes));
+  const forged = fc
+    .tuple(fc.oneof(anyBytes, lengths), fc.option(fc.nat(2 ** 31)))
+    .map(([body, claimed]) => {
+      const header = Buffer.alloc(16);
+      for (const [index, word] of [GENERATION, claimed ?? body.length, crc32(body)].entries())
+        header.writeUInt32BE(word, 4 * index);
+      header.writeUInt32BE(crc32(header.subarray(0, 12), SEED), 12);
+      return Buffer.concat([header, body]);
+    });
   fc.assert(
     fc.property(fc.oneof(anyBytes, forged), (file) => {
       const result = read(file);
       if ('code' in result) return void expect(result.code).toBe('EIO');
       const { records } = result.value;
       expect(records.every((record) => record.buffer === file.buffer)).toBe(true);
-      expect(records.reduce((sum, record) => sum + 4 + record.length, 0)).toBeLessThanOrEqual(file.length);
+      expect(records.reduce((sum, record) => sum + 4 + record.length, 0)).toBeLessThanOrEqual(
+        file.length,
+      );
     }),
     { numRuns: 2000 },
   );

@@ -14,7 +14,8 @@ const step = fc.oneof(
 test('ranges are in order and whole, and a checkpoint drops only what it stored', () => {
   fc.assert(
     fc.property(fc.array(step, { maxLength: 80, size: 'max' }), (steps) => {
-      const [overlay, model] = [new Overlay(), new Map<string, Buffer | null>()];
+      const overlay = new Overlay();
+      const model = new Map<string, Buffer | null>();
       const sorted = () => [...model].sort(([a], [b]) => (a < b ? -1 : 1));
       let frozen: Effect[] = [];
       for (const [kind, first, second] of steps) {
@@ -22,7 +23,9 @@ test('ranges are in order and whole, and a checkpoint drops only what it stored'
           overlay.set(first, second);
           model.set(first, second);
         } else if (kind === 'range') {
-          expect([...overlay.range(first, second)]).toEqual(sorted().filter(([at]) => at >= first && at < second));
+          expect([...overlay.range(first, second)]).toEqual(
+            sorted().filter(([at]) => at >= first && at < second),
+          );
           expect(overlay.get(first)).toBe(model.get(first));
         } else if (kind === 'freeze') {
           frozen = overlay.all();

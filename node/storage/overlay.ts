@@ -1,13 +1,18 @@
 import sortedBtree from 'sorted-btree';
+import { slotInKey } from '../schema/keys.ts';
 import type { Effect } from './disk.ts';
-import { slotInKey } from './keys.ts';
 
 const BTree = sortedBtree.default;
 
-/** The changes since the last checkpoint. Few slots are read in order meanwhile, so keys are sorted only on demand. */
+/**
+ * The changes since the last flush. Few slots are read in order meanwhile, so keys are sorted only
+ * on demand.
+ */
 export class Overlay {
   #values = new Map<string, Buffer | null>();
-  readonly #sorted = new BTree<string, undefined>(undefined, (a, b) => (a < b ? -1 : a > b ? 1 : 0));
+  readonly #sorted = new BTree<string, undefined>(undefined, (a, b) =>
+    a < b ? -1 : a > b ? 1 : 0,
+  );
   readonly #unsorted = new Map<number, string[]>();
 
   /** Null for a deleted row, and undefined for an unchanged one. */
@@ -24,7 +29,9 @@ export class Overlay {
   }
 
   *range(from: string, to: string): Generator<Effect, undefined> {
-    for (const slot of slotInKey(from) === slotInKey(to) ? [slotInKey(from)] : [...this.#unsorted.keys()]) {
+    for (const slot of slotInKey(from) === slotInKey(to)
+      ? [slotInKey(from)]
+      : [...this.#unsorted.keys()]) {
       for (const key of this.#unsorted.get(slot) ?? []) this.#sorted.set(key, undefined);
       this.#unsorted.delete(slot);
     }
@@ -36,7 +43,9 @@ export class Overlay {
 
   /** In the order of their keys, which is the cheapest for the database. */
   all(): Effect[] {
-    return [...this.#values.keys()].sort().map((key) => [key, this.#values.get(key) as Buffer | null]);
+    return [...this.#values.keys()]
+      .sort()
+      .map((key) => [key, this.#values.get(key) as Buffer | null]);
   }
 
   /** Drops these changes, unless they have been replaced since. */

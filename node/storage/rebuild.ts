@@ -1,18 +1,25 @@
 import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
+import { OWN_SLOT, uint16Key } from '../schema/keys.ts';
 import type { Database, Effect } from './disk.ts';
-import { OWN_SLOT, uint16Key } from './keys.ts';
 import { isIntact, seal } from './rows.ts';
 
-/** Present in a database that was rebuilt, until its store has stopped trusting the copies in it. */
+/**
+ * Present in a database that was rebuilt, until its store has stopped trusting the copies in it.
+ */
 export const REBUILT_KEY = `${uint16Key(OWN_SLOT)}r`;
 
 const BATCH_BYTES = 8 * MiB;
 
-/** A damaged key leads searches astray, and cannot even be deleted. Only a rebuild gets rid of it. */
+/**
+ * A damaged key leads searches astray, and cannot even be deleted. Only a rebuild gets rid of it.
+ */
 export class MisorderedDatabase extends DirPathError {
   constructor(cause: string) {
-    super('EIO', `the database is out of order (${cause}); start the server again, and it rebuilds it`);
+    super(
+      'EIO',
+      `the database is out of order (${cause}); start the server again, and it rebuilds it`,
+    );
   }
 }
 
@@ -23,7 +30,10 @@ export function databaseDamaged(cause: string): DirPathError {
   );
 }
 
-/** Copies the rows that pass their checksums. Other servers can correct a slot's rows, but not this server's own. */
+/**
+ * Copies the rows that pass their checksums. Other servers can correct a slot's rows, but not this
+ * server's own.
+ */
 export async function rebuildDatabase(damaged: Database, fresh: Database): Promise<void> {
   let batch: Effect[] = [];
   let bytes = 0;
@@ -32,7 +42,10 @@ export async function rebuildDatabase(damaged: Database, fresh: Database): Promi
   const isOwn = (key: string | undefined): boolean => key?.startsWith(uint16Key(OWN_SLOT)) ?? false;
   for (const row of damaged.from('\0')) {
     const key = isIntact(row) ? row[0] : undefined;
-    if ((isOwn(key) || isOwn(previous)) && !(key !== undefined && previous !== undefined && previous < key))
+    if (
+      (isOwn(key) || isOwn(previous)) &&
+      !(key !== undefined && previous !== undefined && previous < key)
+    )
       throw databaseDamaged("a bad row lies among the server's own");
     previous = key;
     if (key === undefined) continue;
@@ -40,7 +53,8 @@ export async function rebuildDatabase(damaged: Database, fresh: Database): Promi
     bytes += key.length + row[1].length;
     if (bytes < BATCH_BYTES) continue;
     await fresh.write(batch);
-    [batch, bytes] = [[], 0];
+    batch = [];
+    bytes = 0;
   }
   await fresh.write([...batch, [REBUILT_KEY, seal(REBUILT_KEY, Buffer.alloc(0))]]);
 }

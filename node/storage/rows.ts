@@ -23,7 +23,8 @@ export function seal(key: string, value: Buffer): Buffer {
 
 export function isIntact([key, stored]: Row): boolean {
   return (
-    stored.length >= CHECKSUM_BYTES && stored.readUInt32BE() === crc32(stored.subarray(CHECKSUM_BYTES), crc32(key))
+    stored.length >= CHECKSUM_BYTES &&
+    stored.readUInt32BE() === crc32(stored.subarray(CHECKSUM_BYTES), crc32(key))
   );
 }
 
@@ -32,7 +33,10 @@ function unseal(row: Row): Buffer {
   return row[1].subarray(CHECKSUM_BYTES);
 }
 
-/** The database with the changes since the last checkpoint laid over it. Every stored row is checked as it is read. */
+/**
+ * The database with the changes since the last flush laid over it. Every stored row is checked as
+ * it is read.
+ */
 export class Rows {
   readonly #database: Database;
   readonly #recent = new Overlay();
@@ -45,7 +49,10 @@ export class Rows {
     this.#recent.set(key, value);
   }
 
-  /** Believes a miss without looking further, which is cheaper than `get`. For rows that live only for moments. */
+  /**
+   * Believes a miss without looking further, which is cheaper than `get`. For rows that live only
+   * for moments.
+   */
   peek(key: string): Buffer | undefined {
     const recent = this.#recent.get(key);
     if (recent !== undefined) return recent ?? undefined;
@@ -60,7 +67,9 @@ export class Rows {
     return undefined;
   }
 
-  /** The rows from `from` up to but not including `to`. Nothing may be set while it is being read. */
+  /**
+   * The rows from `from` up to but not including `to`. Nothing may be set while it is being read.
+   */
   *range(from: string, to: string): Generator<Row> {
     const changes = this.#recent.range(from, to);
     let change: Effect | undefined = changes.next().value;
@@ -75,7 +84,10 @@ export class Rows {
     for (; change; change = changes.next().value) if (change[1]) yield change as Row;
   }
 
-  /** False if damage has moved this key out of order. Searches then go astray, and the row cannot even be deleted. */
+  /**
+   * False if damage has moved this key out of order. Searches then go astray, and the row cannot
+   * even be deleted.
+   */
   isInOrder(key: string): boolean {
     const [found, next] = this.#database.from(key);
     const [, previous] = this.#database.backFrom(key);
@@ -92,8 +104,8 @@ export class Rows {
   }
 
   /**
-   * A row whose key is damaged would pass for absent. It still lies where the search ends, so the rows on either
-   * side of the range are checked too.
+   * A row whose key is damaged would pass for absent. It still lies where the search ends, so the
+   * rows on either side of the range are checked too.
    */
   *#stored(from: string, to: string): Generator<Row> {
     const [before] = this.#database.backFrom(from);

@@ -1,7 +1,13 @@
 import { z } from 'zod';
-import { tableSchema } from '../../core/table.ts';
+import { tableSchema } from '../../core/cluster/table.ts';
 import { NAME_PATTERN, NAME_RULE } from './fields.ts';
-import { clusterSpecSchema, GROUP, mdsPoolSpecSchema, poolSpecSchema, VERSION } from './resources.ts';
+import {
+  clusterSpecSchema,
+  GROUP,
+  mdsPoolSpecSchema,
+  poolSpecSchema,
+  VERSION,
+} from './resources.ts';
 import { statusSchema } from './status.ts';
 
 /** The part of OpenAPI that the definitions use. */
@@ -39,20 +45,30 @@ function structural(source: OpenApi): OpenApi {
   if (result.minimum === Number.MIN_SAFE_INTEGER) delete result.minimum;
   if (result.maximum === Number.MAX_SAFE_INTEGER) delete result.maximum;
   if (only !== undefined) result.enum = [only];
-  if (quantity) Object.assign(result, { 'x-kubernetes-int-or-string': true, pattern: quantity, minimum: 0 });
-  if (additionalProperties) result.additionalProperties = structural(additionalProperties as OpenApi);
+  if (quantity)
+    Object.assign(result, { 'x-kubernetes-int-or-string': true, pattern: quantity, minimum: 0 });
+  if (additionalProperties)
+    result.additionalProperties = structural(additionalProperties as OpenApi);
   if (result.items) result.items = structural(result.items);
   if (result.properties) {
     result.properties = Object.fromEntries(
       Object.entries(result.properties).map(([name, field]) => [name, structural(field)]),
     );
   }
-  const validations = [...(immutable ? [IMMUTABLE_RULE] : []), ...((rules ?? []) as (typeof IMMUTABLE_RULE)[])];
+  const validations = [
+    ...(immutable ? [IMMUTABLE_RULE] : []),
+    ...((rules ?? []) as (typeof IMMUTABLE_RULE)[]),
+  ];
   if (validations.length > 0) result['x-kubernetes-validations'] = validations;
   return result;
 }
 
-const column = (name: string, type: string, jsonPath: string, priority = 0) => ({ name, type, jsonPath, priority });
+const column = (name: string, type: string, jsonPath: string, priority = 0) => ({
+  name,
+  type,
+  jsonPath,
+  priority,
+});
 const ready = (field: string): string => `.status.conditions[?(@.type=="Ready")].${field}`;
 const AGE = column('Age', 'date', '.metadata.creationTimestamp');
 const STATE = [
@@ -92,7 +108,10 @@ const KINDS = [
     ],
     subresources: { status: {} },
   },
-  pool('MdsPool', 'Metadata servers with the same settings. They hold directory entries, attributes and small files.'),
+  pool(
+    'MdsPool',
+    'Metadata servers with the same settings. They hold directory entries, attributes and small files.',
+  ),
   pool('OsdPool', 'Object servers with the same settings. They hold the chunks of larger files.'),
   {
     kind: 'MappingTable',
@@ -119,7 +138,13 @@ export function definitions() {
       const rule = `self.metadata.name.matches('${NAME_PATTERN}')`;
       schema['x-kubernetes-validations'] = [{ rule, message: `metadata.name ${NAME_RULE}` }];
     }
-    const version = { name: VERSION, served: true, storage: true, subresources, additionalPrinterColumns: columns };
+    const version = {
+      name: VERSION,
+      served: true,
+      storage: true,
+      subresources,
+      additionalPrinterColumns: columns,
+    };
     return {
       apiVersion: 'apiextensions.k8s.io/v1',
       kind: 'CustomResourceDefinition',

@@ -1,9 +1,11 @@
 import { z } from 'zod';
 
-// Marks in `meta` become validation rules in the CRDs; `manifests.ts` applies the same rules locally.
+// Marks in `meta` become validation rules in the CRDs; `manifests.ts` applies the same rules
+// locally.
 
 export const NAME_PATTERN = '^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$';
-export const NAME_RULE = 'must be at most 40 lower-case letters, digits and inner hyphens, starting with a letter';
+export const NAME_RULE =
+  'must be at most 40 lower-case letters, digits and inner hyphens, starting with a letter';
 
 /** Short enough that the names of pods, Services and labels derived from it are valid. */
 export const name = z.string().max(40, NAME_RULE).regex(new RegExp(NAME_PATTERN), NAME_RULE);
@@ -12,7 +14,10 @@ const QUANTITY_PATTERN = '^[0-9]+(\\.[0-9]+)?(m|k|[MGTP]|[KMGTP]i)?$';
 const QUANTITY_RULE = 'must be a whole number or a quantity such as 500m or 10Gi';
 
 const quantity = z
-  .union([z.int().min(0), z.string().regex(new RegExp(QUANTITY_PATTERN), QUANTITY_RULE)], QUANTITY_RULE)
+  .union(
+    [z.int().min(0), z.string().regex(new RegExp(QUANTITY_PATTERN), QUANTITY_RULE)],
+    QUANTITY_RULE,
+  )
   .meta({ quantity: QUANTITY_PATTERN });
 
 const text = z.string().max(253);
@@ -26,13 +31,20 @@ const toleration = z.strictObject({
   key: text.optional().describe('The key of the taint.'),
   operator: z.enum(['Equal', 'Exists']).optional().describe('Whether the value must match.'),
   value: text.optional().describe('The value of the taint.'),
-  effect: z.enum(['NoSchedule', 'PreferNoSchedule', 'NoExecute']).optional().describe('The effect of the taint.'),
+  effect: z
+    .enum(['NoSchedule', 'PreferNoSchedule', 'NoExecute'])
+    .optional()
+    .describe('The effect of the taint.'),
   tolerationSeconds: z.int().optional().describe('How long a NoExecute taint is tolerated.'),
 });
 
 /** What the index and every pool can say about their servers. */
 export const serverFields = {
-  reserveBytes: z.int().min(0).optional().describe('With less than this free, a disk counts as full.'),
+  reserveBytes: z
+    .int()
+    .min(0)
+    .optional()
+    .describe('With less than this free, a disk counts as full.'),
   resources: z
     .strictObject({
       requests: amounts.optional().describe('What the scheduler sets aside.'),
@@ -40,18 +52,27 @@ export const serverFields = {
     })
     // A pod that requests nothing is the first to be starved and evicted.
     .prefault({ requests: { cpu: '50m', memory: '128Mi' } })
-    .describe('Compute resources of each server. The default requests 50m and 128Mi. Kubernetes only.'),
+    .describe(
+      'Compute resources of each server. The default requests 50m and 128Mi. Kubernetes only.',
+    ),
   storage: z
     .strictObject({
       size: quantity.default('10Gi').describe('The size that each claim asks for.'),
-      storageClassName: text.min(1).optional().describe("Without it, the Kubernetes cluster's default class is used."),
+      storageClassName: text
+        .min(1)
+        .optional()
+        .describe("Without it, the Kubernetes cluster's default class is used."),
     })
     .prefault({})
     .meta({ immutable: true, description: 'The volume of each server. Kubernetes only.' }),
   scheduling: z
     .strictObject({
       nodeSelector: z.record(z.string(), text).optional().describe('Labels that a node must have.'),
-      tolerations: z.array(toleration).max(64).optional().describe('Taints that the pods tolerate.'),
+      tolerations: z
+        .array(toleration)
+        .max(64)
+        .optional()
+        .describe('Taints that the pods tolerate.'),
       priorityClassName: text.optional().describe('The priority class of the pods.'),
     })
     .optional()

@@ -1,6 +1,9 @@
 import { z } from 'zod';
-import { DEFAULT_KEPT_CHECKPOINTS, MAX_KEPT_CHECKPOINTS } from '../../core/protocol/history-operations.ts';
-import type { Table } from '../../core/table.ts';
+import type { Table } from '../../core/cluster/table.ts';
+import {
+  DEFAULT_KEPT_CHECKPOINTS,
+  MAX_KEPT_CHECKPOINTS,
+} from '../../core/protocol/history-operations.ts';
 
 const YEAR_SECONDS = 366 * 86_400;
 const seconds = z.int().min(0).max(YEAR_SECONDS).default(0);
@@ -32,7 +35,8 @@ type HistorySettings = z.infer<z.ZodObject<typeof historyFields>>;
 
 export function retentionOf({ history, checkpoints }: HistorySettings): Table['retention'] {
   const { intervalSeconds, keep } = checkpoints;
-  if (history.windowSeconds === 0 && intervalSeconds === 0 && keep === DEFAULT_KEPT_CHECKPOINTS) return undefined;
+  if (history.windowSeconds === 0 && intervalSeconds === 0 && keep === DEFAULT_KEPT_CHECKPOINTS)
+    return undefined;
   return {
     windowMs: history.windowSeconds * 1000,
     checkpointIntervalMs: intervalSeconds * 1000,

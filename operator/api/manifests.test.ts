@@ -6,7 +6,8 @@ import { type Manifest, readManifests, refuseImmutableChange } from './manifests
 const example = (name: string): string =>
   readFileSync(new URL(`../../crds/examples/${name}.yaml`, import.meta.url), 'utf8');
 const SMALL = example('small');
-const read = (content: string | Buffer): Manifest[] => readManifests(Buffer.from(content), 'f.yaml');
+const read = (content: string | Buffer): Manifest[] =>
+  readManifests(Buffer.from(content), 'f.yaml');
 const objects = parseAllDocuments(SMALL).map((document) => document.toJS());
 
 test('the examples are valid, and get the defaults', () => {
@@ -36,9 +37,17 @@ test.each([
   ['copies: 2', 'copies: 0', 'spec.copies: Too small'],
   ['copies: 2', 'copies: "2"', 'spec.copies: Invalid input'],
   ['copies: 2', 'copies: 2\n  minCopies: 3', 'spec.minCopies: must not be more than copies'],
-  ['copies: 2', 'copies: 2\n  copies: 3', 'f.yaml is not valid YAML or JSON: Map keys must be unique at line 8'],
+  [
+    'copies: 2',
+    'copies: 2\n  copies: 3',
+    'f.yaml is not valid YAML or JSON: Map keys must be unique at line 8',
+  ],
   ['replicas: 3', 'weight: 2', 'MdsPool demo: spec.replicas: is required'],
-  ['replicas: 3', 'replicas: 3\n  storage: { size: 10 GB }', 'spec.storage.size: must be a whole number or a quantity'],
+  [
+    'replicas: 3',
+    'replicas: 3\n  storage: { size: 10 GB }',
+    'spec.storage.size: must be a whole number or a quantity',
+  ],
   ['kind: OsdPool', 'kind: MdsPool', 'MdsPool demo: metadata.name: appears twice'],
   ['kind: OsdPool', 'kind: MappingTable', 'kind: must be DirPathCluster, MdsPool or OsdPool'],
   ['name: demo', 'name: ../demo', 'metadata.name: must be at most 40'],
@@ -55,6 +64,11 @@ test.each([
   [1, '    name: demo', '    name: other', 'spec.clusterRef: is immutable'],
 ])('case %#: a changed immutable field is refused by name', (at, from, to, message) => {
   const before = read(SMALL)[at] as Manifest;
-  expect(() => refuseImmutableChange(before, read(SMALL.replace(from, to))[at] as Manifest)).toThrow(message);
-  refuseImmutableChange(before, read(SMALL.replace('copies: 2', 'slots: { mds: 1024 }'))[at] as Manifest);
+  expect(() =>
+    refuseImmutableChange(before, read(SMALL.replace(from, to))[at] as Manifest),
+  ).toThrow(message);
+  refuseImmutableChange(
+    before,
+    read(SMALL.replace('copies: 2', 'slots: { mds: 1024 }'))[at] as Manifest,
+  );
 });

@@ -29,7 +29,11 @@ const envelope = {
 const manifestSchema = z.discriminatedUnion(
   'kind',
   [
-    z.strictObject({ ...envelope, kind: z.literal('DirPathCluster'), spec: clusterSpecSchema.prefault({}) }),
+    z.strictObject({
+      ...envelope,
+      kind: z.literal('DirPathCluster'),
+      spec: clusterSpecSchema.prefault({}),
+    }),
     z.strictObject({ ...envelope, kind: z.literal('MdsPool'), spec: mdsPoolSpecSchema }),
     z.strictObject({ ...envelope, kind: z.literal('OsdPool'), spec: poolSpecSchema }),
   ],
@@ -47,13 +51,16 @@ function withoutNulls(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(withoutNulls);
   if (!isObject(value)) return value;
   return Object.fromEntries(
-    Object.entries(value).flatMap(([key, inner]) => (inner === null ? [] : [[key, withoutNulls(inner)]])),
+    Object.entries(value).flatMap(([key, inner]) =>
+      inner === null ? [] : [[key, withoutNulls(inner)]],
+    ),
   );
 }
 
 function describeIssue(issue: z.core.$ZodIssue): string {
   const field = (...more: string[]): string => z.core.toDotPath([...issue.path, ...more]);
-  if (issue.code === 'unrecognized_keys') return issue.keys.map((key) => `${field(key)}: unknown field`).join('; ');
+  if (issue.code === 'unrecognized_keys')
+    return issue.keys.map((key) => `${field(key)}: unknown field`).join('; ');
   if (issue.code === 'invalid_type' && issue.input === undefined) return `${field()}: is required`;
   return `${field()}: ${issue.message}`;
 }
@@ -61,7 +68,10 @@ function describeIssue(issue: z.core.$ZodIssue): string {
 /** Fills in defaults. `source` says where the value came from. */
 export function parseManifest(value: unknown, source: string): Manifest {
   if (!isObject(value))
-    throw new DirPathError('EINVAL', `${source}: expected a resource with apiVersion, kind, metadata and spec`);
+    throw new DirPathError(
+      'EINVAL',
+      `${source}: expected a resource with apiVersion, kind, metadata and spec`,
+    );
   const parsed = manifestSchema.safeParse(withoutNulls(value), { reportInput: true });
   if (parsed.success) return parsed.data;
   const label = [value.kind, isObject(value.metadata) && value.metadata.name].filter(
@@ -75,14 +85,19 @@ export function parseManifest(value: unknown, source: string): Manifest {
 
 function readDocuments(text: string, fileName: string): unknown[] {
   try {
-    return parseAllDocuments(text.replace(/\r\n?/g, '\n'), { merge: true, logLevel: 'silent' }).map((document) => {
-      const [error] = document.errors;
-      if (error) throw error;
-      return document.toJS();
-    });
+    return parseAllDocuments(text.replace(/\r\n?/g, '\n'), { merge: true, logLevel: 'silent' }).map(
+      (document) => {
+        const [error] = document.errors;
+        if (error) throw error;
+        return document.toJS();
+      },
+    );
   } catch (error) {
     const [cause = ''] = messageOf(error).split('\n');
-    throw new DirPathError('EINVAL', `${fileName} is not valid YAML or JSON: ${cause.replace(/:$/, '')}`);
+    throw new DirPathError(
+      'EINVAL',
+      `${fileName} is not valid YAML or JSON: ${cause.replace(/:$/, '')}`,
+    );
   }
 }
 
@@ -95,13 +110,20 @@ export function readManifests(bytes: Uint8Array, fileName: string): Manifest[] {
   if (manifests.length === 0) throw new DirPathError('EINVAL', `${fileName} holds no resources`);
   const labels = manifests.map(({ kind, metadata }) => `${kind} ${metadata.name}`);
   const twice = labels.find((label, at) => labels.indexOf(label) < at);
-  if (twice) throw new DirPathError('EINVAL', `${fileName}: ${twice}: metadata.name: appears twice`);
+  if (twice)
+    throw new DirPathError('EINVAL', `${fileName}: ${twice}: metadata.name: appears twice`);
   return manifests;
 }
 
-function changedImmutable(schema: z.ZodType, before: unknown, after: unknown, path: string): string[] {
+function changedImmutable(
+  schema: z.ZodType,
+  before: unknown,
+  after: unknown,
+  path: string,
+): string[] {
   if (schema.meta()?.immutable) return isDeepStrictEqual(before, after) ? [] : [path];
-  if (schema instanceof z.ZodPrefault) return changedImmutable(schema.unwrap() as z.ZodType, before, after, path);
+  if (schema instanceof z.ZodPrefault)
+    return changedImmutable(schema.unwrap() as z.ZodType, before, after, path);
   if (!(schema instanceof z.ZodObject && isObject(before) && isObject(after))) return [];
   return Object.entries(schema.shape).flatMap(([key, field]) =>
     changedImmutable(field, before[key], after[key], `${path}.${key}`),
@@ -110,7 +132,9 @@ function changedImmutable(schema: z.ZodType, before: unknown, after: unknown, pa
 
 export function refuseImmutableChange(before: { spec: unknown }, after: Manifest): void {
   const schema = after.kind === 'DirPathCluster' ? clusterSpecSchema : poolSpecSchema;
-  const changed = changedImmutable(schema, before.spec, after.spec, 'spec').map((path) => `${path}: is immutable`);
+  const changed = changedImmutable(schema, before.spec, after.spec, 'spec').map(
+    (path) => `${path}: is immutable`,
+  );
   if (changed.length > 0)
     throw new DirPathError('EINVAL', `${after.kind} ${after.metadata.name}: ${changed.join('; ')}`);
 }

@@ -1,6 +1,9 @@
-import type { Role } from '../../core/table.ts';
+import type { Role } from '../../core/cluster/table.ts';
 
-/** A group is the servers of one pool, or those of the index, whose "pool" is named after the cluster. */
+/**
+ * A group is the servers of one pool, or those of the index, whose "pool" is named after the
+ * cluster.
+ */
 export function groupName(pool: string, role: Role): string {
   return `${pool}-${role}`;
 }
@@ -19,7 +22,12 @@ export interface ServerName {
 export function parseServerName(name: string): ServerName | undefined {
   const [, pool, role, ordinal] = /^(.+)-(index|mds|osd)-(0|[1-9]\d{0,2})$/.exec(name) ?? [];
   if (pool === undefined) return undefined;
-  return { group: groupName(pool, role as Role), pool, role: role as Role, ordinal: Number(ordinal) };
+  return {
+    group: groupName(pool, role as Role),
+    pool,
+    role: role as Role,
+    ordinal: Number(ordinal),
+  };
 }
 
 export const CLUSTER_LABEL = 'storage.dirpath.dev/cluster';

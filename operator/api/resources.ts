@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import { CONSISTENCY_LEVELS, DEFAULT_CONSISTENCY } from '../../core/cluster/table.ts';
 import { MAX_SLOTS, MiB } from '../../core/limits.ts';
-import { CONSISTENCY_LEVELS, DEFAULT_CONSISTENCY } from '../../core/table.ts';
 import { autoscaleSchema, balancerSchema, capacitySchema, pinsSchema } from './balancing.ts';
 import { name, serverFields } from './fields.ts';
 import { historyFields } from './history.ts';
@@ -11,7 +11,10 @@ export const GROUP = 'storage.dirpath.dev';
 export const VERSION = 'v1alpha1';
 export const API_VERSION = `${GROUP}/${VERSION}`;
 
-/** On a DirPathCluster: ids of lost members, separated by commas. The operator removes it once it has acted. */
+/**
+ * On a DirPathCluster: ids of lost members, separated by commas. The operator removes it once it
+ * has acted.
+ */
 export const ACCEPT_LOSS_ANNOTATION = `${GROUP}/accept-loss`;
 
 /** Keeps the largest table within the size limit of a Kubernetes object. */
@@ -24,20 +27,30 @@ const slotCount = z.int().min(1).max(MAX_SLOTS).default(1024);
 
 export const clusterSpecSchema = z
   .strictObject({
-    copies: z.int().min(1).max(MAX_COPIES).default(3).describe('How many copies of everything to keep.'),
+    copies: z
+      .int()
+      .min(1)
+      .max(MAX_COPIES)
+      .default(3)
+      .describe('How many copies of everything to keep.'),
     minCopies: z
       .int()
       .min(1)
       .max(MAX_COPIES)
       .optional()
-      .describe('A slot with fewer in-sync copies refuses writes. The default is copies - 1, and at least 1.'),
+      .describe(
+        'A slot with fewer in-sync copies refuses writes. The default is copies - 1, and at least 1.',
+      ),
     slots: z
       .strictObject({
         mds: slotCount.describe('Slots of the metadata tier.'),
         osd: slotCount.describe('Slots of the data tier.'),
       })
       .prefault({})
-      .meta({ immutable: true, description: 'How many slots each tier is cut into. A slot is the unit that moves.' }),
+      .meta({
+        immutable: true,
+        description: 'How many slots each tier is cut into. A slot is the unit that moves.',
+      }),
     index: z
       .strictObject({
         replicas: z
@@ -53,7 +66,9 @@ export const clusterSpecSchema = z
     consistency: z
       .enum(CONSISTENCY_LEVELS)
       .default(DEFAULT_CONSISTENCY)
-      .describe("What clients may cache, and so when they see each other's writes. It can be changed at any time."),
+      .describe(
+        "What clients may cache, and so when they see each other's writes. It can be changed at any time.",
+      ),
     balancer: balancerSchema,
     pins: pinsSchema,
     security: securitySchema,
@@ -68,9 +83,21 @@ export const clusterSpecSchema = z
       .min(1024)
       .default(64 * MiB)
       .describe('The most that one server sends for moves and repairs.'),
-    logLevel: z.enum(['debug', 'info', 'warn', 'error']).default('info').describe('The log level of the servers.'),
-    restartedAt: z.string().max(64).optional().describe('Change this text to restart all servers, one at a time.'),
-    image: z.string().min(1).max(512).optional().describe("The default is the operator's own image. Kubernetes only."),
+    logLevel: z
+      .enum(['debug', 'info', 'warn', 'error'])
+      .default('info')
+      .describe('The log level of the servers.'),
+    restartedAt: z
+      .string()
+      .max(64)
+      .optional()
+      .describe('Change this text to restart all servers, one at a time.'),
+    image: z
+      .string()
+      .min(1)
+      .max(512)
+      .optional()
+      .describe("The default is the operator's own image. Kubernetes only."),
     imagePullSecrets: z
       .array(z.strictObject({ name: z.string().min(1).max(253).describe('The name of a Secret.') }))
       .max(16)
@@ -79,9 +106,14 @@ export const clusterSpecSchema = z
     deletionPolicy: z
       .enum(['Retain', 'Delete'])
       .default('Retain')
-      .describe('Whether deleting the cluster keeps its volume claims and its key. Kubernetes only.'),
+      .describe(
+        'Whether deleting the cluster keeps its volume claims and its key. Kubernetes only.',
+      ),
   })
-  .refine((spec) => (spec.minCopies ?? 1) <= spec.copies, { path: ['minCopies'], message: MIN_COPIES_RULE })
+  .refine((spec) => (spec.minCopies ?? 1) <= spec.copies, {
+    path: ['minCopies'],
+    message: MIN_COPIES_RULE,
+  })
   .meta({
     description: 'What the cluster should be.',
     rules: [
@@ -98,8 +130,17 @@ export const poolSpecSchema = z
     clusterRef: z
       .strictObject({ name: name.describe('The name of a DirPathCluster in the same namespace.') })
       .meta({ immutable: true, description: 'The cluster that the pool serves.' }),
-    replicas: z.int().min(0).max(MAX_REPLICAS).describe('How many servers. One is removed only after it has drained.'),
-    weight: z.int().min(1).max(1000).default(1).describe("Each server's share of slots follows its weight."),
+    replicas: z
+      .int()
+      .min(0)
+      .max(MAX_REPLICAS)
+      .describe('How many servers. One is removed only after it has drained.'),
+    weight: z
+      .int()
+      .min(1)
+      .max(1000)
+      .default(1)
+      .describe("Each server's share of slots follows its weight."),
     capacity: capacitySchema,
     ...serverFields,
   })
@@ -115,7 +156,13 @@ export type PoolSpec = z.infer<typeof mdsPoolSpecSchema>;
 export interface Resource<Kind, Spec> {
   apiVersion: string;
   kind: Kind;
-  metadata: { name: string; namespace?: string; uid: string; generation: number; annotations?: Record<string, string> };
+  metadata: {
+    name: string;
+    namespace?: string;
+    uid: string;
+    generation: number;
+    annotations?: Record<string, string>;
+  };
   spec: Spec;
   status?: Status;
 }
@@ -126,5 +173,7 @@ export type Pool = Resource<'MdsPool' | 'OsdPool', PoolSpec>;
 export const POOL_ROLES = { MdsPool: 'mds', OsdPool: 'osd' } as const;
 
 export function lostMembersOf(cluster: Cluster): string[] {
-  return cluster.metadata.annotations?.[ACCEPT_LOSS_ANNOTATION]?.split(/[\s,]+/).filter(Boolean) ?? [];
+  return (
+    cluster.metadata.annotations?.[ACCEPT_LOSS_ANNOTATION]?.split(/[\s,]+/).filter(Boolean) ?? []
+  );
 }

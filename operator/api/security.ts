@@ -11,13 +11,20 @@ export const securitySchema = z
   .strictObject({
     tls: z
       .strictObject({
-        enabled: z.boolean().optional().describe('The default is true, except in local mode without a secretName.'),
+        enabled: z
+          .boolean()
+          .optional()
+          .describe('The default is true, except in local mode without a secretName.'),
         secretName: secretName
           .optional()
-          .describe("A Secret with the servers' tls.crt, tls.key and ca.crt. Without it, the operator issues them."),
+          .describe(
+            "A Secret with the servers' tls.crt, tls.key and ca.crt. Without it, the operator issues them.",
+          ),
         clientSecretName: secretName
           .optional()
-          .describe('The same for callers. It is copied into every connection file. The default is secretName.'),
+          .describe(
+            'The same for callers. It is copied into every connection file. The default is secretName.',
+          ),
       })
       .refine((tls) => !tls.clientSecretName || tls.secretName, {
         path: ['clientSecretName'],
@@ -25,7 +32,8 @@ export const securitySchema = z
       })
       .prefault({})
       .meta({
-        description: 'Mutual TLS between servers, the operator and clients. It can be changed at any time.',
+        description:
+          'Mutual TLS between servers, the operator and clients. It can be changed at any time.',
         rules: [
           {
             rule: '!has(self.clientSecretName) || has(self.secretName)',
@@ -38,13 +46,17 @@ export const securitySchema = z
       .string()
       .max(64)
       .optional()
-      .describe('Change this text to replace the cluster key, and the certificates that the operator issued.'),
+      .describe(
+        'Change this text to replace the cluster key, and the certificates that the operator issued.',
+      ),
     overlapSeconds: z
       .int()
       .min(0)
       .max(365 * 86_400)
       .default(86_400)
-      .describe('For how long servers still accept what has been replaced, so that clients can get the new.'),
+      .describe(
+        'For how long servers still accept what has been replaced, so that clients can get the new.',
+      ),
   })
   .prefault({})
   .describe('Encryption, and the rotation of keys.');

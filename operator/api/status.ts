@@ -1,7 +1,8 @@
 import { z } from 'zod';
 
 export const CONDITIONS = {
-  Ready: 'Spec and state agree: every wanted server runs, every slot has its copies, and nothing is moving.',
+  Ready:
+    'Spec and state agree: every wanted server runs, every slot has its copies, and nothing is moving.',
   Available: 'Every slot has a live primary and at least minCopies copies.',
   Redundant: 'Every slot has all its copies, and none is damaged.',
   DomainsSeparate: 'No two copies of a slot share a zone, or a node where there is only one zone.',
@@ -26,8 +27,13 @@ export const statusSchema = z.object({
   replicas: z.int().describe('How many servers exist, draining ones included.'),
   readyReplicas: z.int().describe('How many of them answer the operator.'),
   selector: z.string().describe('The label selector of their pods.'),
-  keys: z.string().optional().describe('A fingerprint of the cluster key and certificates in use. Clusters only.'),
-  conditions: z.array(conditionSchema).describe('A pool has only Ready, which covers its whole tier.'),
+  keys: z
+    .string()
+    .optional()
+    .describe('A fingerprint of the cluster key and certificates in use. Clusters only.'),
+  conditions: z
+    .array(conditionSchema)
+    .describe('A pool has only Ready, which covers its whole tier.'),
 });
 
 export type Condition = z.infer<typeof conditionSchema>;

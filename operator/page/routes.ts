@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import type { FastifyInstance } from 'fastify';
-import type { Chronicle } from '../watch/chronicle.ts';
+import type { ActivityLog } from '../watch/activity-log.ts';
 import { DOCUMENT } from './document.ts';
 import { STYLE } from './style.ts';
 import { isAuthorized } from './token.ts';
@@ -31,26 +31,44 @@ export interface Watched {
   cluster: string;
   /** Missing until it has been read. */
   token: string | undefined;
-  chronicle: Chronicle;
+  activity: ActivityLog;
 }
 
-/** The page's files are the same for all and need no token. The token chooses the cluster, and opens that one alone. */
-export function addPageRoutes(app: FastifyInstance, stateOf: () => { leading: boolean; clusters: Watched[] }): void {
+/**
+ * The page's files are the same for all and need no token. The token chooses the cluster, and opens
+ * that one alone.
+ */
+export function addPageRoutes(
+  app: FastifyInstance,
+  stateOf: () => { leading: boolean; clusters: Watched[] },
+): void {
   const serve = (path: string, type: string, content: string): unknown =>
-    app.get(path, async (_, reply) => reply.headers(HEADERS).type(`${type}; charset=utf-8`).send(content));
+    app.get(path, async (_, reply) =>
+      reply.headers(HEADERS).type(`${type}; charset=utf-8`).send(content),
+    );
   serve('/', 'text/html', DOCUMENT);
   serve('/page/style.css', 'text/css', STYLE);
   for (const file of readdirSync(SCRIPTS).filter((name) => name.endsWith('.js')))
     serve(`/page/${file}`, 'text/javascript', readFileSync(new URL(file, SCRIPTS), 'utf8'));
 
   app.get('/page/view', async (request, reply) => {
-    const refuse = (code: number, message: string): unknown => reply.code(code).type('text/plain').send(`${message}\n`);
+    const refuse = (code: number, message: string): unknown =>
+      reply.code(code).type('text/plain').send(`${message}\n`);
     reply.headers(HEADERS);
     const { leading, clusters } = stateOf();
     if (!leading)
-      return refuse(503, 'This operator is a standby. The Lease dirpath-operator names the one that leads.');
-    const watched = clusters.find(({ token }) => isAuthorized(request.headers.authorization, token));
-    if (watched) return (await viewOf(watched.cluster, watched.chronicle)) ?? refuse(503, 'The operator is starting.');
+      return refuse(
+        503,
+        'This operator is a standby. The Lease dirpath-operator names the one that leads.',
+      );
+    const watched = clusters.find(({ token }) =>
+      isAuthorized(request.headers.authorization, token),
+    );
+    if (watched)
+      return (
+        (await viewOf(watched.cluster, watched.activity)) ??
+        refuse(503, 'The operator is starting.')
+      );
     reply.header('www-authenticate', 'Bearer');
     return refuse(401, 'No cluster here has this token.');
   });

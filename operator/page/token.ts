@@ -12,5 +12,7 @@ const digestOf = (text: string): Buffer => createHash('sha256').update(text).dig
 /** Takes a request's Authorization header. While there is no token, nobody gets in. */
 export function isAuthorized(header: string | undefined, token: string | undefined): boolean {
   const given = /^Bearer (.+)$/i.exec(header ?? '')?.[1];
-  return given !== undefined && token !== undefined && timingSafeEqual(digestOf(given), digestOf(token));
+  return (
+    given !== undefined && token !== undefined && timingSafeEqual(digestOf(given), digestOf(token))
+  );
 }

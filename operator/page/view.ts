@@ -1,11 +1,12 @@
+import { type HotDirectory, loadOf, type MemberLoad } from '../../core/admin/load-status.ts';
+import { inSyncOf, type Member, ROLES, type Role, type Table } from '../../core/cluster/table.ts';
 import { escapeControls } from '../../core/display.ts';
-import { type HotDirectory, loadOf, type MemberLoad } from '../../core/load-status.ts';
-import { inSyncOf, type Member, ROLES, type Role, type Table } from '../../core/table.ts';
 import type { Condition } from '../api/status.ts';
-import type { Chronicle, Decision, Pass } from '../watch/chronicle.ts';
+import type { ActivityLog, Decision, Pass } from '../watch/activity-log.ts';
 import type { TrackedMove } from '../watch/move-tracker.ts';
 
-// What the page's script is sent. Both come from one process, so this is no interface for other programs.
+// What the page's script is sent. Both come from one process, so this is no interface for other
+// programs.
 
 const MAX_LISTED_MOVES = 8;
 const STALLED_MS = 60_000;
@@ -54,7 +55,9 @@ export interface View {
 function slotsOf(table: Table, id: string, { reports }: Pass): SlotView[] {
   const report = reports.get(id);
   const rates = new Map(report?.load.slots);
-  const served = new Set(report?.primaries.filter(({ serving }) => serving).map(({ slot }) => slot));
+  const served = new Set(
+    report?.primaries.filter(({ serving }) => serving).map(({ slot }) => slot),
+  );
   const led = table.slots.flatMap((slot, number): SlotView[] => {
     if (slot.primary !== id) return [];
     let state: SlotState = 'whole';
@@ -72,8 +75,8 @@ function slotsOf(table: Table, id: string, { reports }: Pass): SlotView[] {
   return [...led, ...arriving];
 }
 
-function tierOf(table: Table, pass: Pass, chronicle: Chronicle): TierView {
-  const overloaded = table.tier === 'mds' ? chronicle.overloaded() : [];
+function tierOf(table: Table, pass: Pass, activity: ActivityLog): TierView {
+  const overloaded = table.tier === 'mds' ? activity.overloaded() : [];
   const members = table.members.map(({ id, name, weight, state }): MemberView => {
     const disk = pass.reports.get(id)?.disk;
     return {
@@ -82,16 +85,28 @@ function tierOf(table: Table, pass: Pass, chronicle: Chronicle): TierView {
       state: disk || state === 'down' ? state : 'silent',
       overloaded: overloaded.includes(id),
       ...loadOf(table, id, pass.reports),
-      disk: disk ? { usedBytes: disk.totalBytes - disk.freeBytes, totalBytes: disk.totalBytes, full: disk.full } : null,
+      disk: disk
+        ? {
+            usedBytes: disk.totalBytes - disk.freeBytes,
+            totalBytes: disk.totalBytes,
+            full: disk.full,
+          }
+        : null,
       slots: slotsOf(table, id, pass),
-      history: chronicle.history.of(id),
+      history: activity.history.of(id),
     };
   });
   members.sort((left, right) => left.name.localeCompare(right.name, 'en', { numeric: true }));
-  return { tier: table.tier, version: table.version, slots: table.slots.length, copies: table.copies, members };
+  return {
+    tier: table.tier,
+    version: table.version,
+    slots: table.slots.length,
+    copies: table.copies,
+    members,
+  };
 }
 
-function movesOf({ moves, clock }: Chronicle): View['moves'] {
+function movesOf({ moves, clock }: ActivityLog): View['moves'] {
   const nowMs = clock.monotonicMs();
   const { ended, underWay } = moves;
   const rank = ({ step }: MoveView): number => STEP_ORDER.indexOf(step);
@@ -102,7 +117,10 @@ function movesOf({ moves, clock }: Chronicle): View['moves'] {
       stalledMs: nowMs - advancedAtMs > STALLED_MS ? nowMs - advancedAtMs : 0,
     }))
     .sort(
-      (left, right) => right.stalledMs - left.stalledMs || rank(left) - rank(right) || right.sizeBytes - left.sizeBytes,
+      (left, right) =>
+        right.stalledMs - left.stalledMs ||
+        rank(left) - rank(right) ||
+        right.sizeBytes - left.sizeBytes,
     )
     .slice(0, MAX_LISTED_MOVES);
   return { ended, underWay: underWay.length, listed };
@@ -114,9 +132,9 @@ const readable = <Item extends { message: string }>(item: Item): Item => ({
 });
 
 /** Nothing before the operator's first pass. */
-export async function viewOf(cluster: string, chronicle: Chronicle): Promise<View | undefined> {
-  const hotDirectories = await chronicle.hotDirectories();
-  const { pass, clock } = chronicle;
+export async function viewOf(cluster: string, activity: ActivityLog): Promise<View | undefined> {
+  const hotDirectories = await activity.hotDirectories();
+  const { pass, clock } = activity;
   if (!pass) return undefined;
   const tables = ROLES.flatMap((tier) => pass.assessment?.tables[tier] ?? []);
   return {
@@ -125,10 +143,10 @@ export async function viewOf(cluster: string, chronicle: Chronicle): Promise<Vie
     ageMs: clock.wallMs() - pass.wallMs,
     balancer: pass.cluster.spec.balancer.mode,
     conditions: pass.conditions.map(readable),
-    tiers: tables.map((table) => tierOf(table, pass, chronicle)),
-    historyAgesMs: chronicle.history.agesMs(clock.monotonicMs()),
+    tiers: tables.map((table) => tierOf(table, pass, activity)),
+    historyAgesMs: activity.history.agesMs(clock.monotonicMs()),
     hotDirectories,
-    moves: movesOf(chronicle),
-    decisions: chronicle.decisions.map(readable),
+    moves: movesOf(activity),
+    decisions: activity.decisions.map(readable),
   };
 }

@@ -1,4 +1,4 @@
-import type { Role } from '../../core/table.ts';
+import type { Role } from '../../core/cluster/table.ts';
 import type { ConditionType } from '../api/status.ts';
 
 const DOWN: ConditionType[] = ['Ready', 'Available', 'Redundant'];

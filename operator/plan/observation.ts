@@ -1,5 +1,5 @@
-import type { Report } from '../../core/report.ts';
-import type { Consistency, Role, Table } from '../../core/table.ts';
+import type { Report } from '../../core/cluster/report.ts';
+import type { Consistency, Role, Table } from '../../core/cluster/table.ts';
 import type { BalancerSpec, Capacity } from '../api/balancing.ts';
 import type { LoadSample } from './samples.ts';
 

@@ -1,9 +1,12 @@
-import type { Report } from '../../core/report.ts';
+import type { Report } from '../../core/cluster/report.ts';
 import type { BalancerSpec } from '../api/balancing.ts';
 import { add, sum } from './totals.ts';
 
 const SAMPLES_PER_WINDOW = 10;
-/** A busy server stalls now and then, and serves less for a moment. This part of the samples may show that. */
+/**
+ * A busy server stalls now and then, and serves less for a moment. This part of the samples may
+ * show that.
+ */
 const LAPSES = 0.2;
 
 /** The load of the metadata tier at one moment, in requests per second. */
@@ -19,13 +22,22 @@ function sampleOf(reports: Report[], atMs: number): LoadSample {
     // After a move, one member's rate for the slot falls as another's rises.
     for (const [slot, rate] of load.slots) add(sample.slots, slot, rate);
     const asReader = Math.max(0, load.requestsPerSecond - sum(load.slots.map(([, rate]) => rate)));
-    sample.members.set(member, { served: load.requestsPerSecond, asReader, queueDelayMs: load.queueDelayMs });
+    sample.members.set(member, {
+      served: load.requestsPerSecond,
+      asReader,
+      queueDelayMs: load.queueDelayMs,
+    });
   }
   return sample;
 }
 
 /** The samples that just span the window, with a new one if it is due. */
-export function withSample(samples: LoadSample[], reports: Report[], atMs: number, spec: BalancerSpec): LoadSample[] {
+export function withSample(
+  samples: LoadSample[],
+  reports: Report[],
+  atMs: number,
+  spec: BalancerSpec,
+): LoadSample[] {
   const windowMs = spec.sustainSeconds * 1000;
   const gapMs = atMs - (samples.at(-1)?.atMs ?? Number.NEGATIVE_INFINITY);
   if (gapMs < windowMs / SAMPLES_PER_WINDOW) return samples;

@@ -1,4 +1,4 @@
-import type { Role } from '../../core/table.ts';
+import type { Role } from '../../core/cluster/table.ts';
 import type { ServerSettings } from '../api/fields.ts';
 import type { Cluster, ClusterSpec, Pool } from '../api/resources.ts';
 import type { Server } from './observation.ts';
@@ -29,7 +29,8 @@ export interface World {
 }
 
 /** A change to any of this restarts the servers. */
-export type Template = ServerSettings & Pick<ClusterSpec, 'image' | 'imagePullSecrets' | 'logLevel' | 'restartedAt'>;
+export type Template = ServerSettings &
+  Pick<ClusterSpec, 'image' | 'imagePullSecrets' | 'logLevel' | 'restartedAt'>;
 
 /** The servers to run for one pool, or for the index. */
 export interface Group {

@@ -1,35 +1,39 @@
-import { ROLES, type Role, type Tables, tablesNewerThan } from '../../core/table.ts';
+import { ROLES, tablesNewerThan } from '../../core/cluster/table.ts';
 import { type Finding, listOf } from '../plan/findings.ts';
-import type { GroupPlan } from '../plan/groups.ts';
-import { assessTier, type TierHealth } from '../plan/health.ts';
 import type { Server } from '../plan/observation.ts';
-import type { Assessment } from '../plan/status.ts';
+import { assessTier } from '../plan/recovery/health.ts';
+import type { GroupPlan } from '../plan/servers/groups.ts';
+import type { ClusterAssessment } from '../plan/servers/status.ts';
 import type { World } from '../plan/world.ts';
-import type { TableLoop } from './table-loop.ts';
-
-export interface ClusterAssessment extends Assessment {
-  tables: Tables;
-  tiers: Partial<Record<Role, TierHealth>>;
-  /** Every slot is served, and every server that answers has the current tables. */
-  serving: boolean;
-}
+import type { TableLoop } from './tables/table-loop.ts';
 
 /** Gathers the findings of all tiers and servers. */
-export function assessCluster(world: World, plan: GroupPlan, outdated: Server[], loop: TableLoop): ClusterAssessment {
+export function assessCluster(
+  world: World,
+  plan: GroupPlan,
+  outdated: Server[],
+  loop: TableLoop,
+): ClusterAssessment {
   const sightings = loop.monitor.sightings();
   const servers = plan.servers.map((server) => ({
     ...server,
     answering: sightings.get(server.name)?.answering ?? false,
   }));
-  const result: ClusterAssessment = { findings: [], servers, tables: loop.tables, tiers: {}, serving: true };
+  const result: ClusterAssessment = {
+    findings: [],
+    servers,
+    tables: loop.tables,
+    tiers: {},
+    serving: true,
+  };
 
   for (const tier of ROLES) {
     const note = (reason: Finding['reason'], message: string): unknown =>
       result.findings.push({ reason, message, tier });
     const own = servers.filter(({ role }) => role === tier);
-    const keeper = loop.keepers[tier];
+    const controller = loop.controllers[tier];
     const table = loop.tables[tier];
-    if (keeper.obstacle) result.findings.push({ ...keeper.obstacle, tier });
+    if (controller.obstacle) result.findings.push({ ...controller.obstacle, tier });
 
     const absent = own
       .filter(({ answering }) => !answering)
@@ -39,13 +43,15 @@ export function assessCluster(world: World, plan: GroupPlan, outdated: Server[],
       });
     if (absent.length > 0) note('ServersNotReady', `no answer from ${listOf(absent)}`);
     const restarting = outdated.filter(({ role }) => role === tier).map(({ name }) => name);
-    if (restarting.length > 0) note('Restarting', `${listOf(restarting)} will restart once every slot has its copies`);
+    if (restarting.length > 0)
+      note('Restarting', `${listOf(restarting)} will restart once every slot has its copies`);
 
     if (!table) {
       const kind = tier === 'mds' ? 'MdsPool' : 'OsdPool';
       if (!own.some(({ wanted }) => wanted))
         note('NoServers', `there are no ${tier} servers; apply an ${kind} with replicas`);
-      else note('WaitingForServers', keeper.obstacle?.message ?? 'waiting for the first tables');
+      else
+        note('WaitingForServers', controller.obstacle?.message ?? 'waiting for the first tables');
       result.serving = false;
       continue;
     }
@@ -58,7 +64,7 @@ export function assessCluster(world: World, plan: GroupPlan, outdated: Server[],
       return tablesNewerThan(loop.tables, report.versions).length === 0;
     });
     result.serving &&= health.serving && informed;
-    if (!health.serving || !informed || !keeper.isSettled())
+    if (!health.serving || !informed || !controller.isSettled())
       note('Settling', `the ${tier} servers are taking up a change`);
   }
 

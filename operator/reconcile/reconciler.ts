@@ -1,37 +1,41 @@
 import { isDeepStrictEqual } from 'node:util';
+import { ROLES } from '../../core/cluster/table.ts';
 import { type Cancel, type Environment, every, type Logger } from '../../core/environment.ts';
 import { messageOf } from '../../core/errors.ts';
-import { connectionOf, fingerprintOf } from '../../core/keyring.ts';
-import { ADMIN_KEY, clientKey } from '../../core/keys.ts';
-import { ROLES } from '../../core/table.ts';
+import { connectionOf, fingerprintOf } from '../../core/security/keyring.ts';
+import { ADMIN_KEY, clientKey } from '../../core/security/keys.ts';
 import { lostMembersOf } from '../api/resources.ts';
 import { breaks, type Finding } from '../plan/findings.ts';
-import { type GroupPlan, planGroups, tierSpecOf } from '../plan/groups.ts';
 import type { PlanEvent } from '../plan/observation.ts';
-import { outdatedServers, planRestarts, revisionOf } from '../plan/rollout.ts';
-import { statusOf } from '../plan/status.ts';
+import { type GroupPlan, planGroups, tierSpecOf } from '../plan/servers/groups.ts';
+import { outdatedServers, planRestarts, revisionOf } from '../plan/servers/rollout.ts';
+import type { ClusterAssessment } from '../plan/servers/status.ts';
+import { statusOf } from '../plan/servers/status.ts';
 import type { World } from '../plan/world.ts';
-import { Chronicle } from '../watch/chronicle.ts';
-import { assessCluster, type ClusterAssessment } from './assessment.ts';
-import { Balancer } from './balancer.ts';
-import { KeyKeeper } from './key-keeper.ts';
-import type { Runtime } from './runtime.ts';
-import { TableLoop } from './table-loop.ts';
+import type { Runtime } from '../runtime.ts';
+import { ActivityLog } from '../watch/activity-log.ts';
+import { assessCluster } from './assessment.ts';
+import { Balancer } from './balancing/balancer.ts';
+import { KeyController } from './keys/key-controller.ts';
+import { TableLoop } from './tables/table-loop.ts';
 
 const PASS_MS = 500;
 const MAX_SEEDS = 16;
 
 interface Started {
-  keys: KeyKeeper;
+  keys: KeyController;
   loop: TableLoop;
   balancer: Balancer;
 }
 
-/** The slow loop of one cluster: it runs the servers that the spec and the tables call for, and writes the status. */
+/**
+ * The slow loop of one cluster: it runs the servers that the spec and the tables call for, and
+ * writes the status.
+ */
 export class Reconciler {
   /** As of the last pass. */
   assessment: ClusterAssessment | undefined;
-  readonly chronicle: Chronicle;
+  readonly activity: ActivityLog;
   readonly #environment: Environment;
   readonly #runtime: Runtime;
   readonly #logger: Logger;
@@ -45,7 +49,7 @@ export class Reconciler {
     this.#environment = environment;
     this.#runtime = runtime;
     this.#logger = logger;
-    this.chronicle = new Chronicle(environment.clock);
+    this.activity = new ActivityLog(environment.clock);
     this.#cancel = every(environment.clock, PASS_MS, () => void this.#run());
     void this.#run();
   }
@@ -83,7 +87,10 @@ export class Reconciler {
     return this.#pass;
   }
 
-  /** Resolves with what failed. One failing step must not hold up the others, nor keep its cause out of the status. */
+  /**
+   * Resolves with what failed. One failing step must not hold up the others, nor keep its cause out
+   * of the status.
+   */
   async #reconcile(): Promise<string[]> {
     const world = await this.#runtime.observe();
     const failures: string[] = [];
@@ -105,25 +112,32 @@ export class Reconciler {
     };
     const wallMs = this.#environment.clock.wallMs();
     const { conditions } = statusOf(world.cluster, assessment, wallMs);
-    this.chronicle.notePass(world.cluster, conditions, this.assessment, this.#started);
+    this.activity.notePass(world.cluster, conditions, this.assessment, this.#started);
     for (const resource of [...world.pools, world.cluster]) {
       const status = statusOf(resource, assessment, wallMs);
-      if (!isDeepStrictEqual(status, resource.status)) await attempt(() => this.#runtime.writeStatus(resource, status));
+      if (!isDeepStrictEqual(status, resource.status))
+        await attempt(() => this.#runtime.writeStatus(resource, status));
     }
     return failures;
   }
 
   async #start({ cluster }: World): Promise<Started> {
-    const [environment, logger, runtime] = [this.#environment, this.#logger, this.#runtime];
+    const environment = this.#environment;
+    const logger = this.#logger;
+    const runtime = this.#runtime;
     const record = (event: PlanEvent): void => this.#record(event);
-    const keys = await KeyKeeper.open(environment, runtime.keys, cluster.spec.security, record);
+    const keys = await KeyController.open(environment, runtime.keys, cluster.spec.security, record);
     const options = { environment, logger, keys, store: runtime.tables, record };
     const loop = new TableLoop(options);
     await loop.load();
     return { keys, loop, balancer: new Balancer(options, loop) };
   }
 
-  async #act(observed: World, started: Started, attempt: (step: () => Promise<unknown>) => Promise<void>) {
+  async #act(
+    observed: World,
+    started: Started,
+    attempt: (step: () => Promise<unknown>) => Promise<void>,
+  ) {
     const { keys, loop, balancer } = started;
     const world = balancer.scaled(observed);
     const runtime = this.#runtime;
@@ -137,7 +151,9 @@ export class Reconciler {
     if (!this.assessment) await loop.refresh();
     balancer.tend(world);
     for (const group of plan.groups) await attempt(() => runtime.ensureGroup(group));
-    await attempt(() => keys.tend(world.cluster.spec.security, plan.servers, loop.monitor.sightings()));
+    await attempt(() =>
+      keys.tend(world.cluster.spec.security, plan.servers, loop.monitor.sightings()),
+    );
     await attempt(() => runtime.retainVolumes(world.cluster.spec.deletionPolicy === 'Retain'));
     await attempt(() => this.#publish(keys, plan));
 
@@ -161,31 +177,49 @@ export class Reconciler {
       });
     }
     for (const tier of ROLES) {
-      const atRisk = findings.some((finding) => finding.tier === tier && breaks(finding, 'Redundant'));
+      const atRisk = findings.some(
+        (finding) => finding.tier === tier && breaks(finding, 'Redundant'),
+      );
       await attempt(() => runtime.allowDisruption(tier, !atRisk));
     }
     await attempt(() => this.#closeOrder(world, assessment));
     return assessment;
   }
 
-  async #publish({ keyring }: KeyKeeper, { servers }: GroupPlan): Promise<void> {
+  async #publish({ keyring }: KeyController, { servers }: GroupPlan): Promise<void> {
     const seeds = servers.flatMap(({ endpoint }) => endpoint?.address ?? []).slice(0, MAX_SEEDS);
     if (seeds.length === 0) return;
-    await this.#runtime.publishConnection(connectionOf(keyring, seeds, (key) => clientKey(key, ADMIN_KEY)));
+    await this.#runtime.publishConnection(
+      connectionOf(keyring, seeds, (key) => clientKey(key, ADMIN_KEY)),
+    );
   }
 
-  /** An order that stayed would give up data again, unasked, the next time that its member is down. */
+  /**
+   * An order that stayed would give up data again, unasked, the next time that its member is down.
+   */
   async #closeOrder({ cluster }: World, { tiers }: ClusterAssessment): Promise<void> {
     const lost = lostMembersOf(cluster);
     const awaited = Object.values(tiers).flatMap((tier) => tier.awaited);
-    if (lost.length === 0 || ROLES.some((tier) => !tiers[tier]) || awaited.some(({ id }) => lost.includes(id))) return;
+    if (
+      lost.length === 0 ||
+      ROLES.some((tier) => !tiers[tier]) ||
+      awaited.some(({ id }) => lost.includes(id))
+    )
+      return;
     await this.#runtime.withdrawOrder(cluster);
-    this.#record({ type: 'Normal', reason: 'OrderClosed', message: `no slot waits for ${lost.join(', ')}` });
+    this.#record({
+      type: 'Normal',
+      reason: 'OrderClosed',
+      message: `no slot waits for ${lost.join(', ')}`,
+    });
   }
 
   #record({ figures, ...event }: PlanEvent): void {
-    this.chronicle.noteDecision(event, figures);
-    this.#logger[event.type === 'Warning' ? 'warn' : 'info']({ reason: event.reason, ...figures }, event.message);
+    this.activity.noteDecision(event, figures);
+    this.#logger[event.type === 'Warning' ? 'warn' : 'info'](
+      { reason: event.reason, ...figures },
+      event.message,
+    );
     this.#runtime.record(event);
   }
 }

@@ -1,4 +1,4 @@
-import type { Report } from '../../core/report.ts';
+import type { Report } from '../../core/cluster/report.ts';
 
 const SAMPLE_MS = 2000;
 const KEPT_MS = 600_000;
@@ -9,8 +9,13 @@ export class LoadHistory {
 
   add(reports: ReadonlyMap<string, Report>, atMs: number): void {
     if (atMs - (this.#samples.at(-1)?.atMs ?? Number.NEGATIVE_INFINITY) < SAMPLE_MS) return;
-    const rates = new Map([...reports].map(([id, { load }]) => [id, Math.round(load.requestsPerSecond)]));
-    this.#samples = [...this.#samples.filter((sample) => atMs - sample.atMs <= KEPT_MS), { atMs, rates }];
+    const rates = new Map(
+      [...reports].map(([id, { load }]) => [id, Math.round(load.requestsPerSecond)]),
+    );
+    this.#samples = [
+      ...this.#samples.filter((sample) => atMs - sample.atMs <= KEPT_MS),
+      { atMs, rates },
+    ];
   }
 
   /** How old each sample is, oldest first. */

@@ -1,10 +1,12 @@
-import { type MoveStatus, movesIn } from '../../core/load-status.ts';
-import type { Report } from '../../core/report.ts';
-import type { Role, Slot, Table } from '../../core/table.ts';
-import { BYTES_PER_ENTRY } from '../plan/capacity.ts';
+import { type MoveStatus, movesIn } from '../../core/admin/load-status.ts';
+import type { Report } from '../../core/cluster/report.ts';
+import type { Role, Slot, Table } from '../../core/cluster/table.ts';
+import { BYTES_PER_ENTRY } from '../plan/placement/capacity.ts';
 
 export interface TrackedMove extends MoveStatus {
-  /** `waiting` for its turn or its servers, `copying`, or `finishing` once the new copy is whole. */
+  /**
+   * `waiting` for its turn or its servers, `copying`, or `finishing` once the new copy is whole.
+   */
   step: 'waiting' | 'copying' | 'finishing';
   /** The most that one attempt has sent. */
   sentBytes: number;
@@ -30,7 +32,8 @@ function follow(
   nowMs: number,
 ): Tracked {
   const { epoch, primary } = slot;
-  const isThis = (each: { slot: number; epoch: number }): boolean => each.slot === move.slot && each.epoch === epoch;
+  const isThis = (each: { slot: number; epoch: number }): boolean =>
+    each.slot === move.slot && each.epoch === epoch;
   const led = report?.primaries.find(isThis);
   const sent = report?.fills.filter(isThis).map(({ sentBytes }) => sentBytes) ?? [];
   // Each epoch starts its count afresh.
@@ -68,20 +71,31 @@ export class MoveTracker {
     for (const table of tables) {
       for (const move of movesIn(table)) {
         const slot = table.slots[move.slot] as Slot;
-        moves.set(keyOf(move), follow(move, slot, reports.get(slot.primary), this.#moves.get(keyOf(move)), nowMs));
+        moves.set(
+          keyOf(move),
+          follow(move, slot, reports.get(slot.primary), this.#moves.get(keyOf(move)), nowMs),
+        );
       }
     }
     // A server fills a few copies at a time. The others are not stuck while those get on.
-    const copied = [...moves.values()].filter(({ step, advancedAtMs }) => step !== 'waiting' && advancedAtMs === nowMs);
+    const copied = [...moves.values()].filter(
+      ({ step, advancedAtMs }) => step !== 'waiting' && advancedAtMs === nowMs,
+    );
     const busy = new Set(copied.map(({ primary }) => primary));
     for (const move of moves.values())
       if (move.step !== 'finishing' && busy.has(move.primary)) move.advancedAtMs = nowMs;
-    this.ended = moves.size === 0 ? 0 : this.ended + [...this.#moves.keys()].filter((key) => !moves.has(key)).length;
+    this.ended =
+      moves.size === 0
+        ? 0
+        : this.ended + [...this.#moves.keys()].filter((key) => !moves.has(key)).length;
     this.#moves = moves;
   }
 
   /** The longest that a move of the tier has not got on; 0 if nothing moves. */
   longestStallMs(tier: Role, nowMs: number): number {
-    return Math.max(0, ...this.underWay.flatMap((move) => (move.tier === tier ? nowMs - move.advancedAtMs : [])));
+    return Math.max(
+      0,
+      ...this.underWay.flatMap((move) => (move.tier === tier ? nowMs - move.advancedAtMs : [])),
+    );
   }
 }

@@ -7,10 +7,16 @@ const MARKER = '<!-- The rest is written by scripts/generate.ts from the program
 function parametersOf(command: Command): string {
   const help = command.createHelp();
   const rows = [
-    ...command.registeredArguments.map((argument) => [argument.name(), help.argumentDescription(argument)]),
+    ...command.registeredArguments.map((argument) => [
+      argument.name(),
+      help.argumentDescription(argument),
+    ]),
     ...command.options
       .filter((option) => !option.hidden)
-      .map((option) => [option.flags, help.optionDescription(option) + (option.mandatory ? ' (required)' : '')]),
+      .map((option) => [
+        option.flags,
+        help.optionDescription(option) + (option.mandatory ? ' (required)' : ''),
+      ]),
   ].filter(([, meaning]) => meaning);
   const lines = rows.map(([name, meaning]) => `| \`${name}\` | ${meaning} |`);
   return lines.length > 0 ? `\n\n| | meaning |\n|---|---|\n${lines.join('\n')}` : '';
@@ -23,7 +29,10 @@ function sectionOf(command: Command): string {
 
 /** The page as it is down to the marker, and then the reference. */
 export function commandsPage(): string {
-  const [introduction] = readFileSync(new URL('../../docs/commands.md', import.meta.url), 'utf8').split(MARKER);
+  const [introduction] = readFileSync(
+    new URL('../../docs/commands.md', import.meta.url),
+    'utf8',
+  ).split(MARKER);
   const program = createProgram();
   const parts = [
     `## Reference\n\nEvery command takes these options.${parametersOf(program)}`,

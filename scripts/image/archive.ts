@@ -23,7 +23,14 @@ export interface Image {
 }
 
 // Equal files must give equal digests, so that a runtime keeps the layers it has already unpacked.
-const REPRODUCIBLE = ['--sort=name', '--mtime=@0', '--owner=0', '--group=0', '--numeric-owner', '--mode=a+rX'];
+const REPRODUCIBLE = [
+  '--sort=name',
+  '--mtime=@0',
+  '--owner=0',
+  '--group=0',
+  '--numeric-owner',
+  '--mode=a+rX',
+];
 
 /** Writes the format of `docker save`, which Docker, kind, containerd and Podman all load. */
 export async function writeArchive(image: Image, output: string): Promise<void> {
@@ -46,11 +53,16 @@ export async function writeArchive(image: Image, output: string): Promise<void> 
     await writeFile(join(scratch, 'config.json'), JSON.stringify(config));
     await writeFile(join(scratch, 'manifest.json'), JSON.stringify(manifest));
     await mkdir(dirname(output), { recursive: true });
-    await pack({ directory: scratch, paths: ['manifest.json', 'config.json', ...layerFiles] }, output);
+    await pack(
+      { directory: scratch, paths: ['manifest.json', 'config.json', ...layerFiles] },
+      output,
+    );
   });
 }
 
-export async function withScratchDirectory(use: (directory: string) => Promise<void>): Promise<void> {
+export async function withScratchDirectory(
+  use: (directory: string) => Promise<void>,
+): Promise<void> {
   const directory = await mkdtemp(join(tmpdir(), 'dirpath-image-'));
   try {
     await use(directory);

@@ -10,11 +10,17 @@ interface Lockfile {
 export async function productionPackages(root: string): Promise<string[]> {
   const lockfile: Lockfile = JSON.parse(await readFile(join(root, 'package-lock.json'), 'utf8'));
   return Object.entries(lockfile.packages)
-    .filter(([path, { dev }]) => !dev && path.lastIndexOf('node_modules/') === 0 && existsSync(join(root, path)))
+    .filter(
+      ([path, { dev }]) =>
+        !dev && path.lastIndexOf('node_modules/') === 0 && existsSync(join(root, path)),
+    )
     .map(([path]) => path);
 }
 
-/** The native addons in those packages. Builds for musl ship beside those for glibc, and are never loaded. */
+/**
+ * The native addons in those packages. Builds for musl ship beside those for glibc, and are never
+ * loaded.
+ */
 export async function nativeAddons(root: string, packages: string[]): Promise<string[]> {
   const addons: string[] = [];
   for (const path of packages) {

@@ -19,9 +19,15 @@ const TAG = /^[a-z0-9][a-z0-9._:/-]*:\w[\w.-]{0,127}$/;
 /** From util-linux, for the CSI plugin. BusyBox's cannot leave a dead mount untouched. */
 const MOUNT_PROGRAMS = { mount: '/bin/mount', umount: '/bin/umount' };
 
-/** Builds from local files the image that the Dockerfile builds from a base image. Keep the two alike. */
-export async function buildImage(options: ImageOptions = {}): Promise<{ tag: string; archivePath: string }> {
-  if (process.platform !== 'linux') throw new Error('Only Linux can build the image from local files: use Docker.');
+/**
+ * Builds from local files the image that the Dockerfile builds from a base image. Keep the two
+ * alike.
+ */
+export async function buildImage(
+  options: ImageOptions = {},
+): Promise<{ tag: string; archivePath: string }> {
+  if (process.platform !== 'linux')
+    throw new Error('Only Linux can build the image from local files: use Docker.');
   const root = resolve(options.root ?? join(import.meta.dirname, '../..'));
   const { version } = JSON.parse(await readFile(join(root, 'package.json'), 'utf8'));
   const tag = options.tag ?? `dirpath:${version}`;

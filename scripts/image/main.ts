@@ -10,7 +10,9 @@ const command = new Command('image')
 try {
   const { tag, archivePath } = await buildImage(command.opts<ImageOptions>());
   console.log(`Wrote ${tag} to ${archivePath}`);
-  console.log('Load it with `docker load --input`, `kind load image-archive` or `ctr -n k8s.io images import`.');
+  console.log(
+    'Load it with `docker load --input`, `kind load image-archive` or `ctr -n k8s.io images import`.',
+  );
 } catch (error) {
   command.error((error as Error).message);
 }

@@ -14,8 +14,14 @@ export interface SystemFiles {
   linked?: string[];
 }
 
-/** Stands in for a base image: BusyBox, the given programs and their libraries, all taken from this machine. */
-export async function stageSystem(directory: string, { programs = {}, linked = [] }: SystemFiles = {}): Promise<Layer> {
+/**
+ * Stands in for a base image: BusyBox, the given programs and their libraries, all taken from this
+ * machine.
+ */
+export async function stageSystem(
+  directory: string,
+  { programs = {}, linked = [] }: SystemFiles = {},
+): Promise<Layer> {
   const install = async (source: string, path: string) => {
     await mkdir(dirname(join(directory, path)), { recursive: true });
     await copyFile(source, join(directory, path));
@@ -26,29 +32,40 @@ export async function stageSystem(directory: string, { programs = {}, linked = [
   await install(busybox, 'bin/busybox');
   const applets = await promisify(execFile)(busybox, ['--list']);
   for (const applet of applets.stdout.split('\n')) {
-    if (applet !== '' && applet !== 'busybox') await symlink('busybox', join(directory, 'bin', applet));
+    if (applet !== '' && applet !== 'busybox')
+      await symlink('busybox', join(directory, 'bin', applet));
   }
-  for (const [name, source] of Object.entries(programs)) await install(source, `usr/local/bin/${name}`);
+  for (const [name, source] of Object.entries(programs))
+    await install(source, `usr/local/bin/${name}`);
   const libraries = await Promise.all([busybox, ...linked].map(librariesOf));
   for (const library of new Set(libraries.flat())) await install(library, library);
 
-  for (const path of ['etc', 'tmp', 'usr/bin']) await mkdir(join(directory, path), { recursive: true });
+  for (const path of ['etc', 'tmp', 'usr/bin'])
+    await mkdir(join(directory, path), { recursive: true });
   await chmod(join(directory, 'tmp'), 0o1777);
   await symlink('/bin/busybox', join(directory, 'usr/bin/env'));
-  await writeFile(join(directory, 'etc/passwd'), `root:x:0:0::/:/bin/sh\ndirpath:x:${USER}::/tmp:/bin/sh\n`);
+  await writeFile(
+    join(directory, 'etc/passwd'),
+    `root:x:0:0::/:/bin/sh\ndirpath:x:${USER}::/tmp:/bin/sh\n`,
+  );
   return { directory, paths: (await readdir(directory)).sort() };
 }
 
 function findBusybox(): string {
-  const candidates = (process.env.PATH ?? '').split(delimiter).map((directory) => join(directory, 'busybox'));
+  const candidates = (process.env.PATH ?? '')
+    .split(delimiter)
+    .map((directory) => join(directory, 'busybox'));
   const found = candidates.find((path) => existsSync(path));
-  if (found === undefined) throw new Error('The image takes its shell from BusyBox: install busybox-static.');
+  if (found === undefined)
+    throw new Error('The image takes its shell from BusyBox: install busybox-static.');
   return found;
 }
 
 async function librariesOf(file: string): Promise<string[]> {
   try {
-    const { stdout } = await promisify(execFile)('ldd', [file], { env: { PATH: process.env.PATH } });
+    const { stdout } = await promisify(execFile)('ldd', [file], {
+      env: { PATH: process.env.PATH },
+    });
     return stdout.match(/\/\S+(?= \(0x)/g) ?? [];
   } catch (error) {
     if (String(error).includes('not a dynamic executable')) return [];

@@ -6,7 +6,9 @@ import { OPERATIONS, type Operation } from '../model/step.ts';
 const benchSchema = z.object({
   format: z.literal(1),
   metadataServers: z.int().min(1),
-  results: z.array(z.object({ operation: z.string(), load: z.string(), perSecond: z.number().min(0) })),
+  results: z.array(
+    z.object({ operation: z.string(), load: z.string(), perSecond: z.number().min(0) }),
+  ),
 });
 
 /** The benchmark has no such operations. These do the same work. */
@@ -28,7 +30,11 @@ export async function readBench(file: string): Promise<Rates> {
   }
   const { data, error } = benchSchema.safeParse(value);
   if (!data)
-    throw refuse([z.core.toDotPath(error.issues[0]?.path ?? []), error.issues[0]?.message].filter(Boolean).join(': '));
+    throw refuse(
+      [z.core.toDotPath(error.issues[0]?.path ?? []), error.issues[0]?.message]
+        .filter(Boolean)
+        .join(': '),
+    );
   const measured = new Map(
     data.results
       .filter(
@@ -37,8 +43,10 @@ export async function readBench(file: string): Promise<Rates> {
       )
       .map(({ operation, perSecond }) => [operation, perSecond / data.metadataServers]),
   );
-  if (measured.size === 0) throw refuse('it has no result for a metadata operation under uniform load');
+  if (measured.size === 0)
+    throw refuse('it has no result for a metadata operation under uniform load');
   const slowest = Math.min(...measured.values());
-  const rateOf = (operation: Operation): number => measured.get(STAND_INS[operation] ?? operation) ?? slowest;
+  const rateOf = (operation: Operation): number =>
+    measured.get(STAND_INS[operation] ?? operation) ?? slowest;
   return Object.fromEntries(OPERATIONS.map((operation) => [operation, rateOf(operation)])) as Rates;
 }

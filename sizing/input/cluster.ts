@@ -1,13 +1,13 @@
-import type { User } from '../../client/client.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { type DirectoryEntry, pagesOf } from '../../client/listing.ts';
-import { parsePath, type Route, routeIn } from '../../client/paths.ts';
-import { Walker } from '../../client/walker.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { type DirectoryEntry, pagesOf } from '../../client/files/listing.ts';
+import { parsePath, type Route, routeIn } from '../../client/files/paths.ts';
+import { Walker } from '../../client/files/walker.ts';
+import type { User } from '../../client/library/client.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
-import { homeSlotOf } from '../../core/placement.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
+import { shardsOf } from '../../core/filesystem/shards.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
-import { shardsOf } from '../../core/shards.ts';
 import type { Origin } from '../model/strategy.ts';
 import { type Entry, Tree } from '../model/tree.ts';
 import { shownPath } from './paths.ts';
@@ -21,7 +21,11 @@ interface Contents {
 }
 
 /** Undefined if it has gone since its parent was listed. */
-async function contentsOf(walker: Walker, route: Route, entry: Entry): Promise<Contents | undefined> {
+async function contentsOf(
+  walker: Walker,
+  route: Route,
+  entry: Entry,
+): Promise<Contents | undefined> {
   try {
     const directory = await walker.restarting((current) => current.directory(route));
     const entries: DirectoryEntry[] = [];
@@ -32,12 +36,21 @@ async function contentsOf(walker: Walker, route: Route, entry: Entry): Promise<C
   } catch (error) {
     if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined;
     if (!hasCode(error, 'EACCES')) throw error;
-    throw new DirPathError('EACCES', `cannot list ${shownPath(entry.path)}: permission denied; run this as root`);
+    throw new DirPathError(
+      'EACCES',
+      `cannot list ${shownPath(entry.path)}: permission denied; run this as root`,
+    );
   }
 }
 
-/** The tree with its real ids and shards, and the table that places them. The cluster may be in use. */
-export async function readCluster(cluster: Cluster, user: User, progress: Progress = () => {}): Promise<Source> {
+/**
+ * The tree with its real ids and shards, and the table that places them. The cluster may be in use.
+ */
+export async function readCluster(
+  cluster: Cluster,
+  user: User,
+  progress: Progress = () => {},
+): Promise<Source> {
   const walker = new Walker(cluster, { groups: [], ...user });
   const tree = new Tree();
   const origin: Origin = { table: cluster.table('mds'), shards: new Map(), homes: new Map() };
@@ -80,6 +93,9 @@ export async function readCluster(cluster: Cluster, user: User, progress: Progre
   origin.table = cluster.table('mds');
   const unsettled = origin.table.members.find(({ state }) => state !== 'active');
   if (unsettled)
-    throw new DirPathError('EAGAIN', `${unsettled.name} is ${unsettled.state}; plan once the cluster has settled`);
+    throw new DirPathError(
+      'EAGAIN',
+      `${unsettled.name} is ${unsettled.state}; plan once the cluster has settled`,
+    );
   return { kind: 'cluster', tree, prefix: [], origin };
 }

@@ -1,10 +1,13 @@
 import { opendir, realpath } from 'node:fs/promises';
-import { joinPath } from '../../client/paths.ts';
+import { joinPath } from '../../client/files/paths.ts';
 import { hasCode } from '../../core/errors.ts';
 import { type Entry, Tree } from '../model/tree.ts';
 import type { Progress, Source } from './source.ts';
 
-/** Sorted, since the order decides which ids directories get. Empty if it has gone since its parent was read. */
+/**
+ * Sorted, since the order decides which ids directories get. Empty if it has gone since its parent
+ * was read.
+ */
 async function namesIn(path: Buffer): Promise<{ name: string; isDirectory: boolean }[]> {
   const found = [];
   try {

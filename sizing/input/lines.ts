@@ -30,13 +30,18 @@ export function badLine(file: string, line: number, cause: string): DirPathError
   return new DirPathError('EINVAL', `${placeOf(file, line)}: ${cause}`);
 }
 
-/** In a listing, a zero byte may also be a separator. So without a mark, UTF-16 must show in a line's end too. */
+/**
+ * In a listing, a zero byte may also be a separator. So without a mark, UTF-16 must show in a
+ * line's end too.
+ */
 function utf16Of(head: Buffer): string | undefined {
   const encoding = encodingOf(head);
   if (encoding === 'utf-8' || head.length < 2) return undefined;
   const newline = Buffer.from(encoding === 'utf-16le' ? '\n\0' : '\0\n');
   const zeros = head.filter((byte) => byte === 0).length;
-  return (head[0] as number) >= 0xfe || (head.includes(newline) && zeros >= head.length / 5) ? encoding : undefined;
+  return (head[0] as number) >= 0xfe || (head.includes(newline) && zeros >= head.length / 5)
+    ? encoding
+    : undefined;
 }
 
 /** The first block is whole, however the input arrives. */
@@ -55,34 +60,48 @@ async function* blocksOf(file: string): AsyncGenerator<Buffer> {
 }
 
 async function* textOf(file: string): AsyncGenerator<string> {
-  let [isFirst, decoder] = [true, undefined as InstanceType<typeof TextDecoder> | undefined];
+  let isFirst = true;
+  let decoder = undefined as InstanceType<typeof TextDecoder> | undefined;
   try {
     for await (const block of blocksOf(file)) {
       if (isFirst) {
-        const archive = ARCHIVES.find(([at, magic]) => block.toString('latin1', at, at + magic.length) === magic);
+        const archive = ARCHIVES.find(
+          ([at, magic]) => block.toString('latin1', at, at + magic.length) === magic,
+        );
         if (archive) throw new DirPathError('EINVAL', `${labelOf(file)} ${archive[2]}`);
         const encoding = utf16Of(block.subarray(0, HEAD_BYTES));
         decoder = encoding === undefined ? undefined : new TextDecoder(encoding, { fatal: true });
       }
-      const text = (decoder ? Buffer.from(decoder.decode(block, { stream: true })) : block).toString('latin1');
+      const text = (
+        decoder ? Buffer.from(decoder.decode(block, { stream: true })) : block
+      ).toString('latin1');
       yield isFirst && text.startsWith(UTF8_MARK) ? text.slice(UTF8_MARK.length) : text;
       isFirst = false;
     }
     decoder?.decode();
   } catch (error) {
     if (!hasCode(error, 'ERR_ENCODING_INVALID_ENCODED_DATA')) throw error;
-    throw new DirPathError('EINVAL', `${labelOf(file)} starts as UTF-16 but is not valid as that; save it as UTF-8`);
+    throw new DirPathError(
+      'EINVAL',
+      `${labelOf(file)} starts as UTF-16 but is not valid as that; save it as UTF-8`,
+    );
   }
 }
 
-/** A file, or with `-` the standard input, in batches of lines. If NUL occurs at its start, only that ends a line. */
+/**
+ * A file, or with `-` the standard input, in batches of lines. If NUL occurs at its start, only
+ * that ends a line.
+ */
 export async function* linesOf(file: string): AsyncGenerator<Line[]> {
-  let [rest, count] = ['', 0];
+  let rest = '';
+  let count = 0;
   let isExact: boolean | undefined;
   const lineOf = (text: string): Line => {
     count++;
-    if (text.length > MAX_LINE_BYTES) throw badLine(file, count, `it has more than ${MAX_LINE_BYTES} bytes`);
-    if (text.includes('\0')) throw badLine(file, count, 'it has a NUL byte, but the lines before it end in newlines');
+    if (text.length > MAX_LINE_BYTES)
+      throw badLine(file, count, `it has more than ${MAX_LINE_BYTES} bytes`);
+    if (text.includes('\0'))
+      throw badLine(file, count, 'it has a NUL byte, but the lines before it end in newlines');
     return { text, number: count, isExact: isExact === true };
   };
   for await (const text of textOf(file)) {

@@ -23,7 +23,8 @@ function findHeader(file: string, lines: Line[]): Header {
       const headings = text.split(new RegExp(`[${delimiter}](?=(?:[^"]*"[^"]*")*[^"]*$)`));
       if (headings.length < REQUIRED_FIELDS.length) continue;
       const fields = fieldsIn(headings, (cause) => badLine(file, number, cause));
-      if (REQUIRED_FIELDS.every((field) => fields.has(field))) return { line: number, delimiter, headings, fields };
+      if (REQUIRED_FIELDS.every((field) => fields.has(field)))
+        return { line: number, delimiter, headings, fields };
     }
   }
   throw new DirPathError(
@@ -33,10 +34,16 @@ function findHeader(file: string, lines: Line[]): Header {
 }
 
 /** `first` are the lines that have been taken from `rest` already. */
-export async function* csvRows(file: string, first: Line[], rest: AsyncIterable<Line[]>): AsyncGenerator<Row> {
+export async function* csvRows(
+  file: string,
+  first: Line[],
+  rest: AsyncIterable<Line[]>,
+): AsyncGenerator<Row> {
   const { line: headerLine, delimiter, headings, fields } = findHeader(file, first);
-  // Each byte goes in as one character of UTF-8. Told that it is Latin-1, the parser takes `/` and `_` for spaces.
-  const bytesOf = (lines: Line[]): Buffer => Buffer.from(lines.map(({ text }) => `${text}\n`).join(''));
+  // Each byte goes in as one character of UTF-8. Told that it is Latin-1, the parser takes `/` and
+  // `_` for spaces.
+  const bytesOf = (lines: Line[]): Buffer =>
+    Buffer.from(lines.map(({ text }) => `${text}\n`).join(''));
   async function* body(): AsyncGenerator<Buffer> {
     yield bytesOf(first.filter(({ number }) => number > headerLine));
     for await (const lines of rest) yield bytesOf(lines);
@@ -61,7 +68,8 @@ export async function* csvRows(file: string, first: Line[], rest: AsyncIterable<
   const timeHeading = headings[fields.get('time') as number] as string;
   try {
     for await (const [number, ...cells] of parser as AsyncIterable<string[]>) {
-      const [line, last] = [Number(number), cells.findLastIndex((cell) => trimmed(cell) !== '')];
+      const line = Number(number);
+      const last = cells.findLastIndex((cell) => trimmed(cell) !== '');
       if (last < 0) continue;
       if (last >= headings.length)
         throw badLine(
@@ -69,10 +77,14 @@ export async function* csvRows(file: string, first: Line[], rest: AsyncIterable<
           line,
           `it has ${last + 1} fields and the header ${headings.length}; put the path in quotes`,
         );
-      const values = Object.fromEntries([...fields].map(([field, at]) => [field, trimmed(cells[at] ?? '')]));
+      const values = Object.fromEntries(
+        [...fields].map(([field, at]) => [field, trimmed(cells[at] ?? '')]),
+      );
       yield { line, values, timeHeading, hasDecimalComma: delimiter !== ',' };
     }
   } catch (error) {
-    throw error instanceof CsvError ? badLine(file, nextLine, 'a quote is opened and not closed') : error;
+    throw error instanceof CsvError
+      ? badLine(file, nextLine, 'a quote is opened and not closed')
+      : error;
   }
 }

@@ -10,13 +10,21 @@ const FIELDS = {
 export type Field = keyof typeof FIELDS;
 export const REQUIRED_FIELDS: Field[] = ['time', 'operation', 'path'];
 
-const UNIT_MS: Record<string, number> = { s: 1000, sec: 1000, seconds: 1000, ms: 1, us: 1e-3, ns: 1e-6 };
+const UNIT_MS: Record<string, number> = {
+  s: 1000,
+  sec: 1000,
+  seconds: 1000,
+  ms: 1,
+  us: 1e-3,
+  ns: 1e-6,
+};
 /** As seconds since 1970, this is in the year 5138. As milliseconds it is in 1973. */
 const MAX_SECONDS = 1e11;
 /** 2020 to 2040, as a spreadsheet counts days. */
 const SERIAL_DAYS = { from: 43_831, to: 51_136 };
 const NUMBER = /^[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?$/i;
-const ISO_TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?$/i;
+const ISO_TIME =
+  /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?$/i;
 
 const SYNONYMS: Record<Operation, string[]> = {
   stat: ['lstat', 'lookup', 'getattr', 'access', 'open', 'read', 'readlink', 'getxattr'],
@@ -28,7 +36,9 @@ const SYNONYMS: Record<Operation, string[]> = {
   rmdir: [],
   rename: ['move', 'mv'],
 };
-const BY_NAME = new Map(OPERATIONS.flatMap((each) => [each, ...SYNONYMS[each]].map((name) => [name, each])));
+const BY_NAME = new Map(
+  OPERATIONS.flatMap((each) => [each, ...SYNONYMS[each]].map((name) => [name, each])),
+);
 
 /** One line of a trace. */
 export interface Row {
@@ -56,7 +66,9 @@ export function fieldsIn(headings: string[], refuse: Refuse): Map<Field, number>
     if (!field) continue;
     const earlier = headings[fields.get(field) ?? -1];
     if (earlier)
-      throw refuse(`${quoted(earlier)} and ${quoted(headings[at] as string)} both name the ${field}; rename one`);
+      throw refuse(
+        `${quoted(earlier)} and ${quoted(headings[at] as string)} both name the ${field}; rename one`,
+      );
     fields.set(field, at);
   }
   return fields;
@@ -64,7 +76,8 @@ export function fieldsIn(headings: string[], refuse: Refuse): Map<Field, number>
 
 export function operationOf(text: string, refuse: Refuse): Operation {
   const operation = BY_NAME.get(trimmed(text).toLowerCase());
-  if (!operation) throw refuse(`unknown operation ${quoted(text)}; use one of ${OPERATIONS.join(', ')}`);
+  if (!operation)
+    throw refuse(`unknown operation ${quoted(text)}; use one of ${OPERATIONS.join(', ')}`);
   return operation;
 }
 
@@ -78,15 +91,23 @@ function parseIso(text: string): number {
   return Date.parse(`${day}T${time.replace(',', '.')}${offset}`);
 }
 
-export function timeMsOf({ values, timeHeading, hasDecimalComma }: Row, isFirst: boolean, refuse: Refuse): number {
+export function timeMsOf(
+  { values, timeHeading, hasDecimalComma }: Row,
+  isFirst: boolean,
+  refuse: Refuse,
+): number {
   const text = trimmed(values.time ?? '');
   const number = hasDecimalComma ? text.replace(',', '.') : text;
   const unitMs = UNIT_MS[FIELDS.time.exec(plain(timeHeading))?.[1] ?? ''];
   const timeMs = NUMBER.test(number) ? Number(number) * (unitMs ?? 1000) : parseIso(text);
   if (!Number.isFinite(timeMs))
-    throw refuse(`the time ${quoted(text)} is neither a number such as 12.5 nor a time such as 2026-01-31T12:00:00Z`);
+    throw refuse(
+      `the time ${quoted(text)} is neither a number such as 12.5 nor a time such as 2026-01-31T12:00:00Z`,
+    );
   if (!unitMs && Number(number) >= MAX_SECONDS)
-    throw refuse(`the time ${text} is too large for seconds; name the column time_ms, time_us or time_ns`);
+    throw refuse(
+      `the time ${text} is too large for seconds; name the column time_ms, time_us or time_ns`,
+    );
   if (!unitMs && isFirst && Number(number) >= SERIAL_DAYS.from && Number(number) < SERIAL_DAYS.to)
     throw refuse(
       `the time ${text} may be a spreadsheet's date; write it as 2026-01-31T12:00:00, or name the column time_s`,

@@ -4,7 +4,14 @@ import type { Step } from '../model/step.ts';
 import { badLine, type Line, labelOf, linesOf, placeOf } from './lines.ts';
 import { bytesOfText, namesOf, quoted, trimmed } from './paths.ts';
 import { csvRows } from './trace-csv.ts';
-import { fieldsIn, operationOf, REQUIRED_FIELDS, type Refuse, type Row, timeMsOf } from './trace-fields.ts';
+import {
+  fieldsIn,
+  operationOf,
+  REQUIRED_FIELDS,
+  type Refuse,
+  type Row,
+  timeMsOf,
+} from './trace-fields.ts';
 
 /** Logs of several threads are seldom in exact order. */
 const MAX_DISORDER_MS = 1000;
@@ -43,24 +50,32 @@ async function* rowsOf(file: string): AsyncGenerator<Row> {
     let first: Line[] = [];
     for (let done = false; !done && !first.some(isFilled); ) {
       const next = await batches.next();
-      [first, done] = [next.value ?? [], next.done === true];
+      first = next.value ?? [];
+      done = next.done === true;
     }
     const opening = first.find(isFilled);
     if (!opening) return;
     if (opening.isExact)
-      throw new DirPathError('EINVAL', `${labelOf(file)} has NUL bytes; a trace is CSV or JSON Lines`);
+      throw new DirPathError(
+        'EINVAL',
+        `${labelOf(file)} has NUL bytes; a trace is CSV or JSON Lines`,
+      );
     if (/^\s*[{[]/.test(opening.text)) {
       for (const line of first.filter(isFilled)) yield jsonRow(file, line);
-      for await (const lines of batches) for (const line of lines.filter(isFilled)) yield jsonRow(file, line);
+      for await (const lines of batches)
+        for (const line of lines.filter(isFilled)) yield jsonRow(file, line);
     } else yield* csvRows(file, first, batches);
   } finally {
     await batches.return(undefined);
   }
 }
 
-/** A CSV or JSON Lines trace, as a stream. `prefix` is dropped from the paths that start with it. */
+/**
+ * A CSV or JSON Lines trace, as a stream. `prefix` is dropped from the paths that start with it.
+ */
 export async function* readTrace(file: string, prefix: string[]): AsyncGenerator<Step> {
-  let [startMs, atMs] = [undefined as number | undefined, 0];
+  let startMs = undefined as number | undefined;
+  let atMs = 0;
   for await (const row of rowsOf(file)) {
     const { values } = row;
     const refuse: Refuse = (cause) => badLine(file, row.line, cause);
@@ -73,7 +88,9 @@ export async function* readTrace(file: string, prefix: string[]): AsyncGenerator
     const timeMs = timeMsOf(row, startMs === undefined, refuse);
     startMs ??= timeMs;
     if (timeMs - startMs < atMs - MAX_DISORDER_MS)
-      throw refuse(`the time ${quoted(values.time as string)} is before an earlier line's; sort the trace by time`);
+      throw refuse(
+        `the time ${quoted(values.time as string)} is before an earlier line's; sort the trace by time`,
+      );
     atMs = Math.max(atMs, timeMs - startMs);
     const operation = operationOf(values.operation as string, refuse);
     if (operation === 'rename' && !values.to)

@@ -6,7 +6,9 @@ import type { Entry } from './tree.ts';
 export class Calls {
   toServers = 0;
   toIndex = 0;
-  /** The calls that bring an entry and its attributes at once. The literature counts each as two. */
+  /**
+   * The calls that bring an entry and its attributes at once. The literature counts each as two.
+   */
   lookups = 0;
   /** Lookups in a directory that the server did not have in memory. */
   serverMisses = 0;

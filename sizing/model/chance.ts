@@ -1,5 +1,5 @@
-import { hashId } from '../../core/placement.ts';
-import { HASH_END } from '../../core/shards.ts';
+import { hashId } from '../../core/filesystem/placement.ts';
+import { HASH_END } from '../../core/filesystem/shards.ts';
 
 /** Repeatable choices. Each purpose has a sequence of its own. */
 export class Chance {

@@ -3,7 +3,10 @@ import type { Simulation } from './simulation.ts';
 import type { Strategy } from './strategy.ts';
 import type { Entry } from './tree.ts';
 
-/** A client with its cache of directories. That does not depend on placement, so one serves all that resolve alike. */
+/**
+ * A client with its cache of directories. That does not depend on placement, so one serves all that
+ * resolve alike.
+ */
 export class Client {
   readonly #ancestors: Strategy['ancestors'];
   readonly #simulations: Simulation[];

@@ -4,7 +4,10 @@ import type { Strategy } from './strategy.ts';
 import type { Entry, Tree } from './tree.ts';
 
 const PERCENTS = [1, 2, 3, 4, 5];
-/** One draw says little, since a few directories hold most of a tree. So at least this many are tried, or all. */
+/**
+ * One draw says little, since a few directories hold most of a tree. So at least this many are
+ * tried, or all.
+ */
 const MIN_TRIED = 2500;
 
 export interface RenameCost {
@@ -14,7 +17,9 @@ export interface RenameCost {
   medianMovedPercent: number;
 }
 
-/** Liu and Zhou's experiment: how many entries move when 1% to 5% of the directories get new names. */
+/**
+ * Liu and Zhou's experiment: how many entries move when 1% to 5% of the directories get new names.
+ */
 export class RenameExperiment {
   readonly #tree: Tree;
   readonly #directories: number;
@@ -27,7 +32,9 @@ export class RenameExperiment {
     this.#tried = directories.slice(0, Math.max(MIN_TRIED, this.#drawSize(Math.max(...PERCENTS))));
   }
 
-  /** The tree is left as it was. The strategies are not, so they serve for nothing else afterwards. */
+  /**
+   * The tree is left as it was. The strategies are not, so they serve for nothing else afterwards.
+   */
   run(strategies: Strategy[]): RenameCost[][] {
     const moved = this.#tried.map((directory) => this.#movedBy(directory, strategies));
     return strategies.map((_, at) => this.#costsOf(moved.map((counts) => counts[at] as number)));
@@ -67,6 +74,8 @@ export class RenameExperiment {
       return strategies.map(leave);
     });
     strategies.forEach(arrive);
-    return after.map((servers, at) => servers.filter((server, entry) => server !== before[at]?.[entry]).length);
+    return after.map(
+      (servers, at) => servers.filter((server, entry) => server !== before[at]?.[entry]).length,
+    );
   }
 }

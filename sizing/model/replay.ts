@@ -12,9 +12,15 @@ const MIN_ROUND_OPERATIONS = 1000;
 /** A round ends with passes over the tree. This keeps their cost in proportion to the workload. */
 const MAX_ENTRIES_PER_OPERATION = 32;
 
-/** Applies each step to the tree once, and shows it to all simulations, so that no workload is kept or read twice. */
+/**
+ * Applies each step to the tree once, and shows it to all simulations, so that no workload is kept
+ * or read twice.
+ */
 export class Replay {
-  readonly counts = Object.fromEntries(OPERATIONS.map((operation) => [operation, 0])) as Record<Operation, number>;
+  readonly counts = Object.fromEntries(OPERATIONS.map((operation) => [operation, 0])) as Record<
+    Operation,
+    number
+  >;
   operations = 0;
   /** Steps that needed a path which the tree lacked. */
   unknownPaths = 0;
@@ -62,7 +68,8 @@ export class Replay {
       for (const { strategy } of this.#simulations) strategy.tick?.(nowMs);
     }
     const enough = Math.max(MIN_ROUND_OPERATIONS, this.#tree.size / MAX_ENTRIES_PER_OPERATION);
-    if (nowMs - this.#round.startMs >= ROUND_MS && this.#round.operations >= enough) this.#endRound(false);
+    if (nowMs - this.#round.startMs >= ROUND_MS && this.#round.operations >= enough)
+      this.#endRound(false);
     this.operations++;
     this.#round.operations++;
     const number = Math.floor(nowMs / ROUND_MS);
@@ -87,7 +94,10 @@ export class Replay {
     return entry;
   }
 
-  /** A trace is seldom taken at the same moment as the listing, so a path that it uses is taken to exist. */
+  /**
+   * A trace is seldom taken at the same moment as the listing, so a path that it uses is taken to
+   * exist.
+   */
   #existing(step: Step, path: string[], isDirectory = false): Entry {
     const known = this.#tree.find(path);
     if (known && (known.children || !isDirectory)) return known;
@@ -111,7 +121,8 @@ export class Replay {
 
   #remove(top: Entry): void {
     const entries = top.subtree().reverse();
-    for (const { strategy } of this.#simulations) for (const entry of entries) strategy.removed?.(entry);
+    for (const { strategy } of this.#simulations)
+      for (const entry of entries) strategy.removed?.(entry);
     this.#tree.remove(top);
   }
 
@@ -125,11 +136,13 @@ export class Replay {
     }
     const parent = this.#existing(step, to.slice(0, -1), true);
     if (parent.isWithin(entry)) refuse(step, 'a directory cannot be moved into itself');
-    if (replaced && entry.isWithin(replaced)) refuse(step, 'an entry cannot replace a directory above it');
+    if (replaced && entry.isWithin(replaced))
+      refuse(step, 'an entry cannot replace a directory above it');
     if (replaced) this.#remove(replaced);
     this.#access(entry, true);
     for (const client of this.#clients) client.resolve(parent);
-    const [formerParent, below] = [entry.parent, entry.subtree().slice(1)];
+    const formerParent = entry.parent;
+    const below = entry.subtree().slice(1);
     for (const simulation of this.#simulations) simulation.renaming(entry, below);
     this.#tree.move(entry, parent, to.at(-1) as string);
     for (const simulation of this.#simulations) simulation.renamed(entry, below, formerParent);

@@ -13,7 +13,10 @@ export interface Round {
   highest: number;
 }
 
-/** One strategy on one size of cluster. Moves are found by comparing, not taken on the strategy's word. */
+/**
+ * One strategy on one size of cluster. Moves are found by comparing, not taken on the strategy's
+ * word.
+ */
 export class Simulation {
   readonly strategy: Strategy;
   readonly setting: Setting;
@@ -70,7 +73,10 @@ export class Simulation {
     this.#servers.set(entry, this.strategy.serverOf(entry));
   }
 
-  /** `below` is the entry's subtree without itself: its own record is rewritten under every strategy. */
+  /**
+   * `below` is the entry's subtree without itself: its own record is rewritten under every
+   * strategy.
+   */
   renaming(entry: Entry, below: Entry[]): void {
     this.moved.byBalancing += this.#follow([entry]) + this.#follow(below);
     this.strategy.renaming?.(entry);
@@ -80,7 +86,10 @@ export class Simulation {
     const { strategy, calls } = this;
     strategy.renamed?.(entry, formerParent);
     if (this.#follow([entry]) > 0 && !strategy.isLazy) calls.send(strategy.serverOf(entry));
-    this.moved.byRenames += this.#follow(below, strategy.isLazy ? undefined : (server) => calls.send(server));
+    this.moved.byRenames += this.#follow(
+      below,
+      strategy.isLazy ? undefined : (server) => calls.send(server),
+    );
   }
 
   endRound(operations: number, isLast: boolean): void {
@@ -88,7 +97,8 @@ export class Simulation {
     const load = this.calls.takeLoad();
     this.rounds.push({ operations, calls: load.total, highest: load.highest });
     if (!isLast) strategy.balance?.(load);
-    if (strategy.balance || strategy.tick) this.moved.byBalancing += this.#follow(this.setting.tree.entries());
+    if (strategy.balance || strategy.tick)
+      this.moved.byBalancing += this.#follow(this.setting.tree.entries());
   }
 
   /** Returns how many entries changed their server. */

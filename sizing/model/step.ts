@@ -1,4 +1,13 @@
-export const OPERATIONS = ['stat', 'list', 'setattr', 'create', 'mkdir', 'unlink', 'rmdir', 'rename'] as const;
+export const OPERATIONS = [
+  'stat',
+  'list',
+  'setattr',
+  'create',
+  'mkdir',
+  'unlink',
+  'rmdir',
+  'rename',
+] as const;
 export type Operation = (typeof OPERATIONS)[number];
 
 export interface Step {

@@ -1,5 +1,5 @@
-import type { Shard } from '../../core/shards.ts';
-import type { Table } from '../../core/table.ts';
+import type { Table } from '../../core/cluster/table.ts';
+import type { Shard } from '../../core/filesystem/shards.ts';
 import type { Calls } from './calls.ts';
 import type { Tally } from './tally.ts';
 import type { Entry, Tree } from './tree.ts';
@@ -31,9 +31,15 @@ export interface Setting {
   origin?: Origin | undefined;
 }
 
-/** One way to spread a tree over servers, which are numbered from 0. It places the whole tree when it is made. */
+/**
+ * One way to spread a tree over servers, which are numbered from 0. It places the whole tree when
+ * it is made.
+ */
 export interface Strategy {
-  /** How the directories above an entry are checked: one by one, by an index, or by the entry's own server. */
+  /**
+   * How the directories above an entry are checked: one by one, by an index, or by the entry's own
+   * server.
+   */
   readonly ancestors: 'walk' | 'index' | 'inline';
   /** What a rename displaces is fetched on its next use, and `locate` pays for that. */
   readonly isLazy?: boolean;

@@ -54,13 +54,15 @@ export class Tally {
 
 export function runningTotals(values: Iterable<number>): Float64Array {
   const totals = Float64Array.from(values);
-  for (let at = 1; at < totals.length; at++) totals[at] = (totals[at - 1] as number) + (totals[at] as number);
+  for (let at = 1; at < totals.length; at++)
+    totals[at] = (totals[at - 1] as number) + (totals[at] as number);
   return totals;
 }
 
 /** How many of the ascending values are at most this one. */
 export function rankOf(ascending: ArrayLike<number>, value: number): number {
-  let [low, high] = [0, ascending.length];
+  let low = 0;
+  let high = ascending.length;
   while (low < high) {
     const middle = (low + high) >>> 1;
     if ((ascending[middle] as number) <= value) low = middle + 1;

@@ -1,5 +1,5 @@
 import { DirPathError } from '../../core/errors.ts';
-import { hashId, hashName, ROOT_DIRECTORY } from '../../core/placement.ts';
+import { hashId, hashName, ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 
 /** What fits in Node's default heap with room to spare. */
 export const MAX_ENTRIES = 10_000_000;
@@ -40,7 +40,8 @@ export class Entry {
   /** Itself and all below it, parents first. */
   subtree(): Entry[] {
     const entries: Entry[] = [this];
-    for (const entry of entries) if (entry.children) for (const child of entry.list()) entries.push(child);
+    for (const entry of entries)
+      if (entry.children) for (const child of entry.list()) entries.push(child);
     return entries;
   }
 
@@ -56,7 +57,8 @@ function setName(entry: Entry, name: string): void {
   // A copy, since a slice would keep the whole block of input alive.
   entry.name = bytes.toString('latin1');
   entry.nameHash = hashName(bytes) | 0;
-  for (const below of entry.subtree()) below.pathHash = hashId(below.nameHash >>> 0, below.parent.pathHash) | 0;
+  for (const below of entry.subtree())
+    below.pathHash = hashId(below.nameHash >>> 0, below.parent.pathHash) | 0;
 }
 
 function grow(directory: Entry, change: number): void {
@@ -105,7 +107,10 @@ export class Tree {
 
   add(parent: Entry, name: string): Entry {
     if (this.size === MAX_ENTRIES)
-      throw new DirPathError('EFBIG', `the tree has more than ${MAX_ENTRIES} entries; plan for a part of it`);
+      throw new DirPathError(
+        'EFBIG',
+        `the tree has more than ${MAX_ENTRIES} entries; plan for a part of it`,
+      );
     const entry = new Entry();
     entry.id = this.#freeIds.pop() ?? this.#entries.length;
     this.#entries[entry.id] = entry;
@@ -152,7 +157,9 @@ export class Tree {
     this.#attach(entry, parent, name);
   }
 
-  /** Looks at the tree as if the entry had another name. Nothing is left changed, not even an order. */
+  /**
+   * Looks at the tree as if the entry had another name. Nothing is left changed, not even an order.
+   */
   asRenamed<T>(entry: Entry, name: string, look: () => T): T {
     const before = entry.name;
     setName(entry, name);

@@ -12,7 +12,9 @@ const RENAMED_PART = 0.01;
 type Action = Omit<Step, 'atMs'>;
 type Source = (atMs: number) => Action;
 
-/** What the workloads choose from. They remove only files that they made, so these lists stay good. */
+/**
+ * What the workloads choose from. They remove only files that they made, so these lists stay good.
+ */
 class Stock {
   readonly chance: Chance;
   readonly files: readonly Entry[];
@@ -71,9 +73,14 @@ function hotSpot(stock: Stock): Source {
   return (atMs) => {
     if (atMs >= spot.untilMs) {
       const { parent } = stock.anyFile();
-      spot = { untilMs: spot.untilMs + HOT_SPOT.stayMs, files: stock.files.filter((file) => file.parent === parent) };
+      spot = {
+        untilMs: spot.untilMs + HOT_SPOT.stayMs,
+        files: stock.files.filter((file) => file.parent === parent),
+      };
     }
-    return stock.mixedOn(stock.chance.pick(stock.chance.fraction() < HOT_SPOT.part ? spot.files : stock.files));
+    return stock.mixedOn(
+      stock.chance.pick(stock.chance.fraction() < HOT_SPOT.part ? spot.files : stock.files),
+    );
   };
 }
 
@@ -85,7 +92,10 @@ function createStorm(stock: Stock): Source {
       : stock.mixedOn(stock.anyFile());
 }
 
-/** Half of the renamed directories get another parent of the same depth, so the tree keeps its shape. */
+/**
+ * Half of the renamed directories get another parent of the same depth, so the tree keeps its
+ * shape.
+ */
 function renames(stock: Stock): Source {
   const { chance } = stock;
   const levels: Entry[][] = [];
@@ -96,7 +106,8 @@ function renames(stock: Stock): Source {
   }
   const movable = stock.directories.slice(1);
   return () => {
-    if (movable.length === 0 || chance.fraction() >= RENAMED_PART) return stock.mixedOn(stock.anyFile());
+    if (movable.length === 0 || chance.fraction() >= RENAMED_PART)
+      return stock.mixedOn(stock.anyFile());
     const { path, parent: own } = chance.pick(movable);
     const parent = chance.fraction() < 0.5 ? own : chance.pick(levels[path.length - 1] as Entry[]);
     return { operation: 'rename', path, to: [...parent.path, stock.newName(parent)] };
@@ -107,7 +118,12 @@ const WORKLOADS = { uniform, zipf, 'hot-spot': hotSpot, 'create-storm': createSt
 export type Workload = keyof typeof WORKLOADS;
 
 /** Each step must be applied to the tree before the next is asked for. */
-export function* generate(workload: Workload, tree: Tree, operations: number, seed: number): Generator<Step> {
+export function* generate(
+  workload: Workload,
+  tree: Tree,
+  operations: number,
+  seed: number,
+): Generator<Step> {
   const next = WORKLOADS[workload](new Stock(tree, seed));
   for (let number = 0; number < operations; number++) {
     const atMs = (number * GENERATED_SECONDS * 1000) / operations;

@@ -83,9 +83,12 @@ export const FIGURES: Figure[] = [
   },
 ];
 
-export const cellOf = (figure: Figure, result: Result): string => figure.of(result)?.toFixed(figure.decimals) ?? '-';
+export const cellOf = (figure: Figure, result: Result): string =>
+  figure.of(result)?.toFixed(figure.decimals) ?? '-';
 
-export const sizesIn = (results: Result[]): number[] => [...new Set(results.map(({ servers }) => servers))];
+export const sizesIn = (results: Result[]): number[] => [
+  ...new Set(results.map(({ servers }) => servers)),
+];
 
 /** The headings, and a row for each strategy. */
 export function rowsAt(results: Result[], servers: number): string[][] {

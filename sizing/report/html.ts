@@ -43,7 +43,8 @@ function barChart(figure: Figure, results: Result[]): Markup {
 }
 
 function entriesChart({ entriesPerServer: counts, servers, entryImbalance }: Result): Markup {
-  const [lowest, highest] = [Math.min(...counts), Math.max(...counts)];
+  const lowest = Math.min(...counts);
+  const highest = Math.max(...counts);
   const columns = counts.map((count, server) => {
     const box = html`x="${percent((server + 0.1) / servers)}" width="${percent(0.8 / servers)}" y="${percent(1 - count / highest)}"`;
     return html`<rect ${box} height="${percent(count / highest)}"><title>server ${server}: ${whole(count)}</title></rect>`;

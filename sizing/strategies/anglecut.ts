@@ -9,7 +9,10 @@ import type { Entry } from '../model/tree.ts';
 const SMOOTHING = 0.5;
 const CUT_BYTES = 8;
 
-/** What a child adds to its parent's angle. `sector` is the angle of one child of the root, whose depth is 1. */
+/**
+ * What a child adds to its parent's angle. `sector` is the angle of one child of the root, whose
+ * depth is 1.
+ */
 export function turnOf(sector: number, depth: number, index: number, siblings: number): number {
   if (depth === 1) return index * sector;
   return siblings === 1 ? 0 : ((index / (siblings - 1)) * sector) / 2 ** (depth - 1);
@@ -21,7 +24,10 @@ export class AngleCut implements Strategy {
   readonly #root: Entry;
   readonly #angles: Column;
   readonly #hits = new Map<number, number>();
-  /** The angles of the last round's requests in order, or at first of all entries, with their running total. */
+  /**
+   * The angles of the last round's requests in order, or at first of all entries, with their
+   * running total.
+   */
   #sample: { angles: Float64Array; totals: Float64Array };
   #cuts: number[];
 
@@ -43,7 +49,9 @@ export class AngleCut implements Strategy {
     add(this.#hits, this.#angles.get(entry), 1);
   }
 
-  /** It becomes the last child. Its siblings keep their angles, or each create would move entries. */
+  /**
+   * It becomes the last child. Its siblings keep their angles, or each create would move entries.
+   */
   added(entry: Entry): void {
     this.#project(entry, entry.path.length, (entry.parent.children?.size ?? 1) - 1);
   }
@@ -57,10 +65,15 @@ export class AngleCut implements Strategy {
   balance(): void {
     if (this.#hits.size === 0) return;
     const angles = Float64Array.from(this.#hits.keys()).sort();
-    this.#sample = { angles, totals: runningTotals(angles.map((angle) => this.#hits.get(angle) as number)) };
+    this.#sample = {
+      angles,
+      totals: runningTotals(angles.map((angle) => this.#hits.get(angle) as number)),
+    };
     this.#hits.clear();
     const fresh = this.#quantiles(this.#cuts.length + 1);
-    this.#cuts = this.#cuts.map((cut, at) => SMOOTHING * cut + (1 - SMOOTHING) * (fresh[at] as number));
+    this.#cuts = this.#cuts.map(
+      (cut, at) => SMOOTHING * cut + (1 - SMOOTHING) * (fresh[at] as number),
+    );
   }
 
   resize(servers: number): void {
@@ -74,11 +87,19 @@ export class AngleCut implements Strategy {
   #quantiles(servers: number): number[] {
     const { angles, totals } = this.#sample;
     const share = (totals.at(-1) ?? 0) / servers;
-    return Array.from({ length: servers - 1 }, (_, at) => angles[rankOf(totals, (at + 1) * share)] ?? 0);
+    return Array.from(
+      { length: servers - 1 },
+      (_, at) => angles[rankOf(totals, (at + 1) * share)] ?? 0,
+    );
   }
 
   #project(entry: Entry, depth: number, index: number): void {
-    const turn = turnOf(360 / (this.#root.children?.size ?? 1), depth, index, entry.parent.children?.size ?? 1);
+    const turn = turnOf(
+      360 / (this.#root.children?.size ?? 1),
+      depth,
+      index,
+      entry.parent.children?.size ?? 1,
+    );
     this.#angles.set(entry, this.#angles.get(entry.parent) + turn);
   }
 
@@ -86,7 +107,8 @@ export class AngleCut implements Strategy {
     for (const directory of parentsFirst) {
       if (!directory.children) continue;
       const depth = directory.path.length + 1;
-      for (const [index, entry] of [...directory.list()].entries()) this.#project(entry, depth, index);
+      for (const [index, entry] of [...directory.list()].entries())
+        this.#project(entry, depth, index);
     }
   }
 }

@@ -1,4 +1,4 @@
-import { hashId } from '../../core/placement.ts';
+import { hashId } from '../../core/filesystem/placement.ts';
 import type { Calls } from '../model/calls.ts';
 import { Column } from '../model/column.ts';
 import { SERVER_BYTES, type Setting, type Strategy } from '../model/strategy.ts';
@@ -14,7 +14,10 @@ interface Bucket {
   entries: number;
 }
 
-/** DPCH (Cai et al.) and Li, Yang and Zhou: directories fill buckets in turn, and an index says which are whose. */
+/**
+ * DPCH (Cai et al.) and Li, Yang and Zhou: directories fill buckets in turn, and an index says
+ * which are whose.
+ */
 export class Buckets implements Strategy {
   readonly ancestors = 'index';
   /** Without it, a bucket goes to the server that has the fewest. */
@@ -33,7 +36,8 @@ export class Buckets implements Strategy {
     this.#latest = new Column(tree, Uint32Array);
     this.#held = new Tally(servers);
     this.#open();
-    for (const directory of [tree.root, ...tree.directories()]) for (const entry of directory.list()) this.added(entry);
+    for (const directory of [tree.root, ...tree.directories()])
+      for (const entry of directory.list()) this.added(entry);
   }
 
   serverOf(entry: Entry): number {
@@ -53,12 +57,17 @@ export class Buckets implements Strategy {
   added(entry: Entry): void {
     const { parent } = entry;
     const latest = this.#buckets[this.#latest.get(parent) - 1];
-    const bucket = [latest, this.#buckets.at(-1)].find((each) => each && each.entries < BUCKET_ENTRIES) ?? this.#open();
+    const bucket =
+      [latest, this.#buckets.at(-1)].find((each) => each && each.entries < BUCKET_ENTRIES) ??
+      this.#open();
     bucket.entries++;
     this.#numbers.set(entry, bucket.number);
     this.#latest.set(parent, bucket.number + 1);
     if (latest && latest !== bucket)
-      this.#spread.set(parent, (this.#spread.get(parent) ?? new Set([latest.server])).add(bucket.server));
+      this.#spread.set(
+        parent,
+        (this.#spread.get(parent) ?? new Set([latest.server])).add(bucket.server),
+      );
   }
 
   removed(entry: Entry): void {
@@ -76,9 +85,13 @@ export class Buckets implements Strategy {
   resize(servers: number): void {
     this.#table?.resize(servers);
     this.#held = this.#held.resized(servers);
-    for (const bucket of this.#buckets) if (this.#table || bucket.server >= servers) this.#place(bucket);
+    for (const bucket of this.#buckets)
+      if (this.#table || bucket.server >= servers) this.#place(bucket);
     for (const directory of this.#spread.keys())
-      this.#spread.set(directory, new Set([...directory.list()].map((entry) => this.serverOf(entry))));
+      this.#spread.set(
+        directory,
+        new Set([...directory.list()].map((entry) => this.serverOf(entry))),
+      );
   }
 
   routingBytes(): number {

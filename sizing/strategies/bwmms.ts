@@ -5,7 +5,10 @@ import { Owners } from './owners.ts';
 
 const LEAVING_PART = 0.98;
 
-/** BWMMS (Yang 2007): a file is on its parent's server, and nearly every new directory goes to the lightest other. */
+/**
+ * BWMMS (Yang 2007): a file is on its parent's server, and nearly every new directory goes to the
+ * lightest other.
+ */
 export class Bwmms implements Strategy {
   readonly ancestors = 'walk';
   readonly #owners: Owners;

@@ -1,7 +1,13 @@
 import { add, sum } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
 import { Column } from '../model/column.ts';
-import { OVERLOAD, pathBytesOf, SERVER_BYTES, type Setting, type Strategy } from '../model/strategy.ts';
+import {
+  OVERLOAD,
+  pathBytesOf,
+  SERVER_BYTES,
+  type Setting,
+  type Strategy,
+} from '../model/strategy.ts';
 import { rankOf, runningTotals, type Tally } from '../model/tally.ts';
 import type { Entry, Tree } from '../model/tree.ts';
 
@@ -12,10 +18,15 @@ export function dealOut(popularities: number[], capacities: number[]): number[] 
   const scale = sum(popularities) / sum(capacities);
   const limits = runningTotals(capacities.slice(0, -1).map((capacity) => capacity * scale));
   const ends = runningTotals(popularities);
-  return popularities.map((popularity, at) => rankOf(limits, (ends[at] as number) - popularity / 2));
+  return popularities.map((popularity, at) =>
+    rankOf(limits, (ends[at] as number) - popularity / 2),
+  );
 }
 
-/** D2-Tree (Luo et al.): the popular top of the tree is on every server, and each subtree below it on one. */
+/**
+ * D2-Tree (Luo et al.): the popular top of the tree is on every server, and each subtree below it
+ * on one.
+ */
 export class D2Tree implements Strategy {
   readonly ancestors = 'inline';
   readonly #tree: Tree;
@@ -48,7 +59,10 @@ export class D2Tree implements Strategy {
 
   added(entry: Entry): void {
     const { parent } = entry;
-    this.#owners.set(entry, this.#global.has(parent) ? this.#turn++ % this.#servers : this.serverOf(parent));
+    this.#owners.set(
+      entry,
+      this.#global.has(parent) ? this.#turn++ % this.#servers : this.serverOf(parent),
+    );
   }
 
   removed(entry: Entry): void {
@@ -70,7 +84,8 @@ export class D2Tree implements Strategy {
     let bytes = 0;
     for (const parent of this.#global) {
       bytes += pathBytesOf(parent);
-      for (const child of parent.list()) if (!this.#global.has(child)) bytes += child.name.length + SERVER_BYTES;
+      for (const child of parent.list())
+        if (!this.#global.has(child)) bytes += child.name.length + SERVER_BYTES;
     }
     return bytes;
   }
@@ -79,7 +94,9 @@ export class D2Tree implements Strategy {
     const entries = this.#tree.parentsFirst();
     const popularity = this.#popularity(entries);
     this.#growGlobalLayer(entries, popularity);
-    const tops = [...this.#global].flatMap((parent) => [...parent.list()].filter((child) => !this.#global.has(child)));
+    const tops = [...this.#global].flatMap((parent) =>
+      [...parent.list()].filter((child) => !this.#global.has(child)),
+    );
     const servers = dealOut(
       tops.map((top) => popularity.get(top)),
       Array(this.#servers).fill(1),
@@ -92,7 +109,9 @@ export class D2Tree implements Strategy {
         this.#owners.set(entry, entry.id % this.#servers);
   }
 
-  /** The requests to each subtree. Its size breaks ties, and stands in until there have been any. */
+  /**
+   * The requests to each subtree. Its size breaks ties, and stands in until there have been any.
+   */
   #popularity(parentsFirst: readonly Entry[]): Column {
     const popularity = new Column(this.#tree, Float64Array);
     for (const [entry, hits] of this.#lastHits) popularity.set(entry, hits);

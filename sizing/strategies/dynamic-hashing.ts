@@ -9,7 +9,10 @@ const SMOOTHING = 0.3;
 /** A file gets a copy for each time that its reads make up this part of a server's fair load. */
 const HOT_PART = 0.5;
 
-/** Dynamic Hashing (Li et al.): Lazy Hybrid, with relative load balancing of its slots and copies of hot files. */
+/**
+ * Dynamic Hashing (Li et al.): Lazy Hybrid, with relative load balancing of its slots and copies of
+ * hot files.
+ */
 export class DynamicHashing extends LazyHybrid {
   readonly #slotLoads = new Map<number, number>();
   readonly #requests = new Map<number, number>();
@@ -21,7 +24,8 @@ export class DynamicHashing extends LazyHybrid {
     const copies = this.#copies.get(entry) ?? [];
     if (isWrite) for (const server of copies) calls.send(server);
     else add(this.#reads, entry, 1);
-    const copy = isWrite || copies.length === 0 ? undefined : copies[this.#turn++ % (copies.length + 1)];
+    const copy =
+      isWrite || copies.length === 0 ? undefined : copies[this.#turn++ % (copies.length + 1)];
     if (copy !== undefined) calls.lookUp(copy, entry);
     else {
       add(this.#requests, this.table.slotOf(entry.pathHash), 1);
@@ -48,7 +52,8 @@ export class DynamicHashing extends LazyHybrid {
 
   override routingBytes(): number {
     let bytes = super.routingBytes();
-    for (const [entry, copies] of this.#copies) bytes += pathBytesOf(entry) + copies.length * SERVER_BYTES;
+    for (const [entry, copies] of this.#copies)
+      bytes += pathBytesOf(entry) + copies.length * SERVER_BYTES;
     return bytes;
   }
 
@@ -56,14 +61,17 @@ export class DynamicHashing extends LazyHybrid {
     const { owners, servers } = this.table;
     const load = new Tally(servers);
     for (const [slot, owner] of owners.entries()) {
-      const smoothed = (1 - SMOOTHING) * (this.#slotLoads.get(slot) ?? 0) + SMOOTHING * (this.#requests.get(slot) ?? 0);
+      const smoothed =
+        (1 - SMOOTHING) * (this.#slotLoads.get(slot) ?? 0) +
+        SMOOTHING * (this.#requests.get(slot) ?? 0);
       this.#slotLoads.set(slot, smoothed);
       load.add(owner, smoothed);
     }
     if (load.imbalance <= OVERLOAD) return;
     const fair = load.mean;
     for (const [slot, amount] of [...this.#slotLoads].sort((left, right) => right[1] - left[1])) {
-      const [from, to] = [owners[slot] as number, load.lightest()];
+      const from = owners[slot] as number;
+      const to = load.lightest();
       if (amount === 0 || amount > load.of(from) - fair || amount > fair - load.of(to)) continue;
       owners[slot] = to;
       load.shift(amount, from, to);

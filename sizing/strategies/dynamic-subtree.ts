@@ -7,7 +7,9 @@ import { StaticSubtree } from './static-subtree.ts';
 
 const MAX_SHED_ENTRIES = 50_000;
 
-/** Yang (2011): it starts like static subtrees, and an overloaded server sheds its hottest subtrees. */
+/**
+ * Yang (2011): it starts like static subtrees, and an overloaded server sheds its hottest subtrees.
+ */
 export class DynamicSubtree extends StaticSubtree {
   readonly #hits = new Map<Entry, number>();
 
@@ -50,7 +52,8 @@ export class DynamicSubtree extends StaticSubtree {
     const heats = new Map<Entry, number>();
     for (const [directory, hits] of this.#hits) {
       const server = this.serverOf(directory);
-      for (let at = directory; !at.isRoot && this.serverOf(at) === server; at = at.parent) add(heats, at, hits);
+      for (let at = directory; !at.isRoot && this.serverOf(at) === server; at = at.parent)
+        add(heats, at, hits);
     }
     return heats;
   }

@@ -1,7 +1,10 @@
-import { hashId } from '../../core/placement.ts';
-import { HASH_END } from '../../core/shards.ts';
+import { hashId } from '../../core/filesystem/placement.ts';
+import { HASH_END } from '../../core/filesystem/shards.ts';
 
-/** One Bloom filter for each server. A key is hashed once for all of them, which a library's filters would not allow. */
+/**
+ * One Bloom filter for each server. A key is hashed once for all of them, which a library's filters
+ * would not allow.
+ */
 export class FilterArray {
   readonly #bitsPerKey: number;
   readonly #filters: Uint8Array[];
@@ -44,7 +47,8 @@ export class FilterArray {
   }
 
   #hash(key: number): Float64Array {
-    for (let at = 0; at < this.#spots.length; at++) this.#spots[at] = hashId(key >>> 0, at) / HASH_END;
+    for (let at = 0; at < this.#spots.length; at++)
+      this.#spots[at] = hashId(key >>> 0, at) / HASH_END;
     return this.#spots;
   }
 }

@@ -1,11 +1,14 @@
-import { hashId } from '../../core/placement.ts';
+import { hashId } from '../../core/filesystem/placement.ts';
 import { SERVER_BYTES, type Setting, type Strategy } from '../model/strategy.ts';
 import { rankOf } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 
 const POSITION_BYTES = 4;
 
-/** HANDY (Cheng et al.): the successor of the path's hash, on a ring with one position for each server. */
+/**
+ * HANDY (Cheng et al.): the successor of the path's hash, on a ring with one position for each
+ * server.
+ */
 export class HandyRing implements Strategy {
   readonly ancestors = 'walk';
   readonly #seed: number;
@@ -23,7 +26,9 @@ export class HandyRing implements Strategy {
 
   resize(servers: number): void {
     const positionOf = (server: number): number => hashId(server, this.#seed);
-    this.#owners = [...Array(servers).keys()].sort((left, right) => positionOf(left) - positionOf(right));
+    this.#owners = [...Array(servers).keys()].sort(
+      (left, right) => positionOf(left) - positionOf(right),
+    );
     this.#positions = this.#owners.map(positionOf);
   }
 

@@ -11,7 +11,10 @@ const ALL_BITS = 8;
 /** A filter cannot forget, so it is built anew once this part of its names is new. */
 const STALE_PART = 0.25;
 
-/** HBA (Zhu et al.): a random server, found by filters of recent names, then of all names, and else by asking all. */
+/**
+ * HBA (Zhu et al.): a random server, found by filters of recent names, then of all names, and else
+ * by asking all.
+ */
 export class Hba implements Strategy {
   readonly ancestors = 'walk';
   readonly #tree: Tree;
@@ -40,10 +43,12 @@ export class Hba implements Strategy {
 
   /** The client asks any server, which has all the filters and passes the request on. */
   locate(entry: Entry, calls: Calls): void {
-    const [first, own] = [this.#anyServer(), this.serverOf(entry)];
+    const first = this.#anyServer();
+    const own = this.serverOf(entry);
     if (first !== own) {
       calls.send(first);
-      const guess = this.#recent.onlyMatch(entry.pathHash) ?? this.#allNames().onlyMatch(entry.pathHash);
+      const guess =
+        this.#recent.onlyMatch(entry.pathHash) ?? this.#allNames().onlyMatch(entry.pathHash);
       if (guess !== own) {
         // A broadcast, after the call that a wrong guess has wasted.
         for (let server = 0; server < this.#servers; server++)
@@ -88,7 +93,10 @@ export class Hba implements Strategy {
   #forget(): void {
     this.#all = undefined;
     this.#recent = new FilterArray(this.#servers, RECENT_BITS);
-    this.#recentNames = Array.from({ length: this.#servers }, () => ({ names: new LruMap(this.#cacheSize), room: 0 }));
+    this.#recentNames = Array.from({ length: this.#servers }, () => ({
+      names: new LruMap(this.#cacheSize),
+      room: 0,
+    }));
   }
 
   #publish(entry: Entry): void {
@@ -100,8 +108,10 @@ export class Hba implements Strategy {
     if (this.#all) return this.#all;
     this.#all = new FilterArray(this.#servers, this.#allBits);
     this.#newNames = 0;
-    for (const [server, names] of this.#owners.held.counts.entries()) this.#all.reset(server, names);
-    for (const entry of [this.#tree.root, ...this.#tree.entries()]) this.#all.add(this.serverOf(entry), entry.pathHash);
+    for (const [server, names] of this.#owners.held.counts.entries())
+      this.#all.reset(server, names);
+    for (const entry of [this.#tree.root, ...this.#tree.entries()])
+      this.#all.add(this.serverOf(entry), entry.pathHash);
     return this.#all;
   }
 

@@ -4,7 +4,10 @@ import { pathBytesOf, type Setting, type Strategy } from '../model/strategy.ts';
 import type { Entry } from '../model/tree.ts';
 import { SlotTable } from './slot-table.ts';
 
-/** Lazy Hybrid (Brandt et al.): a table over the path's hash. Each file has its path's permissions, so nobody walks. */
+/**
+ * Lazy Hybrid (Brandt et al.): a table over the path's hash. Each file has its path's permissions,
+ * so nobody walks.
+ */
 export class LazyHybrid implements Strategy {
   readonly ancestors = 'inline';
   readonly isLazy = true;
@@ -25,7 +28,8 @@ export class LazyHybrid implements Strategy {
 
   locate(entry: Entry, calls: Calls, _isWrite: boolean): void {
     calls.lookUp(this.serverOf(entry), entry);
-    // One message fetches the record. A second is needed if the parent, which has its permissions, is behind too.
+    // One message fetches the record. A second is needed if the parent, which has its permissions,
+    // is behind too.
     if (this.#fetch(entry, calls)) this.#fetch(entry.parent, calls);
   }
 
@@ -47,7 +51,8 @@ export class LazyHybrid implements Strategy {
   }
 
   #fetch(entry: Entry, calls: Calls): boolean {
-    const [stored, due] = [this.#stored.get(entry), this.table.slotOf(entry.pathHash)];
+    const stored = this.#stored.get(entry);
+    const due = this.table.slotOf(entry.pathHash);
     if (stored === due) return false;
     calls.send(this.table.owners[stored] as number);
     this.#stored.set(entry, due);

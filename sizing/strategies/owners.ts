@@ -36,14 +36,18 @@ export class Owners {
 
   /** Hands over an entry and all that hangs together with it on its server. */
   delegate(top: Entry, server: number): void {
-    const [from, part] = [this.of(top), [top]];
+    const from = this.of(top);
+    const part = [top];
     for (const entry of part) {
       this.set(entry, server);
       for (const child of entry.list()) if (this.of(child) === from) part.push(child);
     }
   }
 
-  /** A new server gets nothing. Each piece of a leaving one goes to the server with the fewest entries. */
+  /**
+   * A new server gets nothing. Each piece of a leaving one goes to the server with the fewest
+   * entries.
+   */
   resize(servers: number): void {
     const grows = servers > this.held.counts.length;
     this.held = this.held.resized(servers);

@@ -3,7 +3,10 @@ import { Tally } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 import { Owners } from './owners.ts';
 
-/** Each top-level subtree is on one server. They are dealt out as a careful administrator would: largest first. */
+/**
+ * Each top-level subtree is on one server. They are dealt out as a careful administrator would:
+ * largest first.
+ */
 export class StaticSubtree implements Strategy {
   readonly ancestors = 'walk';
   protected readonly owners: Owners;
@@ -23,7 +26,10 @@ export class StaticSubtree implements Strategy {
   }
 
   added(entry: Entry): void {
-    this.owners.set(entry, entry.parent.isRoot ? this.owners.held.lightest() : this.owners.of(entry.parent));
+    this.owners.set(
+      entry,
+      entry.parent.isRoot ? this.owners.held.lightest() : this.owners.of(entry.parent),
+    );
   }
 
   removed(entry: Entry): void {
@@ -33,7 +39,8 @@ export class StaticSubtree implements Strategy {
   /** Only a move into another server's subtree takes anything along. */
   renamed(entry: Entry): void {
     const server = this.owners.of(entry.parent);
-    if (!entry.parent.isRoot && server !== this.owners.of(entry)) this.owners.delegate(entry, server);
+    if (!entry.parent.isRoot && server !== this.owners.of(entry))
+      this.owners.delegate(entry, server);
   }
 
   resize(servers: number): void {

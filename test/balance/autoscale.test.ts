@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { planScale, type Scale } from '../../operator/plan/autoscale.ts';
+import { planScale, type Scale } from '../../operator/plan/load/autoscale.ts';
 import { ModelTier } from '../support/model-tier.ts';
 
 const spec = { maxReplicas: 6, requestsPerSecond: 1000, upAfterSeconds: 30, downAfterSeconds: 300 };
@@ -17,10 +17,17 @@ class Scaler {
   /** The size after so many seconds of a load. */
   after(seconds: number, load: number): number | undefined {
     const { sightings } = this.tier.observe();
-    for (const { report } of sightings.values()) report.load.requestsPerSecond = load / sightings.size;
+    for (const { report } of sightings.values())
+      report.load.requestsPerSecond = load / sightings.size;
     for (let second = 0; second < seconds; second++) {
       this.tier.wallMs += 1000;
-      const pool = { pool: 'p', minReplicas: this.minReplicas, spec, table: this.tier.table, sightings };
+      const pool = {
+        pool: 'p',
+        minReplicas: this.minReplicas,
+        spec,
+        table: this.tier.table,
+        sightings,
+      };
       const { scale, due } = planScale(this.scale, pool, this.tier.wallMs);
       this.scale = due ? { replicas: due.replicas } : scale;
     }
@@ -30,7 +37,9 @@ class Scaler {
 
 test('a pool grows by what the whole window asked for, up to its maximum, and shrinks after a longer one', () => {
   const scaler = new Scaler(2);
-  expect([scaler.after(25, 50_000), scaler.after(1, 100), scaler.after(25, 50_000)]).toEqual([2, 2, 2]);
+  expect([scaler.after(25, 50_000), scaler.after(1, 100), scaler.after(25, 50_000)]).toEqual([
+    2, 2, 2,
+  ]);
   expect([scaler.after(6, 3500), scaler.after(31, 50_000)]).toEqual([4, 6]);
   expect([scaler.after(290, 0), scaler.after(11, 2000), scaler.after(301, 0)]).toEqual([6, 3, 2]);
 });

@@ -1,17 +1,18 @@
 import { readFile } from 'node:fs/promises';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
-import { DirPathClient } from '../../client/client.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { openCluster, processUser } from '../../client/connect.ts';
-import { clusterStatus } from '../../client/status.ts';
-import { whereIs } from '../../client/where.ts';
+import { clusterStatus } from '../../client/admin/status.ts';
+import { whereIs } from '../../client/admin/where.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import { openCluster, processUser } from '../../client/library/connect.ts';
 import { pathsOf } from '../../operator/runtime/local/files.ts';
 import { localConditions } from '../../operator/runtime/local/progress.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
 import { anyOf, Load } from './load.ts';
 import { manifestOf } from './manifest.ts';
 
-// The thresholds are so low that any machine reaches them. Each test turns on only what it is about.
+// The thresholds are so low that any machine reaches them. Each test turns on only what it is
+// about.
 
 const NEVER = 1_000_000;
 const QUIET = {
@@ -37,12 +38,15 @@ const apply = async (settings: Parameters<typeof manifest>[0]) =>
 const start = (request: () => Promise<unknown>): void => void loads.push(new Load(8, request, 200));
 const stopLoads = (): Promise<unknown> => Promise.all(loads.splice(0).map((load) => load.stop()));
 const log = (): Promise<string> => readFile(pathsOf(local.directory).operatorLog, 'utf8');
-const condition = async (type: string) => (await localConditions(local.directory))?.find((each) => each.type === type);
+const condition = async (type: string) =>
+  (await localConditions(local.directory))?.find((each) => each.type === type);
 
 async function shardsOf(path: string) {
   // This also fetches the newest tables.
   await clusterStatus(cluster);
-  return (await whereIs(cluster, processUser(), path)).locations.filter(({ part }) => part === 'entries');
+  return (await whereIs(cluster, processUser(), path)).locations.filter(
+    ({ part }) => part === 'entries',
+  );
 }
 
 const serversOf = async (...paths: string[]): Promise<string[]> => {
@@ -79,7 +83,9 @@ test('a read-hot directory gets readers that clients use and status shows, and l
   await expect
     .poll(async () => (await clusterStatus(cluster)).hotDirectories[0])
     .toMatchObject({ path: '/hot\\x1b[2J', readers });
-  await expect.poll(() => local.run('status')).toMatch(/HOT DIRECTORY\n\d+ +0 +1 +\S+-mds-\d,\S+ +\/hot\\x1b\[2J\n/);
+  await expect
+    .poll(() => local.run('status'))
+    .toMatch(/HOT DIRECTORY\n\d+ +0 +1 +\S+-mds-\d,\S+ +\/hot\\x1b\[2J\n/);
   await expect
     .poll(() => local.run('where', '/hot\x1b[2J'))
     .toMatch(/READERS +SHARD\n.*\nentries .* \S+-mds-\d,\S+ +0\n/);
@@ -144,7 +150,8 @@ test('a pin takes in the directories that exist, are made and are renamed in, an
   const [existing, made, renamed] = ['old', 'new', 'moved'].map((name) =>
     Array.from({ length: 6 }, (_, number) => `/pinned/${name}/${number}`),
   ) as [string[], string[], string[]];
-  for (const path of [...existing, ...renamed]) await client.mkdir(path.replace('/pinned', ''), { recursive: true });
+  for (const path of [...existing, ...renamed])
+    await client.mkdir(path.replace('/pinned', ''), { recursive: true });
   await client.writeFile('/old/0/f', 'kept');
   await client.mkdir('/later');
   await client.rename('/old', '/later/old');
@@ -159,15 +166,23 @@ test('a pin takes in the directories that exist, are made and are renamed in, an
   expect(String(await client.readFile('/pinned/old/0/f'))).toBe('kept');
 
   await apply({ pins: [{ path: '/pinned', pool: 'absent' }] });
-  await expect.poll(async () => (await condition('PinsHeld'))?.message).toContain('no such MdsPool');
+  await expect
+    .poll(async () => (await condition('PinsHeld'))?.message)
+    .toContain('no such MdsPool');
 });
 
 test('a pool grows with its load and shrinks back, and its spec stays as it was applied', async () => {
-  const autoscale = { maxReplicas: 3, requestsPerSecond: 2, upAfterSeconds: 1, downAfterSeconds: 2 };
+  const autoscale = {
+    maxReplicas: 3,
+    requestsPerSecond: 2,
+    upAfterSeconds: 1,
+    downAfterSeconds: 2,
+  };
   await apply({ main: { autoscale } });
   const spec = (): Promise<string> => readFile(pathsOf(local.directory).manifests, 'utf8');
   const applied = await spec();
-  const added = async () => (await clusterStatus(cluster)).members.find(({ name }) => name === 'main-mds-2');
+  const added = async () =>
+    (await clusterStatus(cluster)).members.find(({ name }) => name === 'main-mds-2');
   start(() => client.stat(anyOf(directories)));
   await expect.poll(async () => (await added())?.primaries).toBeGreaterThan(0);
   await stopLoads();

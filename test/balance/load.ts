@@ -6,7 +6,10 @@ export class Load {
   readonly #workers: Promise<unknown>;
   #stopped = false;
 
-  /** With `perSecond`, each worker waits a random time before each request, so that they arrive at about that rate. */
+  /**
+   * With `perSecond`, each worker waits a random time before each request, so that they arrive at
+   * about that rate.
+   */
   constructor(inFlight: number, request: () => Promise<unknown>, perSecond?: number) {
     const work = async (): Promise<void> => {
       for (let dueAt = performance.now(); !this.#stopped; this.done++) {
@@ -40,4 +43,5 @@ export class Load {
   }
 }
 
-export const anyOf = <Item>(items: Item[]): Item => items[Math.floor(Math.random() * items.length)] as Item;
+export const anyOf = <Item>(items: Item[]): Item =>
+  items[Math.floor(Math.random() * items.length)] as Item;

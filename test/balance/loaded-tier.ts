@@ -1,9 +1,14 @@
-import type { LoadReport, Rates, ShardHeat } from '../../core/report.ts';
-import { readersOf, type Slot, type Table } from '../../core/table.ts';
+import type { LoadReport, Rates, ShardHeat } from '../../core/cluster/report.ts';
+import { readersOf, type Slot, type Table } from '../../core/cluster/table.ts';
 import { balancerSchema } from '../../operator/api/balancing.ts';
-import type { PlanEvent, Server, TierObservation, TierSpec } from '../../operator/plan/observation.ts';
+import type {
+  PlanEvent,
+  Server,
+  TierObservation,
+  TierSpec,
+} from '../../operator/plan/observation.ts';
 import { type LoadSample, withSample } from '../../operator/plan/samples.ts';
-import { planTier } from '../../operator/plan/tier.ts';
+import { planTier } from '../../operator/plan/table/tier.ts';
 import { sum } from '../../operator/plan/totals.ts';
 import { ModelTier } from '../support/model-tier.ts';
 
@@ -13,7 +18,13 @@ const WINDOWS_MS = [1000, 4000, 16_000];
 export interface Demand {
   /** Requests per second. */
   slots?: (slot: number) => number;
-  directories?: { directory: number; slot: number; reads?: number; writes?: number; repeatedPart?: number }[];
+  directories?: {
+    directory: number;
+    slot: number;
+    reads?: number;
+    writes?: number;
+    repeatedPart?: number;
+  }[];
 }
 
 /** Repeatable numbers from 0 to 1. */
@@ -36,7 +47,10 @@ export class LoadedTier {
   readonly #heats = new Map<string, ShardHeat>();
 
   constructor(spec: Partial<TierSpec>, servers: number | Partial<Server>[], balancer: object = {}) {
-    this.model = new ModelTier({ slots: 256, ...spec, balancer: balancerSchema.parse(balancer) }, servers);
+    this.model = new ModelTier(
+      { slots: 256, ...spec, balancer: balancerSchema.parse(balancer) },
+      servers,
+    );
     this.#rates = this.table.slots.map(() => 0);
     const observe = this.model.observe.bind(this.model);
     this.model.observe = () => this.#loaded(observe());
@@ -48,7 +62,9 @@ export class LoadedTier {
 
   ledBy(server: number): Set<number> {
     const { member } = this.model.server(server);
-    return new Set(this.table.slots.flatMap(({ primary }, number) => (primary === member ? [number] : [])));
+    return new Set(
+      this.table.slots.flatMap(({ primary }, number) => (primary === member ? [number] : [])),
+    );
   }
 
   /** Each server's load over its share, under this demand. */
@@ -66,7 +82,12 @@ export class LoadedTier {
       model.wallMs += PERIOD_MS;
       this.#measure(demand);
       const reports = [...model.observe().sightings.values()].map(({ report }) => report);
-      this.samples = withSample(this.samples, reports, model.wallMs, model.spec.balancer ?? balancerSchema.parse({}));
+      this.samples = withSample(
+        this.samples,
+        reports,
+        model.wallMs,
+        model.spec.balancer ?? balancerSchema.parse({}),
+      );
       const plan = planTier(model.observe());
       if (plan && model.step()) this.events.push(...plan.events);
     }
@@ -77,20 +98,34 @@ export class LoadedTier {
     this.#rates = this.#rates.map((rate, slot) => {
       const own = directories.filter((each) => each.slot === slot);
       const direct = own.map(
-        ({ directory, reads = 0, writes = 0 }) => writes + reads / (1 + readersOf(this.table, directory).length),
+        ({ directory, reads = 0, writes = 0 }) =>
+          writes + reads / (1 + readersOf(this.table, directory).length),
       );
       return rate + ((slots?.(slot) ?? 0) + sum(direct) - rate) * 0.3;
     });
     for (const { directory, slot, repeatedPart = 1 } of directories) {
-      const cold = { shard: 0, asReader: false, reads: [0, 0, 0] as Rates, writes: [0, 0, 0] as Rates, entries: null };
+      const cold = {
+        shard: 0,
+        asReader: false,
+        reads: [0, 0, 0] as Rates,
+        writes: [0, 0, 0] as Rates,
+        entries: null,
+      };
       const name = `${directory} ${slot}`;
       if (!this.#heats.has(name)) this.#heats.set(name, { directory, slot, repeatedPart, ...cold });
     }
     const fold = (rates: Rates, now = 0): Rates =>
-      rates.map((rate, at) => rate + (now - rate) * -Math.expm1(-PERIOD_MS / (WINDOWS_MS[at] as number))) as Rates;
+      rates.map(
+        (rate, at) => rate + (now - rate) * -Math.expm1(-PERIOD_MS / (WINDOWS_MS[at] as number)),
+      ) as Rates;
     for (const heat of this.#heats.values()) {
-      const now = directories.find(({ directory, slot }) => directory === heat.directory && slot === heat.slot);
-      Object.assign(heat, { reads: fold(heat.reads, now?.reads), writes: fold(heat.writes, now?.writes) });
+      const now = directories.find(
+        ({ directory, slot }) => directory === heat.directory && slot === heat.slot,
+      );
+      Object.assign(heat, {
+        reads: fold(heat.reads, now?.reads),
+        writes: fold(heat.writes, now?.writes),
+      });
     }
   }
 

@@ -2,7 +2,8 @@ import { describe, expect, test } from 'vitest';
 import { sum } from '../../operator/plan/totals.ts';
 import { LoadedTier, noise, primaryChanges } from './loaded-tier.ts';
 
-const on = (slots: Set<number>, total: number) => (slot: number) => (slots.has(slot) ? total / slots.size : 0);
+const on = (slots: Set<number>, total: number) => (slot: number) =>
+  slots.has(slot) ? total / slots.size : 0;
 const reasons = (tier: LoadedTier): string[] => tier.events.map(({ reason }) => reason);
 
 describe.each([1, 2, 3])('with %i copies', (copies) => {
@@ -10,24 +11,31 @@ describe.each([1, 2, 3])('with %i copies', (copies) => {
     [[1, 1, 1, 1], 0],
     [[3, 2, 1], 2],
     [[3, 2, 1], 0],
-  ])('weights %j: load that starts on member %i is even within 30 s, and stays where it was put', (weights, first) => {
-    const tier = new LoadedTier(
-      { copies },
-      weights.map((weight) => ({ weight })),
-    );
-    const slots = on(tier.ledBy(first), 4000);
-    tier.run(30, { slots });
-    expect(Math.max(...tier.ratios(slots))).toBeLessThan(1.1);
-    expect(tier.run(20, { slots })).toEqual([]);
-    // Long after the cooldown, following weights still does not take it back.
-    tier.model.wallMs += 3_600_000;
-    expect(tier.run(15)).toEqual([]);
-  });
+  ])(
+    'weights %j: load that starts on member %i is even within 30 s, and stays where it was put',
+    (weights, first) => {
+      const tier = new LoadedTier(
+        { copies },
+        weights.map((weight) => ({ weight })),
+      );
+      const slots = on(tier.ledBy(first), 4000);
+      tier.run(30, { slots });
+      expect(Math.max(...tier.ratios(slots))).toBeLessThan(1.1);
+      expect(tier.run(20, { slots })).toEqual([]);
+      // Long after the cooldown, following weights still does not take it back.
+      tier.model.wallMs += 3_600_000;
+      expect(tier.run(15)).toEqual([]);
+    },
+  );
 });
 
 test('slots that only seem busier than their equals do not leave their member with more than was expected', () => {
   const left = Array.from({ length: 8 }, (_, seed) => {
-    const tier = new LoadedTier({ slots: 1024, copies: 1 }, [{ weight: 3 }, { weight: 2 }, { weight: 1 }]);
+    const tier = new LoadedTier({ slots: 1024, copies: 1 }, [
+      { weight: 3 },
+      { weight: 2 },
+      { weight: 1 },
+    ]);
     const [slots, random] = [on(new Set([...tier.ledBy(2)].slice(0, 120)), 800), noise(seed)];
     // About as uneven as the counts of a few requests in each period.
     tier.run(14, { slots: (slot) => slots(slot) * -Math.log(1 - random()) });
@@ -42,7 +50,9 @@ test('hand-overs come first, and the Event has the figures', () => {
   const tier = new LoadedTier({ copies: 2 }, 4);
   const tables = tier.run(30, { slots: on(tier.ledBy(0), 4000) });
   expect(tables.flatMap(({ slots }) => slots.flatMap(({ joining }) => joining))).toEqual([]);
-  expect(tier.events).toMatchObject([{ reason: 'LoadBalanced', figures: { ratio: 4, moves: 0, handOvers: 48 } }]);
+  expect(tier.events).toMatchObject([
+    { reason: 'LoadBalanced', figures: { ratio: 4, moves: 0, handOvers: 48 } },
+  ]);
 });
 
 describe('nothing moves', () => {
@@ -52,7 +62,9 @@ describe('nothing moves', () => {
     const written = Array.from({ length: 600 }, () => {
       // Each slot varies from nothing to double, and each server by a third on top of that.
       const drift = new Map(tier.table.members.map(({ id }) => [id, 0.67 + 0.67 * random()]));
-      return tier.run(1, { slots: (slot) => 400 * random() * (drift.get(tier.table.slots[slot]?.primary ?? '') ?? 0) });
+      return tier.run(1, {
+        slots: (slot) => 400 * random() * (drift.get(tier.table.slots[slot]?.primary ?? '') ?? 0),
+      });
     });
     expect(written.flat()).toEqual([]);
   });
@@ -78,11 +90,18 @@ describe('nothing moves', () => {
     ]).toEqual([]);
   });
 
-  test.each([2000, 200_000])('for a 5 s burst of %i requests/s on a member that always has all the load', (rate) => {
-    const tier = new LoadedTier({}, 4);
-    const at = (total: number) => ({ slots: on(tier.ledBy(0), total) });
-    expect([...tier.run(12, at(400)), ...tier.run(5, at(rate)), ...tier.run(25, at(400))]).toEqual([]);
-  });
+  test.each([2000, 200_000])(
+    'for a 5 s burst of %i requests/s on a member that always has all the load',
+    (rate) => {
+      const tier = new LoadedTier({}, 4);
+      const at = (total: number) => ({ slots: on(tier.ledBy(0), total) });
+      expect([
+        ...tier.run(12, at(400)),
+        ...tier.run(5, at(rate)),
+        ...tier.run(25, at(400)),
+      ]).toEqual([]);
+    },
+  );
 
   test('when all members are at their limit, and the backlog gathers at one', () => {
     const tier = new LoadedTier({}, 4);
@@ -185,7 +204,9 @@ test.each([
     const led = percents.map((_, server) => tier.ledBy(server));
     const swamped = tier.model.servers.slice(0, count).map(({ member }) => member);
     for (const member of swamped) tier.queueDelaysMs.set(member, 2500);
-    const tables = tier.run(30, { slots: (slot) => percents[led.findIndex((own) => own.has(slot))] as number });
+    const tables = tier.run(30, {
+      slots: (slot) => percents[led.findIndex((own) => own.has(slot))] as number,
+    });
     const takers = new Set(tables.flatMap(({ slots }) => slots.flatMap(({ joining }) => joining)));
     expect([...takers]).toEqual(tier.model.servers.slice(count).map(({ member }) => member));
   },
@@ -266,7 +287,10 @@ describe.each(['entries', 'bytes'] as const)('a capacity in %s', (field) => {
     tier.sizeOf = sized;
     tier.run(5);
     expect(tier.model.slotsOf(tier.model.server(0))).toHaveLength(16);
-    expect(tier.events[0]).toMatchObject({ reason: 'CapacityBalanced', figures: { fullPercent: 160, moves: 16 } });
+    expect(tier.events[0]).toMatchObject({
+      reason: 'CapacityBalanced',
+      figures: { fullPercent: 160, moves: 16 },
+    });
     tier.model.wallMs += 3_600_000;
     tier.run(5);
     expect(tier.model.slotsOf(tier.model.server(0))).toHaveLength(16);

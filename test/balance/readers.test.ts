@@ -1,8 +1,13 @@
 import { expect, test } from 'vitest';
-import { readersOf } from '../../core/table.ts';
+import { readersOf } from '../../core/cluster/table.ts';
 import { LoadedTier, noise } from './loaded-tier.ts';
 
-const hot = (reads: number, writes = 0, directory = 7) => ({ directory, slot: directory, reads, writes });
+const hot = (reads: number, writes = 0, directory = 7) => ({
+  directory,
+  slot: directory,
+  reads,
+  writes,
+});
 
 test('a read-hot directory gets readers at once, moves no slot, and loses them when it cools', () => {
   const tier = new LoadedTier({}, 4);
@@ -14,7 +19,9 @@ test('a read-hot directory gets readers at once, moves no slot, and loses them w
   tier.run(30);
   expect(tier.table).not.toHaveProperty('readers');
   expect(tier.table.slots).toEqual(slots);
-  expect(new Set(tier.events.map(({ reason }) => reason))).toEqual(new Set(['ReadersAdded', 'ReadersRemoved']));
+  expect(new Set(tier.events.map(({ reason }) => reason))).toEqual(
+    new Set(['ReadersAdded', 'ReadersRemoved']),
+  );
 });
 
 test('a rate that wavers around the threshold does not make readers come and go', () => {
@@ -49,14 +56,20 @@ test.each([
   'a directory that is read about equally on %i of %i members gets %i readers, and keeps them',
   (parts, members, count) => {
     const tier = new LoadedTier({}, members);
-    const slots = Array.from({ length: parts }, (_, server) => [...tier.ledBy(server)][0] as number);
+    const slots = Array.from(
+      { length: parts },
+      (_, server) => [...tier.ledBy(server)][0] as number,
+    );
     const random = noise(1);
     const second = () =>
-      tier.run(1, { directories: slots.map((slot) => ({ directory: 7, slot, reads: 4750 + 500 * random() })) });
+      tier.run(1, {
+        directories: slots.map((slot) => ({ directory: 7, slot, reads: 4750 + 500 * random() })),
+      });
     Array.from({ length: 3 }, second);
     const readers = readersOf(tier.table, 7);
     expect(readers).toHaveLength(count);
-    for (const table of Array.from({ length: 60 }, second).flat()) expect(readersOf(table, 7)).toEqual(readers);
+    for (const table of Array.from({ length: 60 }, second).flat())
+      expect(readersOf(table, 7)).toEqual(readers);
   },
 );
 
@@ -64,7 +77,11 @@ test.each([
   ['a light load', {}, { directories: [hot(450)] }],
   ['a small part of a heavy load', {}, { slots: () => 200, directories: [hot(2000)] }],
   ['a scan', {}, { directories: [{ ...hot(5000), repeatedPart: 0.1 }] }],
-  ['a write-heavy directory', { readers: { writeBudget: 10_000 } }, { directories: [hot(2000, 300)] }],
+  [
+    'a write-heavy directory',
+    { readers: { writeBudget: 10_000 } },
+    { directories: [hot(2000, 300)] },
+  ],
   ['readers turned off', { readers: { max: 0 } }, { directories: [hot(5000)] }],
   ['a paused balancer', { mode: 'Paused' }, { directories: [hot(5000)] }],
 ])('no readers for %s', (_, balancer, demand) => {
@@ -83,7 +100,9 @@ test('a reader that is down or draining is dropped', () => {
   const tier = new LoadedTier({}, 4);
   const demand = { directories: [hot(20_000)] };
   tier.run(1, demand);
-  const [dead, drained, kept] = tier.model.servers.filter(({ member }) => readersOf(tier.table, 7).includes(member));
+  const [dead, drained, kept] = tier.model.servers.filter(({ member }) =>
+    readersOf(tier.table, 7).includes(member),
+  );
   Object.assign(dead ?? {}, { state: 'dead' });
   Object.assign(drained ?? {}, { wanted: false });
   tier.run(0.5, demand);

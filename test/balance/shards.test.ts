@@ -1,17 +1,27 @@
 import { expect, test } from 'vitest';
-import { directoryHeats } from '../../core/heat.ts';
-import { HASH_END, type Shard } from '../../core/shards.ts';
+import { directoryHeats } from '../../core/cluster/heat.ts';
+import { HASH_END, type Shard } from '../../core/filesystem/shards.ts';
 import type { BalancerSpec } from '../../operator/api/balancing.ts';
-import { Pressure } from '../../operator/plan/pressure.ts';
-import { planShards, type Scene, type Survey, suspectsIn } from '../../operator/plan/shards.ts';
-import { widthOf } from '../../operator/plan/spread.ts';
+import { Pressure } from '../../operator/plan/load/pressure.ts';
+import {
+  planShards,
+  type Scene,
+  type Survey,
+  suspectsIn,
+} from '../../operator/plan/load/shards.ts';
+import { widthOf } from '../../operator/plan/placement/spread.ts';
 import { sum } from '../../operator/plan/totals.ts';
 import { LoadedTier } from './loaded-tier.ts';
 
 function sceneOf({ model, table, samples }: LoadedTier): Scene {
   const spec = model.spec.balancer as BalancerSpec;
   const reports = [...model.observe().sightings.values()].map(({ report }) => report);
-  const pressure = new Pressure(samples, table.members, (slot) => table.slots[slot]?.primary ?? '', spec);
+  const pressure = new Pressure(
+    samples,
+    table.members,
+    (slot) => table.slots[slot]?.primary ?? '',
+    spec,
+  );
   const requestsPerSecond = sum(reports.map(({ load }) => load.requestsPerSecond));
   return { spec, table, heats: directoryHeats(reports), pressure, requestsPerSecond };
 }
@@ -31,19 +41,30 @@ class Directory {
   }
 
   get survey(): Survey {
-    const counts = new Map(this.shards.map((shard) => [shard.start, Math.round(this.entries * widthOf(shard))]));
+    const counts = new Map(
+      this.shards.map((shard) => [shard.start, Math.round(this.entries * widthOf(shard))]),
+    );
     return { ...this, path: Buffer.from('/a\nb'), counts };
   }
 
   settle(tier: LoadedTier): void {
     const scene = sceneOf(tier);
-    for (let changes = planShards(this.survey, scene); changes.length > 0; changes = planShards(this.survey, scene)) {
+    for (
+      let changes = planShards(this.survey, scene);
+      changes.length > 0;
+      changes = planShards(this.survey, scene)
+    ) {
       for (const { shard, action, to = 0, event } of changes) {
         const at = this.shards.indexOf(shard);
         const middle = (shard.start + shard.end) / 2;
         if (action === 'move') this.shards[at] = { ...shard, slot: to };
         else if (action === 'split')
-          this.shards.splice(at, 1, { ...shard, end: middle }, { ...shard, start: middle, slot: to });
+          this.shards.splice(
+            at,
+            1,
+            { ...shard, end: middle },
+            { ...shard, start: middle, slot: to },
+          );
         else this.shards.splice(at - 1, 2, { ...(this.shards[at - 1] as Shard), end: shard.end });
         this.reasons.push(event.reason);
         expect(event.message).toMatch(/^\/a\\x0ab, shard/);
@@ -66,7 +87,8 @@ test.each([[[1, 1, 1, 1]], [[1, 1, 1]], [[3, 2, 1]]])(
       weights.map((weight) => ({ weight })),
     );
     const directory = new Directory(7);
-    for (directory.entries = 8192; directory.entries < 1_100_000; directory.entries *= 2) directory.settle(tier);
+    for (directory.entries = 8192; directory.entries < 1_100_000; directory.entries *= 2)
+      directory.settle(tier);
     expect(directory.shards).toHaveLength(128);
     for (const [at, part] of directory.parts(tier).entries())
       expect(part).toBeCloseTo((weights[at] ?? 0) / sum(weights), 1.5);
@@ -105,16 +127,23 @@ test('shards that are nearly as large as one that is due are split with it', () 
   directory.settle(tier);
   const splitAt = (...entries: number[]) => {
     const counts = new Map(directory.shards.map(({ start }, at) => [start, entries[at]]));
-    return planShards({ ...directory.survey, counts }, sceneOf(tier)).map(({ shard }) => counts.get(shard.start));
+    return planShards({ ...directory.survey, counts }, sceneOf(tier)).map(({ shard }) =>
+      counts.get(shard.start),
+    );
   };
-  expect([splitAt(8192, 8100, 7000, 8000), splitAt(8300, 8100, 7000, 8000)]).toEqual([[], [8300, 8100, 8000]]);
+  expect([splitAt(8192, 8100, 7000, 8000), splitAt(8300, 8100, 7000, 8000)]).toEqual([
+    [],
+    [8300, 8100, 8000],
+  ]);
 });
 
 test('a directory that swamps a slow server is split below the usual rate', () => {
   const tier = new LoadedTier({}, 4);
   tier.queueDelaysMs.set(tier.table.slots[7]?.primary as string, 900);
   tier.run(20, { directories: [{ directory: 7, slot: 7, writes: 450 }] });
-  expect(planShards(new Directory(7).survey, sceneOf(tier))).toMatchObject([{ event: { reason: 'SplitByWrites' } }]);
+  expect(planShards(new Directory(7).survey, sceneOf(tier))).toMatchObject([
+    { event: { reason: 'SplitByWrites' } },
+  ]);
 });
 
 test('a light writer, a short spurt, one busy directory among many and a paused balancer split nothing', () => {
@@ -125,7 +154,10 @@ test('a light writer, a short spurt, one busy directory among many and a paused 
     [20, 5000, 0, 'Paused'],
   ] as const) {
     const tier = new LoadedTier({}, 4, { mode });
-    tier.run(seconds, { slots: () => background, directories: [{ directory: 7, slot: 7, writes }] });
+    tier.run(seconds, {
+      slots: () => background,
+      directories: [{ directory: 7, slot: 7, writes }],
+    });
     expect(planShards(new Directory(7).survey, sceneOf(tier))).toEqual([]);
   }
 });
@@ -152,8 +184,13 @@ test('below a pin, shards go to its slots even while paused, and one that is too
     { directory: 4, pool: 'fast' },
   ];
   tier.run(1);
-  const directory = Object.assign(new Directory(7, [...tier.ledBy(2)][0]), { ancestors: [4, 3, 0], entries: 30_000 });
+  const directory = Object.assign(new Directory(7, [...tier.ledBy(2)][0]), {
+    ancestors: [4, 3, 0],
+    entries: 30_000,
+  });
   directory.settle(tier);
   expect(directory.parts(tier)).toEqual([0.5, 0.5, 0]);
-  expect(tier.table.pins?.[1]?.slots).toEqual(expect.arrayContaining(directory.shards.map(({ slot }) => slot)));
+  expect(tier.table.pins?.[1]?.slots).toEqual(
+    expect.arrayContaining(directory.shards.map(({ slot }) => slot)),
+  );
 });

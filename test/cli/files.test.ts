@@ -17,7 +17,10 @@ beforeAll(async () => {
 });
 afterAll(() => cluster?.remove());
 
-/** Through a shell, which alone can pass any bytes as arguments. Output comes as Latin-1, so that none is lost. */
+/**
+ * Through a shell, which alone can pass any bytes as arguments. Output comes as Latin-1, so that
+ * none is lost.
+ */
 function shell(script: string): Promise<Outcome> {
   const env = { ...process.env, DIRPATH_DIR: cluster.directory, DIRPATH_CONNECT: '' };
   const args = [
@@ -30,8 +33,11 @@ function shell(script: string): Promise<Outcome> {
     CLI,
   ];
   return new Promise((resolve) => {
-    execFile('bash', args, { env, cwd: cluster.scratch, encoding: 'latin1' }, (error, stdout, stderr) =>
-      resolve({ code: error ? Number(error.code) : 0, stdout, stderr }),
+    execFile(
+      'bash',
+      args,
+      { env, cwd: cluster.scratch, encoding: 'latin1' },
+      (error, stdout, stderr) => resolve({ code: error ? Number(error.code) : 0, stdout, stderr }),
     );
   });
 }
@@ -48,7 +54,10 @@ test('bench runs every operation under every load, and leaves nothing behind', a
     /^OPERATION.*\nunlink .*\n$/,
   );
   expect(await output('dirpath ls /dir/sub')).toBe('');
-  expect(await shell('dirpath bench --load hot')).toMatchObject({ code: 1, stderr: expect.stringContaining('zipf') });
+  expect(await shell('dirpath bench --load hot')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('zipf'),
+  });
 });
 
 async function output(script: string): Promise<string> {
@@ -117,7 +126,9 @@ test('mkdir, put, ln, chmod, chown, mv and rm do their work silently, and ls, ca
     dirpath rm -rf /work/gone /work/never`;
   expect(await output(changes)).toBe('');
   expect(await output('dirpath ls /work')).toBe('f\nhard\nmoved\nsoft\n');
-  const long = (await output('dirpath ls -l /work')).replace(/ +/g, ' ').replace(/\d{4}-\S+Z/g, 'TIME');
+  const long = (await output('dirpath ls -l /work'))
+    .replace(/ +/g, ' ')
+    .replace(/\d{4}-\S+Z/g, 'TIME');
   expect(long.trim().split('\n')).toEqual([
     `-rwsr-x--- 2 ${uid} ${gid} 6 TIME f`,
     `-rwsr-x--- 2 ${uid} ${gid} 6 TIME hard`,
@@ -125,7 +136,9 @@ test('mkdir, put, ln, chmod, chown, mv and rm do their work silently, and ls, ca
     `lrwxrwxrwx 1 ${uid} ${gid} 1 TIME soft -> f`,
   ]);
   expect(await output('dirpath cat /work/soft /file')).toBe('piped\nhello\n');
-  expect(await output('dirpath stat /work/soft')).toMatch(/^path +\/work\/soft -> f\ntype +symlink\n/);
+  expect(await output('dirpath stat /work/soft')).toMatch(
+    /^path +\/work\/soft -> f\ntype +symlink\n/,
+  );
   const attributes = JSON.parse(await output('dirpath stat --json /work/f'));
   expect(attributes).toMatchObject({
     type: 'file',
@@ -139,10 +152,16 @@ test('mkdir, put, ln, chmod, chown, mv and rm do their work silently, and ls, ca
 test('get writes through to a pipe or to redirected output, and cat ends quietly when its reader does', async () => {
   expect(await output('dirpath get /file /dev/fd/1 | cat')).toBe('hello\n');
   expect(
-    await output('ln -s /dev/fd/1 stdout; dirpath get /file stdout >redirected; test -L stdout; cat redirected'),
+    await output(
+      'ln -s /dev/fd/1 stdout; dirpath get /file stdout >redirected; test -L stdout; cat redirected',
+    ),
   ).toBe('hello\n');
   await (await cluster.connect()).writeFile('/big', Buffer.alloc(1e6, 'x'));
-  expect(await shell('dirpath cat /big | head -c 1')).toEqual({ code: 141, stdout: 'x', stderr: '' });
+  expect(await shell('dirpath cat /big | head -c 1')).toEqual({
+    code: 141,
+    stdout: 'x',
+    stderr: '',
+  });
 });
 
 test('status and where show the members', async () => {
@@ -151,7 +170,11 @@ test('status and where show the members', async () => {
   );
   expect(await output('dirpath where /file')).toMatch(/^PART .*\nentry +0 +mds +224 +demo-mds-\d/);
   const { members, ...status } = await cluster.status();
-  expect(status).toMatchObject({ healthy: true, tableVersion: expect.any(Number), hotDirectories: [] });
+  expect(status).toMatchObject({
+    healthy: true,
+    tableVersion: expect.any(Number),
+    hotDirectories: [],
+  });
   expect(members.map(({ role, primaries }) => `${role} ${primaries}`)).toEqual([
     'index 1',
     'mds 512',
@@ -177,8 +200,14 @@ test.each([
   ['put file', "missing required argument 'remote'; see `dirpath put --help`"],
   ['stats', /^dirpath: unknown command 'stats' \(did you mean .*\); see `dirpath --help`\n$/],
   ['chmod u+x /file', /^dirpath: .*Give an octal mode, such as 644; see `dirpath chmod --help`\n$/],
-  ['chown alice /file', /^dirpath: .*Give numbers: UID, UID:GID or :GID; see `dirpath chown --help`\n$/],
-  ['--dir nowhere ls', /^dirpath: there is no cluster in \S+nowhere; run `dirpath up`, or give --dir or --connect\n$/],
+  [
+    'chown alice /file',
+    /^dirpath: .*Give numbers: UID, UID:GID or :GID; see `dirpath chown --help`\n$/,
+  ],
+  [
+    '--dir nowhere ls',
+    /^dirpath: there is no cluster in \S+nowhere; run `dirpath up`, or give --dir or --connect\n$/,
+  ],
   ['--connect missing ls', 'cannot read missing: no such file or directory'],
   ['--connect file ls', 'file is not a connection file: bad JSON'],
   ['--connect file down', 'down is for a local cluster; give --dir, or use kubectl on Kubernetes'],

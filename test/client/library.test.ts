@@ -20,8 +20,10 @@ afterAll(() => cluster?.remove());
 
 const fails = (work: Promise<unknown>, code: string, message = /./) =>
   expect(work).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
-const namesIn = async (path: string) => (await Array.fromAsync(fs.list(path))).map(({ name }) => String(name)).sort();
-const numbered = (prefix: string, count: number) => Array.from({ length: count }, (_, n) => `${prefix}${n}`);
+const namesIn = async (path: string) =>
+  (await Array.fromAsync(fs.list(path))).map(({ name }) => String(name)).sort();
+const numbered = (prefix: string, count: number) =>
+  Array.from({ length: count }, (_, n) => `${prefix}${n}`);
 const fill = (directory: string, names: string[]) =>
   forEachParallel(names, 64, (name) => fs.writeFile(`${directory}/${name}`, name));
 
@@ -43,7 +45,10 @@ describe('streams', () => {
       [data.length + 1, 10],
     ]) {
       const range = await buffer(fs.createReadStream('/streamed', { start, length }));
-      expect(range.equals(data.subarray(start, start + length)), `${length} bytes from ${start}`).toBe(true);
+      expect(
+        range.equals(data.subarray(start, start + length)),
+        `${length} bytes from ${start}`,
+      ).toBe(true);
     }
   });
 
@@ -69,7 +74,10 @@ describe('streams', () => {
   test('report failures as stream errors', async () => {
     await fails(buffer(fs.createReadStream('/missing')), 'ENOENT');
     await fails(pipeline(Readable.from(['x']), fs.createWriteStream('/missing/file')), 'ENOENT');
-    await fails(pipeline(Readable.from(['x']), fs.createWriteStream('/text', { exclusive: true })), 'EEXIST');
+    await fails(
+      pipeline(Readable.from(['x']), fs.createWriteStream('/text', { exclusive: true })),
+      'EEXIST',
+    );
   });
 
   test.each([{ length: -1 }, { length: Number.NaN }, { start: -1 }, { start: 0.5 }])(
@@ -97,7 +105,9 @@ describe('open files', () => {
   });
 
   test('appends from several clients neither overlap nor tear', async () => {
-    const writers = await Promise.all([1, 2, 3].map(() => cluster.connect({ user: { uid: 0, gid: 0 } })));
+    const writers = await Promise.all(
+      [1, 2, 3].map(() => cluster.connect({ user: { uid: 0, gid: 0 } })),
+    );
     const lines = writers.map((_, writer) => numbered(`${writer} `.repeat(200), 30));
     await Promise.all(
       writers.map(async (writer, n) => {
@@ -164,7 +174,8 @@ describe('recursive removal', () => {
   test('takes a whole tree, and nothing that its links point to', async () => {
     await fs.mkdir('/kept');
     await fs.writeFile('/kept/file', 'kept');
-    for (const path of ['/tree/a/b/c', '/tree/d', '/tree/empty']) await fs.mkdir(path, { recursive: true });
+    for (const path of ['/tree/a/b/c', '/tree/d', '/tree/empty'])
+      await fs.mkdir(path, { recursive: true });
     await fill('/tree/d', numbered('f', 1100));
     await fs.symlink('/kept', '/tree/a/link');
     await fs.link('/kept/file', '/tree/a/b/c/hard');
@@ -199,7 +210,9 @@ describe('names', () => {
     );
     const names = [
       ...everyByte,
-      ...['\u00e9', 'e\u0301', '\ufeffa', '名前', '😀', ' ', '...', '__proto__'].map((name) => Buffer.from(name)),
+      ...['\u00e9', 'e\u0301', '\ufeffa', '名前', '😀', ' ', '...', '__proto__'].map((name) =>
+        Buffer.from(name),
+      ),
       Buffer.alloc(255, 0xff),
     ];
     await fs.mkdir('/bytes');
@@ -251,7 +264,10 @@ describe('names', () => {
   test('cannot form a cycle when two directories race into each other', async () => {
     for (const base of numbered('/cycle', 10)) {
       for (const name of 'ab') await fs.mkdir(`${base}/${name}`, { recursive: true });
-      await Promise.allSettled([fs.rename(`${base}/a`, `${base}/b/a`), fs.rename(`${base}/b`, `${base}/a/b`)]);
+      await Promise.allSettled([
+        fs.rename(`${base}/a`, `${base}/b/a`),
+        fs.rename(`${base}/b`, `${base}/a/b`),
+      ]);
       expect(await namesIn(base)).toHaveLength(1);
     }
   });
@@ -262,7 +278,10 @@ describe('times', () => {
     await fs.writeFile('/timed', '');
     await fs.setTimes('/timed', { atimeNs: -1n, mtimeNs: 1_234_567_890_123_456_789n });
     await fs.setTimes('/timed', { atimeNs: -5n });
-    expect(await fs.stat('/timed')).toMatchObject({ atimeNs: -5n, mtimeNs: 1_234_567_890_123_456_789n });
+    expect(await fs.stat('/timed')).toMatchObject({
+      atimeNs: -5n,
+      mtimeNs: 1_234_567_890_123_456_789n,
+    });
   });
 
   test('can be set to now by any writer, and to a value by the owner alone', async () => {
@@ -278,7 +297,8 @@ describe('times', () => {
     await fs.mkdir('/changing');
     await fs.writeFile('/changing-file', '');
     for (const path of ['/changing', '/changing-file']) {
-      const thereAndBack = () => fs.rename(path, '/changed').then(() => fs.rename('/changed', path));
+      const thereAndBack = () =>
+        fs.rename(path, '/changed').then(() => fs.rename('/changed', path));
       for (const change of [
         () => fs.chmod(path, 0o700),
         () => fs.chown(path, { gid: 1 }),
@@ -302,7 +322,11 @@ describe('bad arguments', () => {
     ['a time out of range', () => fs.setTimes('/', { mtimeNs: 2n ** 70n }), /too large/],
     ['a page size', () => fs.listPage('/', { limit: 1025 }), /limit.*1024/],
     ['content', () => fs.writeFile('/content', 5), /string or a Uint8Array/],
-    ['too many groups', () => fs.asUser({ uid: 1, gid: 1, groups: Array(257).fill(1) }).stat('/'), /groups.*256/],
+    [
+      'too many groups',
+      () => fs.asUser({ uid: 1, gid: 1, groups: Array(257).fill(1) }).stat('/'),
+      /groups.*256/,
+    ],
     ['a timeout', () => cluster.connect({ timeoutMs: 0 }), /timeoutMs/],
   ])('%s', async (_, call, message) => {
     const error = await call().catch((thrown) => thrown);
@@ -319,6 +343,8 @@ describe('bad arguments', () => {
 
 test('far more calls than a connection may have in flight all succeed', async () => {
   const client = await connect(JSON.parse(await readFile(cluster.connectionFile, 'utf8')));
-  const results = await Promise.all(Array.from({ length: 5000 }, () => client.stat('/'))).finally(() => client.close());
+  const results = await Promise.all(Array.from({ length: 5000 }, () => client.stat('/'))).finally(
+    () => client.close(),
+  );
   expect(new Set(results.map(({ id }) => id))).toEqual(new Set([0]));
 });

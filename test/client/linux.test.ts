@@ -13,7 +13,10 @@ import { LEFT_OUT, type Step, stepSource, USERS } from './linux/steps.ts';
 const [first, last = first] = (process.env.DIRPATH_SEEDS ?? '1-4').split('-').map(Number);
 const SEEDS = Array.from({ length: last - first + 1 }, (_, index) => first + index);
 const STEPS = 600;
-const WHO = USERS.length > 1 ? `as root and ${USERS.length - 1} other users` : 'as one user (run as root for several)';
+const WHO =
+  USERS.length > 1
+    ? `as root and ${USERS.length - 1} other users`
+    : 'as one user (run as root for several)';
 const GAPS = Object.keys(LEFT_OUT).filter((gap) => LEFT_OUT[gap]);
 
 let cluster: LocalCluster;
@@ -64,8 +67,10 @@ async function compare({ user, name, args }: Step, history: Step[]): Promise<str
 
 async function compareTrees(root: string, history: Step[]): Promise<void> {
   const { directory, file } = scan(root);
-  for (const path of directory) await compare({ user: USERS[0], name: 'listAttributes', args: [path] }, history);
-  for (const path of file) await compare({ user: USERS[0], name: 'readFile', args: [path] }, history);
+  for (const path of directory)
+    await compare({ user: USERS[0], name: 'listAttributes', args: [path] }, history);
+  for (const path of file)
+    await compare({ user: USERS[0], name: 'readFile', args: [path] }, history);
 }
 
 test.each(SEEDS)(
@@ -79,12 +84,15 @@ test.each(SEEDS)(
     const outcomes: string[] = [];
     while (history.length < STEPS) {
       const step = next(scan(root));
-      const paths = step.args.slice(step.name === 'symlink' ? 1 : 0).filter((arg) => typeof arg === 'string');
+      const paths = step.args
+        .slice(step.name === 'symlink' ? 1 : 0)
+        .filter((arg) => typeof arg === 'string');
       if (!paths.every((path) => staysInside(root, path))) continue;
       outcomes.push(await compare(step, history));
       if (history.push(step) % 50 === 0) await compareTrees(root, history);
       // Left locked, the root would make every later step fail alike.
-      if (step.name === 'chmod') await compare({ user: USERS[0], name: 'chmod', args: [root, 0o777] }, history);
+      if (step.name === 'chmod')
+        await compare({ user: USERS[0], name: 'chmod', args: [root, 0o777] }, history);
     }
     expect(outcomes.filter((outcome) => outcome === 'ok').length).toBeGreaterThan(STEPS / 10);
     expect(new Set(outcomes).size).toBeGreaterThan(5);
@@ -92,7 +100,8 @@ test.each(SEEDS)(
 );
 
 test('a chain of 40 symbolic links resolves, and one of 41 does not', async () => {
-  const run = (name: Step['name'], ...args: unknown[]) => compare({ user: USERS[0], name, args }, []);
+  const run = (name: Step['name'], ...args: unknown[]) =>
+    compare({ user: USERS[0], name, args }, []);
   await run('mkdir', `${scratch}/link0`, 0o755);
   for (let n = 1; n <= 41; n++) await run('symlink', `link${n - 1}`, `${scratch}/link${n}`);
   expect(await run('stat', `${scratch}/link40`, true)).toBe('ok');
@@ -107,5 +116,8 @@ test('paths that would leave the scratch directory are recognised', () => {
   symlinkSync('..', `${root}/a/up`);
   symlinkSync(scratch, `${root}/out`);
   const paths = ['a/up', 'a/up/a/..', '..', 'a/up/..', 'out', 'missing/../..'];
-  expect(paths.filter((path) => staysInside(root, `${root}/${path}`))).toEqual(['a/up', 'a/up/a/..']);
+  expect(paths.filter((path) => staysInside(root, `${root}/${path}`))).toEqual([
+    'a/up',
+    'a/up/a/..',
+  ]);
 });

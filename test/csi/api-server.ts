@@ -1,16 +1,20 @@
 // biome-ignore-all lint/suspicious/noExplicitAny: objects of any kind
 import { randomUUID } from 'node:crypto';
-import { ApiError } from '../../operator/runtime/kubernetes/api.ts';
+import { ApiError } from '../../operator/runtime/kubernetes/client/api.ts';
 
 function merged(target: any, patch: any): any {
   if (typeof patch !== 'object' || Array.isArray(patch)) return patch;
   return {
     ...target,
-    ...Object.fromEntries(Object.keys(patch).map((key) => [key, merged(target?.[key], patch[key])])),
+    ...Object.fromEntries(
+      Object.keys(patch).map((key) => [key, merged(target?.[key], patch[key])]),
+    ),
   };
 }
 
-/** Versions, finalizers and ownership, so that a provisioner can be stopped between any two calls. */
+/**
+ * Versions, finalizers and ownership, so that a provisioner can be stopped between any two calls.
+ */
 export class ApiServer {
   readonly #objects = new Map<string, any>();
   #version = 0;
@@ -40,7 +44,8 @@ export class ApiServer {
     const object = this.find(kind, name.replace('/status', ''));
     if (!object) return;
     const { resourceVersion = object.metadata.resourceVersion } = patch.metadata ?? {};
-    if (resourceVersion !== object.metadata.resourceVersion) throw new ApiError(409, 'it has changed');
+    if (resourceVersion !== object.metadata.resourceVersion)
+      throw new ApiError(409, 'it has changed');
     this.#store(merged(object, patch));
   }
 
@@ -54,7 +59,8 @@ export class ApiServer {
     this.#objects.set(`${object.kind} ${name}`, object);
     if (!deletionTimestamp || finalizers?.length) return object;
     for (const [key, other] of this.#objects) {
-      if (other === object || (uid && other.metadata.ownerReferences?.[0].uid === uid)) this.#objects.delete(key);
+      if (other === object || (uid && other.metadata.ownerReferences?.[0].uid === uid))
+        this.#objects.delete(key);
     }
     return object;
   }

@@ -7,7 +7,8 @@ import { Client, credentials } from '@grpc/grpc-js';
 import { expect, vi } from 'vitest';
 import { CLI } from '../support/local-cluster.ts';
 
-// Protocol Buffers by hand, by field number, so that a wrong number in the plugin is not matched by the same one here.
+// Protocol Buffers by hand, by field number, so that a wrong number in the plugin is not matched by
+// the same one here.
 
 type Value = string | number | Message;
 export type Message = { [field: number]: Value | Value[] };
@@ -20,7 +21,10 @@ export function encode(message: Message): Buffer {
     [values].flat().map((value) => {
       if (typeof value === 'number') return Buffer.from([Number(field) << 3, ...varint(value)]);
       const bytes = typeof value === 'string' ? Buffer.from(value) : encode(value);
-      return Buffer.concat([Buffer.from([(Number(field) << 3) | 2, ...varint(bytes.length)]), bytes]);
+      return Buffer.concat([
+        Buffer.from([(Number(field) << 3) | 2, ...varint(bytes.length)]),
+        bytes,
+      ]);
     }),
   );
   return Buffer.concat(fields);
@@ -46,10 +50,19 @@ export class Kubelet {
   }
 
   async startPlugin(...flags: string[]): Promise<void> {
-    this.plugin = spawn(process.execPath, [CLI, 'csi', '--node=node-1', `--kubelet-dir=${this.directory}`, ...flags]);
-    for (const stream of [this.plugin.stdout, this.plugin.stderr]) stream?.on('data', (text) => (this.output += text));
+    this.plugin = spawn(process.execPath, [
+      CLI,
+      'csi',
+      '--node=node-1',
+      `--kubelet-dir=${this.directory}`,
+      ...flags,
+    ]);
+    for (const stream of [this.plugin.stdout, this.plugin.stderr])
+      stream?.on('data', (text) => (this.output += text));
     const probe = () => this.call('csi.v1.Identity/Probe').catch(() => this.output);
-    await vi.waitFor(async () => expect(await probe()).toEqual(encode({ 1: { 1: 1 } })), { timeout: 110_000 });
+    await vi.waitFor(async () => expect(await probe()).toEqual(encode({ 1: { 1: 1 } })), {
+      timeout: 110_000,
+    });
   }
 
   async stopPlugin(signal: NodeJS.Signals): Promise<void> {
@@ -62,7 +75,8 @@ export class Kubelet {
       'grpc.use_local_subchannel_pool': 1,
     });
     return new Promise<Buffer>((resolve, reject) => {
-      const answered = (error: unknown, answer?: Buffer): void => (error ? reject(error) : resolve(answer as Buffer));
+      const answered = (error: unknown, answer?: Buffer): void =>
+        error ? reject(error) : resolve(answer as Buffer);
       client.makeUnaryRequest(`/${method}`, encode, (bytes) => bytes, request, answered);
     }).finally(() => client.close());
   }

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import type { V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
 import { expect } from 'vitest';
-import { CSI_DRIVER } from '../../core/csi.ts';
+import { CSI_DRIVER } from '../../core/admin/csi.ts';
 
 /** One server of each role, which is all that volumes need. */
 export const TINY_CLUSTER = `
@@ -17,7 +17,12 @@ export const TINY_CLUSTER = `
 `;
 
 export function storageClass(fields: Partial<V1StorageClass> = {}): V1StorageClass {
-  return { metadata: { name: 'dirpath' }, provisioner: CSI_DRIVER, parameters: { clusterName: 'demo' }, ...fields };
+  return {
+    metadata: { name: 'dirpath' },
+    provisioner: CSI_DRIVER,
+    parameters: { clusterName: 'demo' },
+    ...fields,
+  };
 }
 
 /** As Kubernetes hands it to a provisioner. */

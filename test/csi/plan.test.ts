@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { countMounts } from '../../client/csi/mount-table.ts';
 import { deferred } from '../../core/concurrency.ts';
-import { systemEnvironment } from '../../core/system-environment.ts';
-import { pathOf } from '../../operator/runtime/kubernetes/kinds.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
+import { pathOf } from '../../operator/runtime/kubernetes/client/kinds.ts';
 import { Jobs, MAX_PER_LANE, REPEAT_MS } from '../../operator/runtime/kubernetes/volumes/jobs.ts';
 import { FINALIZER } from '../../operator/runtime/kubernetes/volumes/names.ts';
 import { planClaim } from '../../operator/runtime/kubernetes/volumes/plan-claim.ts';
@@ -32,7 +32,8 @@ test('storage classes have their plural', () => {
 });
 
 test('mounts are counted by exact path and type', () => {
-  const line = (path, type) => `61 25 0:50 / ${path} rw,nosuid shared:7 master:1 - ${type} dirpath rw,user_id=0`;
+  const line = (path, type) =>
+    `61 25 0:50 / ${path} rw,nosuid shared:7 master:1 - ${type} dirpath rw,user_id=0`;
   const table = [
     line('/a\\040b', 'fuse.dirpath'),
     line('/a\\040b', 'fuse.dirpath'),
@@ -48,12 +49,22 @@ describe('a claim', () => {
     const name = `pvc-${claim.metadata.uid}`;
     expect(planClaim(claim, storageClass()).volume).toMatchObject({
       metadata: { name, finalizers: [FINALIZER] },
-      spec: { accessModes: ['ReadWriteMany', 'ReadOnlyMany'], csi: { volumeHandle: `files/demo/${name}` } },
+      spec: {
+        accessModes: ['ReadWriteMany', 'ReadOnlyMany'],
+        csi: { volumeHandle: `files/demo/${name}` },
+      },
     });
     const parameters = { clusterName: 'big', clusterNamespace: 'storage' };
-    expect(planClaim(claim, storageClass({ parameters, reclaimPolicy: 'Retain' })).volume).toMatchObject({
+    expect(
+      planClaim(claim, storageClass({ parameters, reclaimPolicy: 'Retain' })).volume,
+    ).toMatchObject({
       metadata: { finalizers: [] },
-      spec: { csi: { volumeHandle: `storage/big/${name}`, nodePublishSecretRef: { namespace: 'storage' } } },
+      spec: {
+        csi: {
+          volumeHandle: `storage/big/${name}`,
+          nodePublishSecretRef: { namespace: 'storage' },
+        },
+      },
     });
   });
 
@@ -85,7 +96,9 @@ describe('a claim', () => {
     [{ volumeAttributesClassName: 'fast' }, {}, 'volumeAttributesClassName'],
     [{ resources: { requests: { storage: '1Ei' } } }, {}, '8Pi'],
   ])('with %j on a class with %j is refused by name', (spec, fields, cause) => {
-    expect(planClaim(pendingClaim(spec), storageClass(fields))).toEqual({ refusal: expect.stringContaining(cause) });
+    expect(planClaim(pendingClaim(spec), storageClass(fields))).toEqual({
+      refusal: expect.stringContaining(cause),
+    });
   });
 });
 
@@ -93,7 +106,11 @@ describe('a volume', () => {
   const claim = pendingClaim();
   const { metadata, spec } = planClaim(claim, storageClass()).volume;
   const volume = (policy, phase, held, deleting) => ({
-    metadata: { ...metadata, finalizers: held ? [FINALIZER] : [], deletionTimestamp: deleting ? 'now' : undefined },
+    metadata: {
+      ...metadata,
+      finalizers: held ? [FINALIZER] : [],
+      deletionTimestamp: deleting ? 'now' : undefined,
+    },
     spec: { ...spec, persistentVolumeReclaimPolicy: policy },
     status: { phase },
   });
@@ -116,7 +133,9 @@ describe('a volume', () => {
 
   test('that is being freed for another claim is not deleted, though its phase still says Released', () => {
     const freed = volume('Delete', 'Released', true, false);
-    expect(planVolume({ ...freed, spec: { ...freed.spec, claimRef: undefined } }, undefined).step).toBe('serve');
+    expect(
+      planVolume({ ...freed, spec: { ...freed.spec, claimRef: undefined } }, undefined).step,
+    ).toBe('serve');
   });
 
   test.each([
@@ -137,7 +156,9 @@ describe('a volume', () => {
       spec: { volumeName: metadata.name, resources: { requests: { storage } } },
     });
     const claims = [asking('2Mi'), asking('1Ki'), asking('2Mi', 'another')];
-    const sizes = claims.map((claim) => planVolume(volume('Delete', 'Bound', true, false), claim).size);
+    const sizes = claims.map(
+      (claim) => planVolume(volume('Delete', 'Bound', true, false), claim).size,
+    );
     expect(sizes).toEqual(['2Mi', '1Mi', '1Mi']);
   });
 });
@@ -168,7 +189,13 @@ describe('jobs', () => {
     const complaints = [];
     let runs = 0;
     const run = async () => Promise.reject(new Error(++runs < 3 ? 'down' : 'full'));
-    const job = { name: 'a', lane: '', input: '', run, complain: (cause) => complaints.push(cause) };
+    const job = {
+      name: 'a',
+      lane: '',
+      input: '',
+      run,
+      complain: (cause) => complaints.push(cause),
+    };
     for (const stepMs of [0, 1, 30_000, 30_000, 30_000, REPEAT_MS]) {
       time.nowMs += stepMs;
       jobs.offer([job]);

@@ -7,8 +7,8 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { hierarchiesIn, moveToNode } from '../../client/csi/cgroups.ts';
 import { mountsAt, unmountAll } from '../../client/csi/mount-table.ts';
 import { openVolumeStore } from '../../client/csi/volume-store.ts';
-import { connectionOf, parseKeyring } from '../../core/keyring.ts';
-import { clientKey, formatKey, parseClusterKey } from '../../core/keys.ts';
+import { connectionOf, parseKeyring } from '../../core/security/keyring.ts';
+import { clientKey, formatKey, parseClusterKey } from '../../core/security/keys.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
 import { encode, Kubelet } from './kubelet.ts';
 import { TINY_CLUSTER } from './objects.ts';
@@ -25,7 +25,8 @@ const publish = (path, { mode = MANY_WRITERS, mount = {}, readOnly = 0, given = 
     7: Object.entries(given).map(([key, value]) => ({ 1: key, 2: value })),
     8: { 1: 'an attribute', 2: 'that is ignored' },
   });
-const unpublish = (path) => kubelet.call('csi.v1.Node/NodeUnpublishVolume', { 1: 'volume', 2: path });
+const unpublish = (path) =>
+  kubelet.call('csi.v1.Node/NodeUnpublishVolume', { 1: 'volume', 2: path });
 const stats = (path) => kubelet.call('csi.v1.Node/NodeGetVolumeStats', { 1: 'volume', 2: path });
 const refused = (call, code, cause) =>
   expect(call).rejects.toMatchObject({ code, details: expect.stringContaining(cause) });
@@ -55,10 +56,19 @@ test('it registers as the kubelet expects, on a socket that only its user can us
 
 test('bad requests are refused with their cause, and quote no key', async () => {
   const invalid = (call, cause) => refused(call, status.INVALID_ARGUMENT, cause);
-  for (const path of ['', 'pods/a', join(kubelet.directory, 'other'), `${target('a')}/../../../other`]) {
-    for (const call of [publish, unpublish, stats]) await invalid(call(path), 'is not a plain path');
+  for (const path of [
+    '',
+    'pods/a',
+    join(kubelet.directory, 'other'),
+    `${target('a')}/../../../other`,
+  ]) {
+    for (const call of [publish, unpublish, stats])
+      await invalid(call(path), 'is not a plain path');
   }
-  await invalid(kubelet.call('csi.v1.Node/NodePublishVolume', { 4: target('a') }), 'names no volume');
+  await invalid(
+    kubelet.call('csi.v1.Node/NodePublishVolume', { 4: target('a') }),
+    'names no volume',
+  );
   await invalid(
     kubelet.call('csi.v1.Node/NodePublishVolume', { 1: 'v', 4: target('a'), 5: { 1: {} } }),
     'block device',
@@ -66,9 +76,16 @@ test('bad requests are refused with their cause, and quote no key', async () => 
   await invalid(publish(target('a'), { mount: { 2: 'password=hidden' } }), 'remove mountOptions');
   await invalid(publish(target('a'), { mount: { 3: '-1' } }), 'fsGroup must be a number');
   await invalid(publish(target('a')), 'has no connection.json');
-  await invalid(publish(target('a'), { given: { 'connection.json': '{"key": hidden' } }), 'not a connection file');
+  await invalid(
+    publish(target('a'), { given: { 'connection.json': '{"key": hidden' } }),
+    'not a connection file',
+  );
   await refused(stats(target('a')), status.NOT_FOUND, 'no volume is mounted');
-  await refused(kubelet.call('csi.v1.Node/NodeStageVolume'), status.UNIMPLEMENTED, 'NodeStageVolume');
+  await refused(
+    kubelet.call('csi.v1.Node/NodeStageVolume'),
+    status.UNIMPLEMENTED,
+    'NodeStageVolume',
+  );
   expect(kubelet.output).not.toContain('hidden');
   expect(existsSync(target('a'))).toBe(false);
 });
@@ -84,7 +101,9 @@ test('unpublishing what is not mounted succeeds, and never deletes a file', asyn
 test('a refusal by the kubelet ends it with the reason, and the next plugin takes the socket', async () => {
   const ended = once(kubelet.plugin, 'close');
   // It may end before it answers.
-  await kubelet.call('pluginregistration.Registration/NotifyRegistrationStatus', { 2: 'too old' }).catch(() => {});
+  await kubelet
+    .call('pluginregistration.Registration/NotifyRegistrationStatus', { 2: 'too old' })
+    .catch(() => {});
   expect((await ended)[0]).toBe(1);
   expect(kubelet.output).toContain('dirpath: the kubelet refused the plugin: too old');
   await kubelet.startPlugin();
@@ -99,9 +118,16 @@ test('a process is moved in every hierarchy of either version of cgroups', async
     await writeFile(at(file), '0-1');
   }
   for (const version of ['1', '2']) await moveToNode(42, await hierarchiesIn(at(version)));
-  const written = ['2', '1/cpu', '1/cpuset'].map((hierarchy) => `${hierarchy}/dirpath-mounts/cgroup.procs`);
+  const written = ['2', '1/cpu', '1/cpuset'].map(
+    (hierarchy) => `${hierarchy}/dirpath-mounts/cgroup.procs`,
+  );
   written.push('1/cpuset/dirpath-mounts/cpuset.mems');
-  expect(await Promise.all(written.map((file) => readFile(at(file), 'utf8')))).toEqual(['42', '42', '42', '0-1']);
+  expect(await Promise.all(written.map((file) => readFile(at(file), 'utf8')))).toEqual([
+    '42',
+    '42',
+    '42',
+    '0-1',
+  ]);
   await expect(hierarchiesIn(at('1/other'))).rejects.toThrow('holds no cgroups');
 });
 
@@ -123,14 +149,22 @@ describe.skipIf(process.getuid() !== 0 || !existsSync('/dev/fuse'))(
     beforeAll(async () => {
       cluster = await LocalCluster.start(TINY_CLUSTER);
       const connection = JSON.parse(await readFile(cluster.connectionFile, 'utf8'));
-      const clusterKey = parseClusterKey(await readFile(join(cluster.directory, 'cluster.key'), 'utf8'));
+      const clusterKey = parseClusterKey(
+        await readFile(join(cluster.directory, 'cluster.key'), 'utf8'),
+      );
       const store = await openVolumeStore(connection);
       await store.create('volume', 'test', 2 ** 30);
       root = await store.setLimit('volume', 2 ** 30);
       store.close();
       connectionTo = (limits, key = clusterKey) =>
-        JSON.stringify({ ...connection, key: formatKey(clientKey(key, 'volume', { root, ...limits })) });
-      secrets = { 'connection.json': connectionTo({}), 'read-only.json': connectionTo({ readOnly: true }) };
+        JSON.stringify({
+          ...connection,
+          key: formatKey(clientKey(key, 'volume', { root, ...limits })),
+        });
+      secrets = {
+        'connection.json': connectionTo({}),
+        'read-only.json': connectionTo({ readOnly: true }),
+      };
     });
     afterAll(async () => {
       for (const pod of pods) await unpublish(target(pod)).catch(() => unmountAll(target(pod)));
@@ -138,8 +172,13 @@ describe.skipIf(process.getuid() !== 0 || !existsSync('/dev/fuse'))(
     });
 
     test('two pods see each other, and publishing again changes nothing', async () => {
-      await Promise.all([publish(target('a')), publish(target('b'), { mount: { 2: 'no-delegation' } })]);
-      await expect.poll(() => readFile(`/proc/${pidsOf('b')[0]}/cmdline`, 'utf8')).toContain('--no-delegation');
+      await Promise.all([
+        publish(target('a')),
+        publish(target('b'), { mount: { 2: 'no-delegation' } }),
+      ]);
+      await expect
+        .poll(() => readFile(`/proc/${pidsOf('b')[0]}/cmdline`, 'utf8'))
+        .toContain('--no-delegation');
       await publish(target('a'), { given: {} });
       await writeFile(file('a', 'hello'), Buffer.alloc(2 ** 20, 1));
       expect((await readFile(file('b', 'hello'))).equals(Buffer.alloc(2 ** 20, 1))).toBe(true);
@@ -148,7 +187,9 @@ describe.skipIf(process.getuid() !== 0 || !existsSync('/dev/fuse'))(
 
     test('statistics give the quota and what is used', async () => {
       const bytes = encode({ 1: { 1: 2 ** 30 - 2 ** 20, 2: 2 ** 30, 3: 2 ** 20, 4: 1 } });
-      await expect.poll(async () => (await stats(target('b'))).subarray(0, bytes.length)).toEqual(bytes);
+      await expect
+        .poll(async () => (await stats(target('b'))).subarray(0, bytes.length))
+        .toEqual(bytes);
     });
 
     test('a read-only pod or access mode gets the read-only key', async () => {
@@ -164,20 +205,34 @@ describe.skipIf(process.getuid() !== 0 || !existsSync('/dev/fuse'))(
 
     test('a wrong key or a deleted volume is named, and leaves no mount', async () => {
       const wrong = { 'connection.json': connectionTo({}, Buffer.alloc(32)) };
-      await refused(publish(target('late'), { given: wrong }), status.UNAVAILABLE, 'key was refused');
+      await refused(
+        publish(target('late'), { given: wrong }),
+        status.UNAVAILABLE,
+        'key was refused',
+      );
       const deleted = { 'connection.json': connectionTo({ root: 2 ** 40 }) };
-      await refused(publish(target('late'), { given: deleted }), status.UNAVAILABLE, 'has been deleted');
+      await refused(
+        publish(target('late'), { given: deleted }),
+        status.UNAVAILABLE,
+        'has been deleted',
+      );
       expect(existsSync(target('late'))).toBe(false);
     });
 
     test('two calls at once make one mount, and fsGroup changes the top directory only', async () => {
-      const calls = await Promise.allSettled([1, 2].map(() => publish(target('late'), { mount: { 3: '2000' } })));
+      const calls = await Promise.allSettled(
+        [1, 2].map(() => publish(target('late'), { mount: { 3: '2000' } })),
+      );
       // The second succeeds instead if it arrives after the first has ended.
       for (const { reason } of calls) expect([undefined, status.ABORTED]).toContain(reason?.code);
       expect(await mountsAt(target('late'))).toBe(1);
       await writeFile(file('late', 'new'), '');
-      const owners = await Promise.all(['.', 'hello', 'new'].map((name) => stat(file('late', name))));
-      expect([owners[0].mode & 0o7777, ...owners.map(({ gid }) => gid)]).toEqual([0o2777, 2000, 0, 2000]);
+      const owners = await Promise.all(
+        ['.', 'hello', 'new'].map((name) => stat(file('late', name))),
+      );
+      expect([owners[0].mode & 0o7777, ...owners.map(({ gid }) => gid)]).toEqual([
+        0o2777, 2000, 0, 2000,
+      ]);
     });
 
     test('no key is on a disk, in a log or in the arguments or environment of a mount', async () => {
@@ -191,34 +246,46 @@ describe.skipIf(process.getuid() !== 0 || !existsSync('/dev/fuse'))(
       expect((await stat(keyFile)).mode & 0o777).toBe(0o600);
     });
 
-    test.each(['SIGTERM', 'SIGKILL'])('an open file goes on working after %s of the plugin', async (signal) => {
-      const handle = await open(file('a', signal), 'w');
-      await handle.write('before ');
-      await kubelet.stopPlugin(signal);
-      await handle.write('between ');
-      await kubelet.startPlugin();
-      await publish(target('a'));
-      await handle.write('after');
-      await handle.close();
-      expect(await readFile(file('b', signal), 'utf8')).toBe('before between after');
-      expect(pidsOf('a')).toHaveLength(1);
-    });
+    test.each(['SIGTERM', 'SIGKILL'])(
+      'an open file goes on working after %s of the plugin',
+      async (signal) => {
+        const handle = await open(file('a', signal), 'w');
+        await handle.write('before ');
+        await kubelet.stopPlugin(signal);
+        await handle.write('between ');
+        await kubelet.startPlugin();
+        await publish(target('a'));
+        await handle.write('after');
+        await handle.close();
+        expect(await readFile(file('b', signal), 'utf8')).toBe('before between after');
+        expect(pidsOf('a')).toHaveLength(1);
+      },
+    );
 
     test('an open file goes on working when a later plugin brings new keys and TLS', async () => {
       const handle = await open(file('a', 'rotated'), 'w');
       await handle.write('before ');
       const rotate = async (overlapSeconds: number) => {
-        const security = JSON.stringify({ tls: { enabled: true }, rotatedAt: 'once', overlapSeconds });
+        const security = JSON.stringify({
+          tls: { enabled: true },
+          rotatedAt: 'once',
+          overlapSeconds,
+        });
         const manifest = TINY_CLUSTER.replace('copies: 1', `copies: 1, security: ${security}`);
         await cluster.run('apply', '-f', await cluster.manifest(manifest));
         await cluster.run('wait');
       };
       await rotate(3600);
       const { servers } = JSON.parse(secrets['connection.json']);
-      const keyring = parseKeyring(await readFile(join(cluster.directory, 'cluster.key'), 'utf8'), 'the key file');
+      const keyring = parseKeyring(
+        await readFile(join(cluster.directory, 'cluster.key'), 'utf8'),
+        'the key file',
+      );
       const old = secrets;
       secrets = {
-        'connection.json': JSON.stringify(connectionOf(keyring, servers, (key) => clientKey(key, 'volume', { root }))),
+        'connection.json': JSON.stringify(
+          connectionOf(keyring, servers, (key) => clientKey(key, 'volume', { root })),
+        ),
       };
       for (const pod of ['a', 'b', 'late']) await publish(target(pod));
       await rotate(0);
@@ -232,9 +299,15 @@ describe.skipIf(process.getuid() !== 0 || !existsSync('/dev/fuse'))(
     test('a dead mount stays in place until it is replaced, and harms no other', async () => {
       const [pid] = pidsOf('a');
       process.kill(pid, 'SIGKILL');
-      await expect.poll(() => writeFile(file('a', 'lost'), '').catch(({ code }) => code)).toBe('ENOTCONN');
+      await expect
+        .poll(() => writeFile(file('a', 'lost'), '').catch(({ code }) => code))
+        .toBe('ENOTCONN');
       await refused(stats(target('a')), status.UNAVAILABLE, 'not connected');
-      await refused(publish(target('a'), { given: {} }), status.INVALID_ARGUMENT, 'has no connection.json');
+      await refused(
+        publish(target('a'), { given: {} }),
+        status.INVALID_ARGUMENT,
+        'has no connection.json',
+      );
       await expect(writeFile(file('a', 'lost'), '')).rejects.toMatchObject({ code: 'ENOTCONN' });
       await publish(target('a'));
       await writeFile(file('a', 'again'), 'back');

@@ -4,17 +4,23 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test } from 'vitest';
-import { openCluster } from '../../client/connect.ts';
 import { openVolumeStore } from '../../client/csi/volume-store.ts';
+import { Walker } from '../../client/files/walker.ts';
 import { connect, type DirPathClient } from '../../client/index.ts';
-import { Walker } from '../../client/walker.ts';
+import { openCluster } from '../../client/library/connect.ts';
 import { volumeUsage } from '../../core/protocol/volume-operations.ts';
-import { systemEnvironment } from '../../core/system-environment.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
 import { Provisioner } from '../../operator/runtime/kubernetes/volumes/provisioner.ts';
 import type { Site } from '../../operator/runtime/kubernetes/volumes/stores.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
 import { ApiServer } from './api-server.ts';
-import { expectEveryAttemptRefused, pendingClaim, storageClass, TINY_CLUSTER, TRESPASS } from './objects.ts';
+import {
+  expectEveryAttemptRefused,
+  pendingClaim,
+  storageClass,
+  TINY_CLUSTER,
+  TRESPASS,
+} from './objects.ts';
 
 const [PV, PVC] = ['PersistentVolume', 'PersistentVolumeClaim'];
 const ROOT = { uid: 0, gid: 0, groups: [] };
@@ -52,7 +58,9 @@ function start(changes = Number.POSITIVE_INFINITY) {
         target[method] &&
         ((...args) => {
           if (life.changes <= 0 && method !== 'close') return new Promise(() => {});
-          return Promise.resolve(target[method](...args)).finally(() => method === 'get' || life.changes--);
+          return Promise.resolve(target[method](...args)).finally(
+            () => method === 'get' || life.changes--,
+          );
         }),
     });
   const provisioner = new Provisioner(systemEnvironment, {
@@ -62,7 +70,8 @@ function start(changes = Number.POSITIVE_INFINITY) {
     volumes: () => api.all(PV),
     storageClass: () => storageClass(),
     siteOf: () => site,
-    record: (_, __, { reason, message }) => life.changes > 0 && events.push(`${reason}: ${message}`),
+    record: (_, __, { reason, message }) =>
+      life.changes > 0 && events.push(`${reason}: ${message}`),
   });
   const timer = setInterval(() => provisioner.pass(true), 10);
   stop = () => {
@@ -75,9 +84,11 @@ function start(changes = Number.POSITIVE_INFINITY) {
 
 const nameOf = (claim) => `pvc-${claim.metadata.uid}`;
 const secretOf = (claim) => api.find('Secret', `dirpath-${nameOf(claim)}`);
-const connectionOf = (claim, field = 'connection.json') => JSON.parse(atob(secretOf(claim).data[field]));
+const connectionOf = (claim, field = 'connection.json') =>
+  JSON.parse(atob(secretOf(claim).data[field]));
 const hasEvent = (text) => expect.poll(() => events).toContainEqual(expect.stringContaining(text));
-const directories = async () => (await admin.listPage('/volumes')).entries.map(({ name }) => String(name));
+const directories = async () =>
+  (await admin.listPage('/volumes')).entries.map(({ name }) => String(name));
 
 async function bind(claim) {
   await expect.poll(() => secretOf(claim)).toBeDefined();
@@ -103,14 +114,21 @@ const contentOf = async (claim) => String(await admin.readFile(`/volumes/${nameO
 async function limitOf(claim) {
   const own = await openCluster(connectionOf(claim));
   try {
-    const directory = await new Walker(own, ROOT).directory({ from: null, steps: [], mustBeDirectory: true });
+    const directory = await new Walker(own, ROOT).directory({
+      from: null,
+      steps: [],
+      mustBeDirectory: true,
+    });
     return (await own.call(volumeUsage, { directory })).limitBytes;
   } finally {
     own.close();
   }
 }
 
-/** Runs `scenario` once for each point at which a provisioner can die in it, and returns how many there are. */
+/**
+ * Runs `scenario` once for each point at which a provisioner can die in it, and returns how many
+ * there are.
+ */
 async function atEveryStep(scenario) {
   for (let changes = 1; ; changes++) {
     let died = false;
@@ -157,12 +175,17 @@ test('expansion ends the same after a crash at any step, and the claim never sho
     const claim = await volumeWithFile();
     const shown = () => api.find(PVC, claim.metadata.name).status.capacity.storage;
     stop();
-    await api.merge(PVC, '', claim.metadata.name, { spec: { resources: { requests: { storage: '3Mi' } } } });
+    await api.merge(PVC, '', claim.metadata.name, {
+      spec: { resources: { requests: { storage: '3Mi' } } },
+    });
     await crash(() => shown() === '3Mi');
     expect(await limitOf(claim)).toBeGreaterThanOrEqual(Number.parseInt(shown(), 10) * 2 ** 20);
     start();
     await expect.poll(shown).toBe('3Mi');
-    expect([await limitOf(claim), api.find(PV, nameOf(claim)).spec.capacity.storage]).toEqual([3 * 2 ** 20, '3Mi']);
+    expect([await limitOf(claim), api.find(PV, nameOf(claim)).spec.capacity.storage]).toEqual([
+      3 * 2 ** 20,
+      '3Mi',
+    ]);
     await release(claim);
     await expect.poll(() => api.all(PV)).toEqual([]);
   });
@@ -193,7 +216,10 @@ test('a directory that a crash left without its quota is finished, or removed wh
   await store.create('finished', 'me', 5);
   await expect(store.create('filled', 'me', 5)).rejects.toThrow('only an empty directory');
   expect(await store.setLimit('finished', 5)).toBe((await admin.stat('/volumes/finished')).id);
-  expect([await store.remove('removed', 'me'), await store.remove('filled', 'me')]).toEqual([true, false]);
+  expect([await store.remove('removed', 'me'), await store.remove('filled', 'me')]).toEqual([
+    true,
+    false,
+  ]);
   expect((await directories()).sort()).toEqual(['filled', 'finished']);
   store.close();
 });
@@ -203,7 +229,11 @@ test('a hand-made volume deletes nothing, be it under another name or under that
   const claim = await volumeWithFile();
   const { metadata, spec } = api.find(PV, nameOf(claim));
   const copy = (name) =>
-    api.create(PV, { metadata: { ...metadata, name, uid: randomUUID() }, spec, status: { phase: 'Released' } });
+    api.create(PV, {
+      metadata: { ...metadata, name, uid: randomUUID() },
+      spec,
+      status: { phase: 'Released' },
+    });
   await copy(`pvc-${randomUUID()}`);
   await hasEvent('ReclaimFailed: its volumeHandle is not its own directory');
 
@@ -225,7 +255,9 @@ test('a directory that is gone is not replaced by an empty one, and its keys are
   await hasEvent('is gone; move it back');
   expect([await directories(), secretOf(claim).data]).toEqual([['elsewhere'], {}]);
   await admin.rename('/volumes/elsewhere', `/volumes/${nameOf(claim)}`);
-  await expect.poll(() => Object.keys(secretOf(claim).data)).toEqual(['connection.json', 'read-only.json']);
+  await expect
+    .poll(() => Object.keys(secretOf(claim).data))
+    .toEqual(['connection.json', 'read-only.json']);
 });
 
 test('the keys see only their volume, one of them cannot write, and they follow the addresses', async () => {
@@ -243,9 +275,15 @@ test('the key of one volume reaches no other by any path, link or id', async () 
   start();
   const claims = [await volumeWithFile(), await volumeWithFile()];
   const files = claims.map((claim) => join(cluster.scratch, nameOf(claim)));
-  for (const [index, claim] of claims.entries()) await writeFile(files[index], JSON.stringify(connectionOf(claim)));
+  for (const [index, claim] of claims.entries())
+    await writeFile(files[index], JSON.stringify(connectionOf(claim)));
   const library = join(import.meta.dirname, '../../client/index.ts');
-  const { stdout } = await promisify(execFile)(process.execPath, [TRESPASS, library, ...files, nameOf(claims[1])]);
+  const { stdout } = await promisify(execFile)(process.execPath, [
+    TRESPASS,
+    library,
+    ...files,
+    nameOf(claims[1]),
+  ]);
   expectEveryAttemptRefused(stdout);
 });
 
@@ -272,7 +310,9 @@ test('without its cluster a volume waits while the data is kept, and goes once t
   const claim = await volumeWithFile();
   site = undefined;
   await release(claim);
-  await hasEvent('there is no DirPathCluster files/demo that this operator serves; to give up and keep the files');
+  await hasEvent(
+    'there is no DirPathCluster files/demo that this operator serves; to give up and keep the files',
+  );
   expect(api.all(PV)).toHaveLength(1);
   await api.delete('Secret', api.find('Secret', 'demo-key'));
   await expect.poll(() => api.all(PV)).toEqual([]);

@@ -1,5 +1,6 @@
-// Tries to reach a second volume with the key of a first, and prints what each attempt gave. It stands alone, so that
-// it also runs in a pod: node trespass.ts LIBRARY OWN_CONNECTION OTHER_CONNECTION OTHER_VOLUME
+// Tries to reach a second volume with the key of a first, and prints what each attempt gave. It
+// stands alone, so that it also runs in a pod: node trespass.ts LIBRARY OWN_CONNECTION
+// OTHER_CONNECTION OTHER_VOLUME
 import { dirname, extname, join } from 'node:path';
 
 const [library = '', ownFile, otherFile, volume] = process.argv.slice(2);
@@ -14,7 +15,9 @@ const { scan } = await load('node/server/inspection');
 const { fetchReport } = await load('core/control');
 
 const caller = { uid: 0, gid: 0, groups: [] };
-const [client, neighbour] = await Promise.all([ownFile, otherFile].map((file) => connect(file, { user: caller })));
+const [client, neighbour] = await Promise.all(
+  [ownFile, otherFile].map((file) => connect(file, { user: caller })),
+);
 const [own, other] = await Promise.all([ownFile, otherFile].map((file) => openCluster(file)));
 const name = Buffer.from('private');
 const SECRET = Buffer.alloc(100_000, 'secret');
@@ -22,9 +25,18 @@ await neighbour.writeFile('/private', SECRET);
 await client.writeFile('/private', Buffer.alloc(100_000, 'own'));
 
 async function survey(cluster: typeof own) {
-  const { target: directory } = await cluster.call(index.resolve, { caller, from: null, steps: [] });
-  const file = await cluster.call(mds.lookup, { directory: cluster.locate(directory, name), name, access: 6 });
-  const [{ chunk, grant }] = (await cluster.call(mds.readLayout, { file, offset: 0, length: 1 })).extents;
+  const { target: directory } = await cluster.call(index.resolve, {
+    caller,
+    from: null,
+    steps: [],
+  });
+  const file = await cluster.call(mds.lookup, {
+    directory: cluster.locate(directory, name),
+    name,
+    access: 6,
+  });
+  const [{ chunk, grant }] = (await cluster.call(mds.readLayout, { file, offset: 0, length: 1 }))
+    .extents;
   return { directory: cluster.locate(directory, name), file, chunk: { id: chunk, grant } };
 }
 const [mine, theirs] = [await survey(own), await survey(other)];
@@ -38,7 +50,11 @@ async function attempt(group: string, what: string, call: Promise<unknown>): Pro
   outcomes[group] = { ...outcomes[group], [what]: outcome };
 }
 
-for (const [number, path] of [`../${volume}`, `/../../volumes/${volume}`, `/volumes/${volume}`].entries()) {
+for (const [number, path] of [
+  `../${volume}`,
+  `/../../volumes/${volume}`,
+  `/volumes/${volume}`,
+].entries()) {
   await attempt('paths', path, client.readFile(`${path}/private`));
   await client.symlink(path, `/link-${number}`);
   await attempt('paths', `a link to ${path}`, client.readFile(`/link-${number}/private`));
@@ -123,7 +139,10 @@ for (const [operation, args] of [
 }
 await attempt('administration', 'report', fetchReport(own.pool, own.table('index').members[0]));
 
-const codes = Object.entries(outcomes).map(([group, tried]) => [group, [...new Set(Object.values(tried))]]);
+const codes = Object.entries(outcomes).map(([group, tried]) => [
+  group,
+  [...new Set(Object.values(tried))],
+]);
 const intact = SECRET.equals(await neighbour.readFile('/private'));
 console.log(JSON.stringify({ codes: Object.fromEntries(codes), intact, outcomes }));
 await Promise.all([client.close(), neighbour.close(), own.end(), other.end()]);

@@ -12,8 +12,14 @@ const POOL = 'mdspool/demo';
 let site: Installation;
 let busy: string[];
 
-const resource = (kind: string, spec: object) => ({ apiVersion: API_VERSION, kind, metadata: { name: 'demo' }, spec });
-const metadataServers = async () => (await statusOn(site)).members.filter(({ role }) => role === 'mds');
+const resource = (kind: string, spec: object) => ({
+  apiVersion: API_VERSION,
+  kind,
+  metadata: { name: 'demo' },
+  spec,
+});
+const metadataServers = async () =>
+  (await statusOn(site)).members.filter(({ role }) => role === 'mds');
 const events = (): Promise<string> => site.kubectl('events', '--for', CLUSTER);
 
 /** Fails if a client that reads the busy directories throughout `work` sees an error. */
@@ -43,7 +49,9 @@ beforeAll(async () => {
   await shell(site, `echo ${source} | base64 -d > reader.mts`);
 });
 beforeEach(({ onTestFailed }) => {
-  onTestFailed(async () => console.log(await events().catch(String), await site.cluster.diagnostics()));
+  onTestFailed(async () =>
+    console.log(await events().catch(String), await site.cluster.diagnostics()),
+  );
 });
 afterAll(() => site?.cluster.stop());
 
@@ -56,8 +64,11 @@ test('a load that starts on one MDS is spread, with an Event that says why', asy
     if ((await primaryOf(`/d${number}`)) === 'demo-mds-0') busy.push(`/d${number}`);
   }
   await whileReading(async () => {
-    await expect.poll(events).toMatch(/LoadBalanced.*demo-mds-0 serves \d+ requests\/s, [\d.]+ times its share/);
-    const highest = async () => Math.max(...(await metadataServers()).map(({ relativeLoad }) => relativeLoad ?? 2));
+    await expect
+      .poll(events)
+      .toMatch(/LoadBalanced.*demo-mds-0 serves \d+ requests\/s, [\d.]+ times its share/);
+    const highest = async () =>
+      Math.max(...(await metadataServers()).map(({ relativeLoad }) => relativeLoad ?? 2));
     await expect.poll(highest).toBeLessThanOrEqual(1.2);
   });
 });

@@ -12,7 +12,10 @@ const SCRATCH = '/scratch';
 // biome-ignore lint/suspicious/noExplicitAny: whatever kubectl prints
 type Json = any;
 
-/** The chart on a new Kubernetes cluster, in a namespace that enforces the restricted Pod Security profile. */
+/**
+ * The chart on a new Kubernetes cluster, in a namespace that enforces the restricted Pod Security
+ * profile.
+ */
 export class Installation implements Stage {
   readonly library = '/app/dist/client/index.js';
   readonly cluster: TestCluster;
@@ -36,7 +39,12 @@ export class Installation implements Stage {
       await rm(scratch, { recursive: true });
     }
     await this.kubectl('create', 'namespace', NAMESPACE);
-    await this.kubectl('label', 'namespace', NAMESPACE, 'pod-security.kubernetes.io/enforce=restricted');
+    await this.kubectl(
+      'label',
+      'namespace',
+      NAMESPACE,
+      'pod-security.kubernetes.io/enforce=restricted',
+    );
     await this.helm('install', 'dirpath', CHART, '--wait');
   }
 
@@ -49,7 +57,9 @@ export class Installation implements Stage {
   }
 
   apply(object: object): Promise<string> {
-    return this.cluster.kubectl(['--namespace', NAMESPACE, 'apply', '-f', '-'], { input: JSON.stringify(object) });
+    return this.cluster.kubectl(['--namespace', NAMESPACE, 'apply', '-f', '-'], {
+      input: JSON.stringify(object),
+    });
   }
 
   patch(resource: string, spec: object): Promise<string> {
@@ -65,7 +75,9 @@ export class Installation implements Stage {
   }
 
   async condition(resource: string, type = 'Ready'): Promise<Json> {
-    return (await this.get(resource)).status?.conditions.find((condition: Json) => condition.type === type);
+    return (await this.get(resource)).status?.conditions.find(
+      (condition: Json) => condition.type === type,
+    );
   }
 
   async ready(...resources: string[]): Promise<void> {
@@ -101,13 +113,25 @@ export class Installation implements Stage {
     await this.connectClient();
   }
 
-  /** Copied instead of mounted, since a mounted Secret follows changes only after a minute or so. */
+  /**
+   * Copied instead of mounted, since a mounted Secret follows changes only after a minute or so.
+   */
   async connectClient(): Promise<void> {
     const { data } = await this.get('secret/demo-connection');
     await shell(this, `echo ${data['connection.json']} | base64 -d > connection.json`);
   }
 
   spawn(script: string) {
-    return this.cluster.spawnKubectl(['--namespace', NAMESPACE, 'exec', '--stdin', 'client', '--', 'sh', '-c', script]);
+    return this.cluster.spawnKubectl([
+      '--namespace',
+      NAMESPACE,
+      'exec',
+      '--stdin',
+      'client',
+      '--',
+      'sh',
+      '-c',
+      script,
+    ]);
   }
 }

@@ -2,7 +2,12 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { API_VERSION } from '../../operator/api/resources.ts';
 import { SMALL_EXAMPLE } from '../scenario/local-stage.ts';
-import { copyScaleAndCompare, expectTreeIntact, scrape, WHOLE_PROJECT } from '../scenario/scaling.ts';
+import {
+  copyScaleAndCompare,
+  expectTreeIntact,
+  scrape,
+  WHOLE_PROJECT,
+} from '../scenario/scaling.ts';
 import { shell, statusOn, underLoad } from '../scenario/stage.ts';
 import { CHART, Installation } from './installation.ts';
 import { scheduleServers } from './scheduling.ts';
@@ -20,7 +25,8 @@ const resource = (kind: string, name: string, spec: object) => ({
   metadata: { name },
   spec,
 });
-const memberIds = async (): Promise<string[]> => (await statusOn(site)).members.map(({ id }) => id).sort();
+const memberIds = async (): Promise<string[]> =>
+  (await statusOn(site)).members.map(({ id }) => id).sort();
 const isHealthy = (): Promise<boolean> =>
   statusOn(site).then(
     ({ healthy }) => healthy,
@@ -33,7 +39,10 @@ beforeAll(async () => {
 });
 beforeEach(({ onTestFailed }) => {
   onTestFailed(async () =>
-    console.log(await site.kubectl('get', 'dirpath', '--output=wide').catch(String), await site.cluster.diagnostics()),
+    console.log(
+      await site.kubectl('get', 'dirpath', '--output=wide').catch(String),
+      await site.cluster.diagnostics(),
+    ),
   );
 });
 afterAll(() => site?.cluster.stop());
@@ -41,7 +50,9 @@ afterAll(() => site?.cluster.stop());
 describe('a new installation', () => {
   test('helm install, kubectl apply and kubectl wait give a cluster, under restricted Pod Security', async () => {
     await site.install();
-    await expect(site.kubectl('run', 'unrestricted', '--image=none')).rejects.toThrow('violates PodSecurity');
+    await expect(site.kubectl('run', 'unrestricted', '--image=none')).rejects.toThrow(
+      'violates PodSecurity',
+    );
     await site.kubectl('apply', '-f', SMALL_EXAMPLE);
     await site.ready(CLUSTER);
     await site.startClient();
@@ -49,7 +60,9 @@ describe('a new installation', () => {
   });
 
   test('kubectl get, explain and events describe it', async () => {
-    expect(await site.kubectl('get', CLUSTER)).toMatch(/COPIES +SERVERS +UP +READY.*\ndemo +2 +7 +7 +True/);
+    expect(await site.kubectl('get', CLUSTER)).toMatch(
+      /COPIES +SERVERS +UP +READY.*\ndemo +2 +7 +7 +True/,
+    );
     expect(await site.kubectl('get', 'mdspools')).toMatch(
       /CLUSTER +WANTED +UP +WEIGHT +READY.*\ndemo +demo +3 +3 +1 +True/,
     );
@@ -62,7 +75,8 @@ describe('a new installation', () => {
     });
   });
 
-  test('the leader serves the status page to those who have the token', () => expectStatusPage(site));
+  test('the leader serves the status page to those who have the token', () =>
+    expectStatusPage(site));
 
   test.each([
     ['no zone labels', [null, null, null]],
@@ -80,13 +94,16 @@ describe('a new installation', () => {
     const writes = async (): Promise<string[]> =>
       (await site.kubectl('get', '--raw=/metrics'))
         .split('\n')
-        .filter((line) => /^apiserver_request_total.*verb="(POST|PUT|PATCH|APPLY|DELETE)"/.test(line))
+        .filter((line) =>
+          /^apiserver_request_total.*verb="(POST|PUT|PATCH|APPLY|DELETE)"/.test(line),
+        )
         .filter((line) =>
           /storage\.dirpath\.dev|resource="(statefulsets|services|secrets|poddisruptionbudgets)".*subresource=""/.test(
             line,
           ),
         );
-    const renewal = async (): Promise<string> => (await site.get('lease/dirpath-operator')).spec.renewTime;
+    const renewal = async (): Promise<string> =>
+      (await site.get('lease/dirpath-operator')).spec.renewTime;
     const writesDuringThreeRenewals = async (): Promise<string[]> => {
       const before = await writes();
       for (const seen = new Set(); seen.size < 4; ) seen.add(await renewal());
@@ -99,27 +116,52 @@ describe('a new installation', () => {
 
   test('wrong, unknown and immutable fields are refused by name', async () => {
     const refused = (call: Promise<string>, field: RegExp) => expect(call).rejects.toThrow(field);
-    await refused(site.apply(resource('DirPathCluster', 'bad', { copies: 0 })), /spec\.copies: Invalid value/);
-    await refused(site.apply(resource('DirPathCluster', 'bad', { copys: 2 })), /unknown field "spec\.copys"/);
+    await refused(
+      site.apply(resource('DirPathCluster', 'bad', { copies: 0 })),
+      /spec\.copies: Invalid value/,
+    );
+    await refused(
+      site.apply(resource('DirPathCluster', 'bad', { copys: 2 })),
+      /unknown field "spec\.copys"/,
+    );
     await refused(
       site.apply(resource('DirPathCluster', 'bad', { copies: 2, minCopies: 3 })),
       /spec\.minCopies: .*not be more/,
     );
     await refused(site.apply(resource('DirPathCluster', 'has.dots', {})), /metadata\.name must be/);
-    await refused(site.apply(resource('OsdPool', 'bad', { replicas: 1 })), /spec\.clusterRef: Required/);
+    await refused(
+      site.apply(resource('OsdPool', 'bad', { replicas: 1 })),
+      /spec\.clusterRef: Required/,
+    );
     await refused(site.patch(CLUSTER, { slots: { mds: 8 } }), /spec\.slots: .*is immutable/);
-    await refused(site.patch('mdspool/demo', { clusterRef: { name: 'other' } }), /spec\.clusterRef: .*is immutable/);
-    await refused(site.patch('osdpool/demo', { storage: { storageClassName: 'x' } }), /spec\.storage: .*is immutable/);
+    await refused(
+      site.patch('mdspool/demo', { clusterRef: { name: 'other' } }),
+      /spec\.clusterRef: .*is immutable/,
+    );
+    await refused(
+      site.patch('osdpool/demo', { storage: { storageClassName: 'x' } }),
+      /spec\.storage: .*is immutable/,
+    );
     await refused(
       site.patch('osdpool/demo', { resources: { limits: { memory: '1 GB' } } }),
       /spec\.resources\.limits\.memory: Invalid/,
     );
-    await refused(site.helm('upgrade', 'dirpath', CHART, '--set=replica=1'), /'replica'|replica is not allowed/);
-    await site.kubectl('apply', '--dry-run=server', '-f', join(SMALL_EXAMPLE, '../production.yaml'));
+    await refused(
+      site.helm('upgrade', 'dirpath', CHART, '--set=replica=1'),
+      /'replica'|replica is not allowed/,
+    );
+    await site.kubectl(
+      'apply',
+      '--dry-run=server',
+      '-f',
+      join(SMALL_EXAMPLE, '../production.yaml'),
+    );
   });
 
   test('a pool with no cluster, and too few members for the copies, get conditions that say so', async () => {
-    await site.apply(resource('OsdPool', 'lonely', { clusterRef: { name: 'absent' }, replicas: 1 }));
+    await site.apply(
+      resource('OsdPool', 'lonely', { clusterRef: { name: 'absent' }, replicas: 1 }),
+    );
     await expect
       .poll(() => site.condition('osdpool/lonely'))
       .toMatchObject({ status: 'False', reason: 'ClusterNotFound' });
@@ -128,13 +170,20 @@ describe('a new installation', () => {
     await site.kubectl('scale', 'osdpool/demo', '--replicas=1');
     await expect
       .poll(() => site.condition('osdpool/demo'))
-      .toMatchObject({ reason: 'CannotDrain', message: expect.stringContaining('cannot hold 2 copies') });
+      .toMatchObject({
+        reason: 'CannotDrain',
+        message: expect.stringContaining('cannot hold 2 copies'),
+      });
     expect(await site.names('pods', SERVERS)).toContain('demo-osd-1');
     await site.scale('osd', 2);
 
     await site.patch(CLUSTER, { copies: 3 });
-    await expect.poll(() => site.condition('osdpool/demo')).toMatchObject({ status: 'False', reason: 'TooFewMembers' });
-    await expect.poll(async () => (await site.get('poddisruptionbudget/demo-osd')).spec.maxUnavailable).toBe(0);
+    await expect
+      .poll(() => site.condition('osdpool/demo'))
+      .toMatchObject({ status: 'False', reason: 'TooFewMembers' });
+    await expect
+      .poll(async () => (await site.get('poddisruptionbudget/demo-osd')).spec.maxUnavailable)
+      .toBe(0);
     await site.patch(CLUSTER, { copies: 2 });
     await site.ready(CLUSTER);
     expect((await site.get('poddisruptionbudget/demo-osd')).spec.maxUnavailable).toBe(1);
@@ -147,7 +196,9 @@ describe('under load', () => {
     const { status } = await site.get(`pod/${await site.leader()}`);
     const metrics = await scrape(site, `http://${status.podIP}:7401/metrics`);
     expect(metrics).toContain('dirpath_operator_leader 1');
-    expect(metrics).toContain('dirpath_operator_members{cluster="files/demo",tier="mds",state="active"} 2');
+    expect(metrics).toContain(
+      'dirpath_operator_members{cluster="files/demo",tier="mds",state="active"} 2',
+    );
   });
 
   test('pods and the leading operator are deleted', async () => {
@@ -168,7 +219,9 @@ describe('under load', () => {
     await site.ready(CLUSTER);
     await underLoad(site, 'restarting a pod with no operator', async () => {
       await site.kubectl('scale', 'deployment/dirpath-operator', '--replicas=0');
-      await expect.poll(() => site.names('pods', '--selector=app.kubernetes.io/name=dirpath-operator')).toEqual([]);
+      await expect
+        .poll(() => site.names('pods', '--selector=app.kubernetes.io/name=dirpath-operator'))
+        .toEqual([]);
       await site.kubectl('delete', 'pod/demo-mds-1');
       await expect.poll(isHealthy).toBe(true);
     });
@@ -184,10 +237,12 @@ describe('under load', () => {
         .poll(async () => {
           const { items } = await site.get('pods', SERVERS);
           const serving = items.filter(
-            (pod: typeof items) => !pod.metadata.deletionTimestamp && pod.status.phase === 'Running',
+            (pod: typeof items) =>
+              !pod.metadata.deletionTimestamp && pod.status.phase === 'Running',
           );
           fewest = Math.min(fewest, serving.length);
-          return serving.filter((pod: typeof items) => pod.spec.containers[0].args.includes('warn')).length;
+          return serving.filter((pod: typeof items) => pod.spec.containers[0].args.includes('warn'))
+            .length;
         })
         .toBe(6);
       await site.ready(CLUSTER);
@@ -207,9 +262,13 @@ describe('under load', () => {
 
   test('a deleted pool drains before its pods go', async () => {
     await underLoad(site, 'adding and deleting a pool', async () => {
-      await site.apply(resource('OsdPool', 'extra', { clusterRef: { name: 'demo' }, replicas: 1, weight: 2 }));
+      await site.apply(
+        resource('OsdPool', 'extra', { clusterRef: { name: 'demo' }, replicas: 1, weight: 2 }),
+      );
       await site.ready('osdpool/extra');
-      expect((await statusOn(site)).members.find(({ name }) => name === 'extra-osd-0')?.primaries).toBe(512);
+      expect(
+        (await statusOn(site)).members.find(({ name }) => name === 'extra-osd-0')?.primaries,
+      ).toBe(512);
       await site.kubectl('delete', 'osdpool/extra');
       await expect
         .poll(() => site.names('statefulsets,services,pods', SERVERS))
@@ -224,14 +283,21 @@ describe('deleting', () => {
     site.names('pods,statefulsets,services,mappingtables,poddisruptionbudgets', SERVERS);
 
   test('an order to accept a loss that is none is withdrawn', async () => {
-    await site.kubectl('annotate', CLUSTER, `storage.dirpath.dev/accept-loss=${(await memberIds())[0]}`);
+    await site.kubectl(
+      'annotate',
+      CLUSTER,
+      `storage.dirpath.dev/accept-loss=${(await memberIds())[0]}`,
+    );
     await expect
       .poll(async () => Object.keys((await site.get(CLUSTER)).metadata.annotations))
       .not.toContain('storage.dirpath.dev/accept-loss');
   });
 
   test('a deleted cluster keeps its volumes, and applying it again brings the files back', async () => {
-    const [claims, key] = [await site.names('persistentvolumeclaims'), await uidOf('secret/demo-key')];
+    const [claims, key] = [
+      await site.names('persistentvolumeclaims'),
+      await uidOf('secret/demo-key'),
+    ];
     await site.kubectl('delete', '-f', SMALL_EXAMPLE);
     await expect.poll(remains).toEqual([]);
     expect(await site.names('persistentvolumeclaims')).toEqual(claims);

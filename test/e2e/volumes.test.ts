@@ -19,20 +19,37 @@ const PLUGIN = ['--namespace=kube-system', '--selector=app.kubernetes.io/name=di
 let site: Installation;
 
 const inPod = (pod: string, script: string, input?: string): Promise<string> =>
-  site.cluster.kubectl(['--namespace=files', 'exec', '--stdin', pod, '--', 'sh', '-ec', script], { input });
-const volumeOf = async (claim: string): Promise<string> => (await site.get(`pvc/${claim}`)).spec.volumeName;
-const eventsOf = (object: string): Promise<string> => site.kubectl('events', '--all-namespaces', '--for', object);
+  site.cluster.kubectl(['--namespace=files', 'exec', '--stdin', pod, '--', 'sh', '-ec', script], {
+    input,
+  });
+const volumeOf = async (claim: string): Promise<string> =>
+  (await site.get(`pvc/${claim}`)).spec.volumeName;
+const eventsOf = (object: string): Promise<string> =>
+  site.kubectl('events', '--all-namespaces', '--for', object);
 const asRoot = (script: string): Promise<string> => {
   const connect = `(await import('${site.library}')).connect('connection.json', { user: { uid: 0, gid: 0 } })`;
-  return inPod('client', 'node --input-type=module', `const fs = await ${connect}; ${script}; await fs.close();`);
+  return inPod(
+    'client',
+    'node --input-type=module',
+    `const fs = await ${connect}; ${script}; await fs.close();`,
+  );
 };
 const directories = (): Promise<string> =>
   asRoot("for await (const { name } of fs.list('/volumes')) console.log(String(name))");
 const pluginLog = (): Promise<string> => site.cluster.kubectl(['logs', '--tail=-1', ...PLUGIN]);
 
 function addClass(name: string, fields: object): Promise<string> {
-  const base = { provisioner: 'csi.dirpath.dev', parameters: { clusterName: 'demo', clusterNamespace: 'files' } };
-  return site.apply({ apiVersion: 'storage.k8s.io/v1', kind: 'StorageClass', metadata: { name }, ...base, ...fields });
+  const base = {
+    provisioner: 'csi.dirpath.dev',
+    parameters: { clusterName: 'demo', clusterNamespace: 'files' },
+  };
+  return site.apply({
+    apiVersion: 'storage.k8s.io/v1',
+    kind: 'StorageClass',
+    metadata: { name },
+    ...base,
+    ...fields,
+  });
 }
 
 function addClaim(name: string, spec: object = {}): Promise<string> {
@@ -51,7 +68,12 @@ function addClaim(name: string, spec: object = {}): Promise<string> {
 
 async function boundVolume(claim: string, spec?: object): Promise<string> {
   await addClaim(claim, spec);
-  await site.kubectl('wait', `pvc/${claim}`, '--for=jsonpath={.status.phase}=Bound', '--timeout=5m');
+  await site.kubectl(
+    'wait',
+    `pvc/${claim}`,
+    '--for=jsonpath={.status.phase}=Bound',
+    '--timeout=5m',
+  );
   return volumeOf(claim);
 }
 
@@ -70,7 +92,12 @@ async function startPod(
   };
   const spec = {
     terminationGracePeriodSeconds: 1,
-    securityContext: { runAsNonRoot: true, runAsUser: 1000, seccompProfile: { type: 'RuntimeDefault' }, ...user },
+    securityContext: {
+      runAsNonRoot: true,
+      runAsUser: 1000,
+      seccompProfile: { type: 'RuntimeDefault' },
+      ...user,
+    },
     containers: [container],
     volumes: claims.map((name) => ({ name, persistentVolumeClaim: { claimName: name, readOnly } })),
   };
@@ -80,20 +107,41 @@ async function startPod(
 
 /** The plugin's container sees all of the node's processes. */
 const onNode = (script: string): Promise<string> =>
-  site.cluster.kubectl(['--namespace=kube-system', 'exec', 'daemonset/dirpath-csi', '--', 'sh', '-ec', script]);
+  site.cluster.kubectl([
+    '--namespace=kube-system',
+    'exec',
+    'daemonset/dirpath-csi',
+    '--',
+    'sh',
+    '-ec',
+    script,
+  ]);
 
-/** Fails if a pod that appends to one open file throughout `disturb` sees an error, or loses a line. */
+/**
+ * Fails if a pod that appends to one open file throughout `disturb` sees an error, or loses a line.
+ */
 async function whileWriting(disturb: () => Promise<unknown>): Promise<void> {
   const script = `exec 3>/shared/lines; n=0; echo started
     while [ ! -e /tmp/stop ]; do n=$((n + 1)); echo $n >&3; echo $n >/shared/last; sleep 0.1; done; rm /tmp/stop; echo $n`;
-  const writer = site.cluster.spawnKubectl(['--namespace=files', 'exec', 'second', '--', 'sh', '-ec', script]);
+  const writer = site.cluster.spawnKubectl([
+    '--namespace=files',
+    'exec',
+    'second',
+    '--',
+    'sh',
+    '-ec',
+    script,
+  ]);
   await once(writer.stdout, 'readable');
   const ended = Promise.all([text(writer.stdout), text(writer.stderr), once(writer, 'close')]);
   await disturb();
   await inPod('second', 'touch /tmp/stop');
   const [output, errors, [code]] = await ended;
   expect([errors, code]).toEqual(['', 0]);
-  const lines = Array.from({ length: Number(output.split('\n')[1]) }, (_, index) => `${index + 1}\n`);
+  const lines = Array.from(
+    { length: Number(output.split('\n')[1]) },
+    (_, index) => `${index + 1}\n`,
+  );
   expect(lines.length).toBeGreaterThan(0);
   expect(await inPod('writer', 'cat /data/lines')).toBe(lines.join(''));
 }
@@ -102,12 +150,17 @@ beforeAll(async () => {
   site = await Installation.create();
   await withScratchDirectory(async (scratch) => {
     const layers = [await stageSystem(join(scratch, 'system'))];
-    await writeArchive({ tag: BUSYBOX, layers, config: { Entrypoint: ['sh'], User: '0' } }, join(scratch, 'image.tar'));
+    await writeArchive(
+      { tag: BUSYBOX, layers, config: { Entrypoint: ['sh'], User: '0' } },
+      join(scratch, 'image.tar'),
+    );
     await site.cluster.loadImage(join(scratch, 'image.tar'));
   });
 });
 beforeEach(({ onTestFailed }) => {
-  onTestFailed(async () => console.log(await pluginLog().catch(String), await site.cluster.diagnostics()));
+  onTestFailed(async () =>
+    console.log(await pluginLog().catch(String), await site.cluster.diagnostics()),
+  );
 });
 afterAll(() => site?.cluster.stop());
 
@@ -115,10 +168,14 @@ describe('using a claim', () => {
   test("the README's quick start ends with a pod that writes to a claim, in a restricted namespace", async () => {
     await site.install();
     await site.kubectl('apply', '-f', CLAIM_EXAMPLE);
-    await expect.poll(() => eventsOf('pvc/shared')).toContain('there is no DirPathCluster files/demo');
+    await expect
+      .poll(() => eventsOf('pvc/shared'))
+      .toContain('there is no DirPathCluster files/demo');
     await site.kubectl('apply', '-f', SMALL_EXAMPLE);
     await site.ready('dirpathcluster/demo', 'pod/writer');
-    await expect.poll(() => site.kubectl('exec', 'writer', '--', 'cat', '/data/log')).toMatch(/UTC.*\n.*UTC/);
+    await expect
+      .poll(() => site.kubectl('exec', 'writer', '--', 'cat', '/data/log'))
+      .toMatch(/UTC.*\n.*UTC/);
 
     await site.startClient();
     expect(await directories()).toBe(`${await volumeOf('shared')}\n`);
@@ -128,7 +185,10 @@ describe('using a claim', () => {
     await boundVolume('small');
     await startPod('second', ['shared', 'small']);
     expect(await inPod('second', 'cat /shared/log')).toContain('UTC');
-    const sum = await inPod('second', 'mkdir /shared/in; head -c 5000000 /dev/urandom | tee /shared/in/big | md5sum');
+    const sum = await inPod(
+      'second',
+      'mkdir /shared/in; head -c 5000000 /dev/urandom | tee /shared/in/big | md5sum',
+    );
     expect(await inPod('writer', 'mv /data/in /data/out; md5sum < /data/out/big')).toBe(sum);
     expect(await inPod('second', 'ls /shared /small')).toBe('/shared:\nlog\nout\n\n/small:\n');
   });
@@ -144,14 +204,19 @@ describe('using a claim', () => {
     await expect.poll(() => write('third', 6).catch(String)).toBe('');
 
     await site.patch('pvc/small', { resources: { requests: { storage: '32Mi' } } });
-    await expect.poll(async () => (await site.get('pvc/small')).status.capacity.storage).toBe('32Mi');
+    await expect
+      .poll(async () => (await site.get('pvc/small')).status.capacity.storage)
+      .toBe('32Mi');
     await expect.poll(() => write('fourth', 18).catch(String)).toBe('');
     expect(await eventsOf('pvc/small')).toContain('the quota is now 32Mi');
   });
 
   test('a read-only pod and a ReadOnlyMany claim cannot write', async () => {
     await boundVolume('readers', { accessModes: ['ReadOnlyMany'] });
-    await Promise.all([startPod('reader', ['shared'], { readOnly: true }), startPod('many', ['readers'])]);
+    await Promise.all([
+      startPod('reader', ['shared'], { readOnly: true }),
+      startPod('many', ['readers']),
+    ]);
     expect(await inPod('reader', 'cat /shared/log')).toContain('UTC');
     await expect(inPod('reader', 'touch /shared/new')).rejects.toThrow('Read-only file system');
     await expect(inPod('many', 'touch /readers/new')).rejects.toThrow('Read-only file system');
@@ -161,12 +226,16 @@ describe('using a claim', () => {
   test('fsGroup gives a pod the volume, and leaves the files in it alone', async () => {
     await asRoot(`await fs.chmod('/volumes/${await volumeOf('small')}', 0o755)`);
     await expect(inPod('second', 'touch /small/refused')).rejects.toThrow('Permission denied');
-    await startPod('grouped', ['small'], { user: { runAsUser: 1001, runAsGroup: 1001, fsGroup: 2000 } });
+    await startPod('grouped', ['small'], {
+      user: { runAsUser: 1001, runAsGroup: 1001, fsGroup: 2000 },
+    });
     const owners = await inPod(
       'grouped',
       'cd /small; mkdir made; touch made/file; stat -c "%n %u:%g %a" . made made/file third',
     );
-    expect(owners).toBe('. 0:2000 2775\nmade 1001:2000 2755\nmade/file 1001:2000 644\nthird 1000:0 644\n');
+    expect(owners).toBe(
+      '. 0:2000 2775\nmade 1001:2000 2755\nmade/file 1001:2000 644\nthird 1000:0 644\n',
+    );
     await site.kubectl('delete', 'pod/grouped');
   });
 
@@ -174,9 +243,13 @@ describe('using a claim', () => {
     const [own, other] = [await volumeOf('shared'), await volumeOf('small')];
     for (const path of [`../${other}`, `../../volumes/${other}`, `/volumes/${other}`]) {
       await expect(inPod('writer', `cd /data; cat ${path}/third`)).rejects.toThrow('No such file');
-      await expect(inPod('writer', `cd /data; ln -sfn ${path} link; cat link/third`)).rejects.toThrow('No such file');
+      await expect(
+        inPod('writer', `cd /data; ln -sfn ${path} link; cat link/third`),
+      ).rejects.toThrow('No such file');
     }
-    await expect(inPod('second', 'ln /small/third /shared/linked')).rejects.toThrow('cross-device link');
+    await expect(inPod('second', 'ln /small/third /shared/linked')).rejects.toThrow(
+      'cross-device link',
+    );
 
     const empty = await boundVolume('empty');
     for (const volume of [empty, own]) {
@@ -188,7 +261,9 @@ describe('using a claim', () => {
       );
     }
     await inPod('client', 'cat > trespass.mts', await readFile(TRESPASS, 'utf8'));
-    expectEveryAttemptRefused(await inPod('client', `node trespass.mts ${site.library} ${empty} ${own} ${own}`));
+    expectEveryAttemptRefused(
+      await inPod('client', `node trespass.mts ${site.library} ${empty} ${own} ${own}`),
+    );
 
     const shown = [
       await pluginLog(),
@@ -196,20 +271,33 @@ describe('using a claim', () => {
       await site.kubectl('get', 'pv,events', '--output=yaml'),
       await onNode('cat /proc/[0-9]*/cmdline 2>/dev/null || true'),
     ];
-    expect(shown.filter((text) => !text.includes(own) && !text.includes('--allow-other'))).toEqual([]);
+    expect(shown.filter((text) => !text.includes(own) && !text.includes('--allow-other'))).toEqual(
+      [],
+    );
     expect(shown.join()).not.toMatch(/dirpath1\.\w/);
-    expect(await onNode('ls -A /tmp; ls /run/secrets /var/run/secrets 2>/dev/null || true')).toBe('');
+    expect(await onNode('ls -A /tmp; ls /run/secrets /var/run/secrets 2>/dev/null || true')).toBe(
+      '',
+    );
   });
 
   test('the kubelet has the statistics', async () => {
     const [node] = await site.names('nodes');
     const figures = async () => {
-      const { pods } = JSON.parse(await site.kubectl('get', `--raw=/api/v1/nodes/${node}/proxy/stats/summary`));
-      return pods.find(({ podRef }) => podRef.name === 'second').volume?.find(({ name }) => name === 'small');
+      const { pods } = JSON.parse(
+        await site.kubectl('get', `--raw=/api/v1/nodes/${node}/proxy/stats/summary`),
+      );
+      return pods
+        .find(({ podRef }) => podRef.name === 'second')
+        .volume?.find(({ name }) => name === 'small');
     };
     await expect
       .poll(figures)
-      .toMatchObject({ capacityBytes: 32 * MiB, usedBytes: 24 * MiB, availableBytes: 8 * MiB, inodesUsed: 3 });
+      .toMatchObject({
+        capacityBytes: 32 * MiB,
+        usedBytes: 24 * MiB,
+        availableBytes: 8 * MiB,
+        inodesUsed: 3,
+      });
   });
 
   test('a claim that cannot be provisioned says why', async () => {
@@ -218,7 +306,9 @@ describe('using a claim', () => {
       addClaim('misspelt', { storageClassName: 'misspelt' }),
       addClaim('block', { volumeMode: 'Block' }),
     ]);
-    await expect.poll(() => eventsOf('pvc/misspelt')).toMatch(/ProvisioningFailed.*unknown parameter cluster/);
+    await expect
+      .poll(() => eventsOf('pvc/misspelt'))
+      .toMatch(/ProvisioningFailed.*unknown parameter cluster/);
     await expect.poll(() => eventsOf('pvc/block')).toMatch(/ProvisioningFailed.*remove volumeMode/);
     await site.kubectl('delete', 'pvc/misspelt', 'pvc/block');
   });
@@ -227,41 +317,53 @@ describe('using a claim', () => {
 describe('the plugin', () => {
   const mountPidOf = async (pod: string): Promise<number> => {
     const { uid } = (await site.get(`pod/${pod}`)).metadata;
-    const lines = (await pluginLog()).split('\n').filter((line) => line.includes(uid) && line.includes('"mounted"'));
+    const lines = (await pluginLog())
+      .split('\n')
+      .filter((line) => line.includes(uid) && line.includes('"mounted"'));
     return JSON.parse(lines.at(-1)).mountPid;
   };
-  const registered = () => expect.poll(() => pluginLog().catch(String)).toContain('registered with the kubelet');
+  const registered = () =>
+    expect.poll(() => pluginLog().catch(String)).toContain('registered with the kubelet');
 
   test('is killed, deleted and upgraded under a writing pod', async () => {
     await whileWriting(async () => {
       const { pid } = JSON.parse((await pluginLog()).split('\n')[0]);
       await onNode(`kill -KILL ${pid}`).catch(() => {});
-      await expect.poll(() => pluginLog().catch(() => `"pid":${pid},`)).not.toContain(`"pid":${pid},`);
+      await expect
+        .poll(() => pluginLog().catch(() => `"pid":${pid},`))
+        .not.toContain(`"pid":${pid},`);
       await registered();
       await site.cluster.kubectl(['delete', 'pods', ...PLUGIN]);
       await registered();
 
-      await site.patch('dirpathcluster/demo', { image: (await site.get('pod/client')).spec.containers[0].image });
+      await site.patch('dirpathcluster/demo', {
+        image: (await site.get('pod/client')).spec.containers[0].image,
+      });
       await withScratchDirectory(async (scratch) => {
         await site.cluster.loadImage(
-          (await buildImage({ tag: 'dirpath:next', output: join(scratch, 'image.tar') })).archivePath,
+          (await buildImage({ tag: 'dirpath:next', output: join(scratch, 'image.tar') }))
+            .archivePath,
         );
       });
       await site.helm('upgrade', 'dirpath', CHART, '--set=image.tag=next', '--wait');
       await registered();
-      expect(await site.cluster.kubectl(['get', 'pods', ...PLUGIN, '--output=jsonpath={..spec..image}'])).toBe(
-        'dirpath:next',
-      );
+      expect(
+        await site.cluster.kubectl(['get', 'pods', ...PLUGIN, '--output=jsonpath={..spec..image}']),
+      ).toBe('dirpath:next');
     });
     expect((await site.get('pod/writer')).status.containerStatuses[0].restartCount).toBe(0);
   });
 
   test('replaces a mount whose process died, and a container that ends on the error gets it', async () => {
-    await startPod('fragile', ['shared'], { script: 'while echo alive >> /shared/pulse; do sleep 0.2; done' });
+    await startPod('fragile', ['shared'], {
+      script: 'while echo alive >> /shared/pulse; do sleep 0.2; done',
+    });
     await whileWriting(async () => {
       await onNode(`kill -KILL ${await mountPidOf('fragile')}`);
       await inPod('writer', 'rm /data/pulse');
-      await expect.poll(() => inPod('writer', 'cat /data/pulse').catch(String)).toContain('alive\n');
+      await expect
+        .poll(() => inPod('writer', 'cat /data/pulse').catch(String))
+        .toContain('alive\n');
     });
     expect(await pluginLog()).toContain('the process of a mount has died');
     await site.kubectl('delete', 'pod/fragile');
@@ -310,7 +412,9 @@ describe('deleting', () => {
   test('without the chart a pod keeps its volume, and a confined operator carries on', async () => {
     const spare = await boundVolume('spare');
     await site.helm('uninstall', 'dirpath', '--wait');
-    await expect.poll(() => site.cluster.kubectl(['get', 'pods', ...PLUGIN, '--output=name'])).toBe('');
+    await expect
+      .poll(() => site.cluster.kubectl(['get', 'pods', ...PLUGIN, '--output=name']))
+      .toBe('');
     expect(await inPod('writer', 'echo still > /data/after; cat /data/after')).toBe('still\n');
     await site.kubectl('delete', 'pvc/spare');
     await site.helm('install', 'dirpath', CHART, '--set=watchNamespace=files', '--wait');
@@ -320,7 +424,9 @@ describe('deleting', () => {
   test('without the cluster a pod still ends, and its volume names what it waits for', async () => {
     const shared = await volumeOf('shared');
     await site.kubectl('delete', '-f', SMALL_EXAMPLE);
-    await expect.poll(() => site.names('pods', '--selector=storage.dirpath.dev/cluster=demo')).toEqual([]);
+    await expect
+      .poll(() => site.names('pods', '--selector=storage.dirpath.dev/cluster=demo'))
+      .toEqual([]);
     await site.kubectl('delete', '-f', CLAIM_EXAMPLE);
     await expect
       .poll(() => eventsOf(`pv/${shared}`))
@@ -328,6 +434,8 @@ describe('deleting', () => {
     await site.kubectl('delete', 'secret/demo-key');
     await isGone(shared);
     await expect.poll(() => onNode('grep -c fuse.dirpath /proc/1/mountinfo || true')).toBe('0\n');
-    await expect.poll(() => onNode('grep -l -e "--allow-othe[r]" /proc/[0-9]*/cmdline 2>/dev/null || true')).toBe('');
+    await expect
+      .poll(() => onNode('grep -l -e "--allow-othe[r]" /proc/[0-9]*/cmdline 2>/dev/null || true'))
+      .toBe('');
   });
 });

@@ -1,10 +1,10 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { openCluster } from '../../client/connect.ts';
+import { openCluster } from '../../client/library/connect.ts';
+import { ROLES } from '../../core/cluster/table.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { homeSlotOf } from '../../core/placement.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { resolve } from '../../core/protocol/index-operations.ts';
 import { lookup } from '../../core/protocol/mds-operations.ts';
-import { ROLES } from '../../core/table.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { metricTotal } from '../server/scrape.ts';
 import { contentOf, Load } from './load.ts';
@@ -88,7 +88,11 @@ test('a deposed primary that wakes serves no stale read and acknowledges no writ
   const stale = await openCluster(rig.local.connectionFile);
   const ask = (operation: string, args: object) =>
     stale.pool
-      .call(member, 'request', operation, [version, { file: { id, grant }, ...args }, ['stale', 1, false, []]])
+      .call(member, 'request', operation, [
+        version,
+        { file: { id, grant }, ...args },
+        ['stale', 1, false, []],
+      ])
       .then(
         (result) => `answered ${result.inline ?? result}`,
         (error) => error.code,
@@ -101,11 +105,16 @@ test('a deposed primary that wakes serves no stale read and acknowledges no writ
     await rig.client.writeFile('/fenced', 'new');
     expect((await rig.copiesOf('mds', homeSlotOf(id)))[0]).toBe(successor);
     // With all others paused, nobody can tell it that it was deposed.
-    const others = members.filter((other) => other !== member).map((other) => rig.pidOf(other.name));
+    const others = members
+      .filter((other) => other !== member)
+      .map((other) => rig.pidOf(other.name));
     await rig.paused([await rig.local.operatorPid(), ...(await Promise.all(others))], async () => {
       process.kill(pid, 'SIGCONT');
       await until('it answers', async () => (await read()) !== 'ECONNRESET');
-      expect([await read(), await ask('writeInline', { offset: 0, data: Buffer.from('bad') })]).toEqual([
+      expect([
+        await read(),
+        await ask('writeInline', { offset: 0, data: Buffer.from('bad') }),
+      ]).toEqual([
         expect.stringMatching(/^(EAGAIN|EREMOTE)$/),
         expect.stringMatching(/^(EAGAIN|EREMOTE)$/),
       ]);
@@ -167,7 +176,8 @@ test('fsck raises no false alarm under load, and its repair changes nothing', ()
   underLoad('checked', async () => {
     const heavy = new Load(rig.client, '/checked-too', 16);
     await heavy.advance(1);
-    for (const repair of [false, true, true]) expect((await fsck(rig.cluster, { repair })).problems).toEqual([]);
+    for (const repair of [false, true, true])
+      expect((await fsck(rig.cluster, { repair })).problems).toEqual([]);
     await heavy.stop();
     expect([heavy.errors, await heavy.losses()]).toEqual([[], []]);
   }));

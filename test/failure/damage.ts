@@ -1,8 +1,8 @@
 import { open, readFile } from 'node:fs/promises';
-import { whereIs } from '../../client/where.ts';
-import { homeSlotOf } from '../../core/placement.ts';
+import { whereIs } from '../../client/admin/where.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { inlineKey } from '../../node/namespace/records.ts';
-import { idKey, uint16Key } from '../../node/storage/keys.ts';
+import { idKey, uint16Key } from '../../node/schema/keys.ts';
 import { type Rig, until } from './rig.ts';
 
 export async function flipByte(file: string, position: number): Promise<void> {
@@ -17,19 +17,28 @@ export async function chunkFiles(rig: Rig, path: string): Promise<string[]> {
   const { locations } = await whereIs(rig.cluster, { uid: 0, gid: 0 }, Buffer.from(path));
   const { id, slot } = locations.find(({ tier }) => tier === 'osd') as { id: number; slot: number };
   const name = Buffer.from(idKey(id), 'latin1').toString('hex');
-  return (await rig.copiesOf('osd', slot)).map((server) => rig.dataOf(server, 'chunks', String(slot), name));
+  return (await rig.copiesOf('osd', slot)).map((server) =>
+    rig.dataOf(server, 'chunks', String(slot), name),
+  );
 }
 
-/** Where a row's key starts in a server's database file. Pages that are no longer in use may have it too. */
+/**
+ * Where a row's key starts in a server's database file. Pages that are no longer in use may have it
+ * too.
+ */
 async function storedRow(rig: Rig, server: string, slot: number, key: string): Promise<number[]> {
   const file = await readFile(rig.dataOf(server, 'rows.mdb'));
   const stored = Buffer.from(uint16Key(slot) + key, 'latin1');
   const places: number[] = [];
-  for (let at = file.indexOf(stored); at !== -1; at = file.indexOf(stored, at + 1)) places.push(at + 2);
+  for (let at = file.indexOf(stored); at !== -1; at = file.indexOf(stored, at + 1))
+    places.push(at + 2);
   return places;
 }
 
-/** Until the server reads this small file from its database. That is once its checkpoint has ended, which the next shows. */
+/**
+ * Until the server reads this small file from its database. That is once its checkpoint has ended,
+ * which the next shows.
+ */
 export async function checkpointed(rig: Rig, server: string, path: string): Promise<void> {
   for (const name of [path, `${path}-later`]) {
     if (name !== path) await rig.client.writeFile(name, 'later');
@@ -42,7 +51,13 @@ export async function checkpointed(rig: Rig, server: string, path: string): Prom
 }
 
 /** The server is paused meanwhile, so that no checkpoint moves the row. */
-export async function flipRow(rig: Rig, server: string, slot: number, key: string, offset: number): Promise<void> {
+export async function flipRow(
+  rig: Rig,
+  server: string,
+  slot: number,
+  key: string,
+  offset: number,
+): Promise<void> {
   await rig.paused([await rig.pidOf(server)], async () => {
     for (const at of await storedRow(rig, server, slot, key))
       await flipByte(rig.dataOf(server, 'rows.mdb'), at + offset);

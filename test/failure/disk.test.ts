@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { open, readFile } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { homeSlotOf } from '../../core/placement.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { entryKey, inlineKey } from '../../node/namespace/records.ts';
 import { metricTotal } from '../server/scrape.ts';
@@ -18,7 +18,8 @@ beforeAll(async () => {
 beforeEach(() => rig.healed());
 afterAll(() => rig?.remove());
 
-const expectClean = async () => expect(await fsck(rig.cluster)).toMatchObject({ problems: [], healedChunks: 0 });
+const expectClean = async () =>
+  expect(await fsck(rig.cluster)).toMatchObject({ problems: [], healedChunks: 0 });
 
 /** With the scrub running every second on all servers of the role. */
 async function scrubbing(role: string, work: () => Promise<void>) {
@@ -50,7 +51,8 @@ describe('a flipped byte in a chunk', () => {
 
   test('is healed by the background scrub, on the primary and on the backup', () =>
     scrubbing('osd', async () => {
-      for (const copy of [0, 1]) await until('it is healed', (await damaged(`/chunk-scrub-${copy}`, copy)).isHealed);
+      for (const copy of [0, 1])
+        await until('it is healed', (await damaged(`/chunk-scrub-${copy}`, copy)).isHealed);
       await expectClean();
     }));
 
@@ -70,21 +72,29 @@ describe('a flipped byte in a metadata record', () => {
   /** A small file among others, once its rows are in the database file of that copy. */
   async function written(directory: string, copy: number) {
     await rig.client.mkdir(directory);
-    for (const name of ['a', 'b', 'c', 'victim', 'x', 'y']) await rig.client.writeFile(`${directory}/${name}`, name);
-    const [parent, file] = [await rig.client.stat(directory), await rig.client.stat(`${directory}/victim`)];
+    for (const name of ['a', 'b', 'c', 'victim', 'x', 'y'])
+      await rig.client.writeFile(`${directory}/${name}`, name);
+    const [parent, file] = [
+      await rig.client.stat(directory),
+      await rig.client.stat(`${directory}/victim`),
+    ];
     const slot = homeSlotOf(file.id);
     const server = (await rig.copiesOf('mds', slot))[copy];
     const rows = { inline: inlineKey(file.id), entry: entryKey(parent.id, Buffer.from('victim')) };
     await checkpointed(rig, server, `${directory}/victim`);
     const { epoch } = (await rig.table('mds')).slots[slot];
     const refilled = async () => {
-      await until('the copy is taken out', async () => (await rig.table('mds')).slots[slot].epoch > epoch);
+      await until(
+        'the copy is taken out',
+        async () => (await rig.table('mds')).slots[slot].epoch > epoch,
+      );
       await rig.healed();
     };
     return { server, slot, rows, refilled };
   }
 
-  // Offsets count from the start of the row's key. An entry's key has a tag, an id, a hash and the name.
+  // Offsets count from the start of the row's key. An entry's key has a tag, an id, a hash and the
+  // name.
   const PLACES = {
     value: ['inline', 8 + 4 + 2],
     'key, which stays in order': ['entry', 1 + 7 + 4 + 2],
@@ -97,14 +107,17 @@ describe('a flipped byte in a metadata record', () => {
     expect(names.sort()).toEqual(['a', 'b', 'c', 'victim', 'victim-later', 'x', 'y']);
   }
 
-  test.each(Object.keys(PLACES))('(%s) on the primary never reaches a reader, and heals', async (place) => {
-    const [row, offset] = PLACES[place];
-    const { server, slot, rows, refilled } = await written(`/read ${place}`, 0);
-    await flipRow(rig, server, slot, rows[row], offset);
-    await expectWhole(`/read ${place}`);
-    await refilled();
-    await expectClean();
-  });
+  test.each(Object.keys(PLACES))(
+    '(%s) on the primary never reaches a reader, and heals',
+    async (place) => {
+      const [row, offset] = PLACES[place];
+      const { server, slot, rows, refilled } = await written(`/read ${place}`, 0);
+      await flipRow(rig, server, slot, rows[row], offset);
+      await expectWhole(`/read ${place}`);
+      await refilled();
+      await expectClean();
+    },
+  );
 
   test('is healed by the background scrub, on the primary and on the backup', () =>
     scrubbing('mds', async () => {
@@ -128,27 +141,45 @@ describe('a flipped byte in a metadata record', () => {
     const { server, slot, rows, refilled } = await written('/compared', 1);
     await flipRow(rig, server, slot, rows.inline, PLACES.value[1]);
     const { problems } = await fsck(rig.cluster, { repair: true });
-    expect(problems).toMatchObject([{ kind: 'copies-differ', subject: `mds slot ${slot}`, repaired: true }]);
+    expect(problems).toMatchObject([
+      { kind: 'copies-differ', subject: `mds slot ${slot}`, repaired: true },
+    ]);
     await refilled();
     await expectClean();
   });
 });
 
 describe('the log', () => {
-  /** Kills the server just after some writes, and finds the batches that its next start will read. */
+  /**
+   * Kills the server just after some writes, and finds the batches that its next start will read.
+   */
   async function crashed(name: string, directory: string) {
     for (let round = 0; ; round++) {
-      for (let n = 0; n < 8; n++) await rig.client.writeFile(`${directory}/${n}`, `mark ${directory} ${round} ${n}`);
+      for (let n = 0; n < 8; n++)
+        await rig.client.writeFile(`${directory}/${n}`, `mark ${directory} ${round} ${n}`);
       await kill(await rig.pidOf(name));
       const mark = `mark ${directory} ${round} 2`;
-      const logs = await Promise.all(['log.0', 'log.1'].map((log) => readFile(rig.dataOf(name, log))));
+      const logs = await Promise.all(
+        ['log.0', 'log.1'].map((log) => readFile(rig.dataOf(name, log))),
+      );
       const which = logs.findIndex((bytes) => bytes.includes(mark));
       const log = logs[which];
       const generation = log.readUInt32BE(0);
       let [end, sealed] = [0, false];
-      for (; log.readUInt32BE(end) === generation; end += 16 + (log.readUInt32BE(end + 4) % 2 ** 31))
+      for (
+        ;
+        log.readUInt32BE(end) === generation;
+        end += 16 + (log.readUInt32BE(end + 4) % 2 ** 31)
+      )
         sealed = log.readUInt32BE(end + 4) >= 2 ** 31;
-      if (!sealed) return { file: rig.dataOf(name, `log.${which}`), generation, end, middle: log.indexOf(mark), round };
+      if (!sealed)
+        return {
+          file: rig.dataOf(name, `log.${which}`),
+          generation,
+          end,
+          middle: log.indexOf(mark),
+          round,
+        };
       // A checkpoint came in between.
       await rig.respawn('mds', name);
     }
@@ -158,9 +189,12 @@ describe('the log', () => {
     await rig.client.mkdir('/torn');
     await rig.withoutOperator(async () => {
       const { file, generation, end, round } = await crashed('demo-mds-0', '/torn');
-      const { member } = JSON.parse(await readFile(rig.dataOf('demo-mds-0', 'member.json'), 'utf8'));
+      const { member } = JSON.parse(
+        await readFile(rig.dataOf('demo-mds-0', 'member.json'), 'utf8'),
+      );
       const torn = Buffer.concat([Buffer.alloc(16), contentOf('half a batch', 500)]);
-      for (const [word, value] of [generation, 1000, 12345].entries()) torn.writeUInt32BE(value, 4 * word);
+      for (const [word, value] of [generation, 1000, 12345].entries())
+        torn.writeUInt32BE(value, 4 * word);
       torn.writeUInt32BE(crc32(torn.subarray(0, 12), crc32(member)), 12);
       const handle = await open(file, 'r+');
       await handle.write(torn, 0, torn.length, end);
@@ -202,7 +236,10 @@ describe('the log', () => {
       const { writing } = await rig.withoutOperator(async () => {
         execFileSync('prlimit', ['--pid', String(child.process.pid), '--fsize=0']);
         const writing = file.append('once').then(() => (acknowledged = true));
-        expect(await child.ended).toMatchObject({ code: 1, output: expect.stringMatching(/the disk failed/) });
+        expect(await child.ended).toMatchObject({
+          code: 1,
+          output: expect.stringMatching(/the disk failed/),
+        });
         expect(acknowledged).toBe(false);
         return { writing };
       });
@@ -216,9 +253,11 @@ test('a nearly full disk refuses writes, allows deletes, shows in status, and re
   const big = contentOf('full', 100_000);
   for (const path of ['/kept', '/deleted']) await rig.client.writeFile(path, big);
   const files = await chunkFiles(rig, '/deleted');
-  const fullOnes = async () => (await rig.status()).problems.filter((problem) => / is full: /.test(problem));
+  const fullOnes = async () =>
+    (await rig.status()).problems.filter((problem) => / is full: /.test(problem));
 
-  // The reserve is raised by a rolling restart, so each full server has to be let back into its slots.
+  // The reserve is raised by a rolling restart, so each full server has to be let back into its
+  // slots.
   await rig.apply({ pools: { reserveBytes: 2 ** 52 } });
   await until('all four are full, and in their slots', async () => {
     const { problems, moves } = await rig.status();

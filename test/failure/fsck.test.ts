@@ -1,33 +1,34 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { encode } from '../../core/codec.ts';
-import { slotOfChunk, slotOfDirectory } from '../../core/placement.ts';
+import { slotOfChunk, slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
-import { homeOf, Mender, mdsSlot } from '../../node/fsck/mender.ts';
-import { INDEX, readRow, readRows } from '../../node/fsck/source.ts';
+import { homeOf, mdsSlot, Repairer } from '../../node/fsck/repairer.ts';
 import { childKey, parentKey } from '../../node/index/tree.ts';
+import { INDEX, readRow, readRows } from '../../node/inspection/source.ts';
 import { decodeExtent, EXTENT_TAG, liveKey } from '../../node/mds/extents.ts';
 import * as records from '../../node/namespace/records.ts';
 import { chunkRowKey } from '../../node/osd/service.ts';
-import { idKey, prefixRange } from '../../node/storage/keys.ts';
+import { idKey, prefixRange } from '../../node/schema/keys.ts';
 import { contentOf, Load } from './load.ts';
 import { FEW_SLOTS, Rig } from './rig.ts';
 
 // Each test does one kind of damage to the rows of a real cluster.
 
 let rig: Rig;
-let mender: Mender;
+let mender: Repairer;
 beforeAll(async () => {
   rig = await Rig.start({ mds: 1, osd: 1, cluster: { ...FEW_SLOTS, copies: 1 } });
-  mender = new Mender(rig.cluster, { uid: 0, gid: 0 });
+  mender = new Repairer(rig.cluster, { uid: 0, gid: 0 });
 });
 afterAll(() => rig?.remove());
 
 const BIG = contentOf('big', 50_000);
 const idOf = async (path: string) => (await rig.client.stat(path)).id;
 const set = async (at, key: string, value: Buffer | null) =>
-  expect(await mender.mend(at, { effects: [[key, value]] })).toBe(true);
+  expect(await mender.repairRows(at, { effects: [[key, value]] })).toBe(true);
 const text = async (path: string) => String(await rig.client.readFile(path));
-const namesIn = async (path: string) => (await rig.client.listPage(path)).entries.map(({ name }) => `${name}`).sort();
+const namesIn = async (path: string) =>
+  (await rig.client.listPage(path)).entries.map(({ name }) => `${name}`).sort();
 
 /** `root`/small, `root`/big and `root`/sub/inner. */
 async function tree(root: string) {
@@ -35,8 +36,14 @@ async function tree(root: string) {
   await rig.client.writeFile(`${root}/small`, 'small');
   await rig.client.writeFile(`${root}/big`, BIG);
   await rig.client.writeFile(`${root}/sub/inner`, 'inner');
-  const [top, sub, small, big] = await Promise.all(['', '/sub', '/small', '/big'].map((path) => idOf(root + path)));
-  const [extent] = await readRows(rig.cluster, homeOf(big), ...prefixRange(EXTENT_TAG + idKey(big)));
+  const [top, sub, small, big] = await Promise.all(
+    ['', '/sub', '/small', '/big'].map((path) => idOf(root + path)),
+  );
+  const [extent] = await readRows(
+    rig.cluster,
+    homeOf(big),
+    ...prefixRange(EXTENT_TAG + idKey(big)),
+  );
   const { chunk } = decodeExtent(...extent);
   const osd = { tier: 'osd', slot: slotOfChunk(chunk, 16) };
   return { top, sub, small, big, chunk, osd, extentKey: extent[0] };
@@ -52,12 +59,13 @@ async function editFile(id: number, change: object) {
 
 async function unindex(parent: number, name: string, id: number) {
   const effects = [childKey(parent, Buffer.from(name)), parentKey(id)].map((key) => [key, null]);
-  await mender.mend(INDEX, { effects, addedEntries: -1 });
+  await mender.repairRows(INDEX, { effects, addedEntries: -1 });
 }
 
 /** A check finds exactly these and changes nothing; a repair leaves the cluster clean. */
 async function expectRepaired(...expected: string[]) {
-  const summary = ({ problems }) => problems.map(({ kind, path }) => (path ? `${kind} ${path}` : kind)).sort();
+  const summary = ({ problems }) =>
+    problems.map(({ kind, path }) => (path ? `${kind} ${path}` : kind)).sort();
   const checked = await fsck(rig.cluster);
   expect([checked.clean, summary(checked)]).toEqual([false, expected.sort()]);
   const repaired = await fsck(rig.cluster, { repair: true });
@@ -75,14 +83,21 @@ test('a sound cluster is clean, with links, holes, overwrites and garbage', asyn
   await file.truncate(90_000);
   await rig.client.writeFile('/sound/gone', BIG);
   await rig.client.unlink('/sound/gone');
-  expect(await fsck(rig.cluster)).toMatchObject({ clean: true, directories: 2, entries: 7, problems: [] });
+  expect(await fsck(rig.cluster)).toMatchObject({
+    clean: true,
+    directories: 2,
+    entries: 7,
+    problems: [],
+  });
 });
 
 test('the command names the file, exits with 1 until it is repaired, and prints JSON', async () => {
   await editFile((await tree('/command')).small, { nlink: 3 });
   expect(await rig.local.attempt('fsck')).toMatchObject({
     code: 1,
-    stdout: expect.stringMatching(/^wrong-link-count: \/command\/small \(file \d+\): its link count is 3, and should/),
+    stdout: expect.stringMatching(
+      /^wrong-link-count: \/command\/small \(file \d+\): its link count is 3, and should/,
+    ),
     stderr: 'dirpath: 1 problem remains; run `dirpath fsck --repair`\n',
   });
   expect(JSON.parse(await rig.local.run('fsck', '--repair', '--json'))).toMatchObject({
@@ -100,7 +115,9 @@ test('a link count that is too low is raised, under load', async () => {
   await load.advance(1);
   const { problems } = await fsck(rig.cluster, { repair: true });
   await load.stop();
-  expect(problems).toMatchObject([{ kind: 'wrong-link-count', subject: `file ${big}`, repaired: true }]);
+  expect(problems).toMatchObject([
+    { kind: 'wrong-link-count', subject: `file ${big}`, repaired: true },
+  ]);
   await rig.client.unlink('/low/big');
   expect(await rig.client.readFile('/low/sub/big')).toEqual(BIG);
 });
@@ -114,7 +131,11 @@ test('a file without a name goes to /lost+found', async () => {
 
 test('a name without a file is removed', async () => {
   const { top } = await tree('/dangling');
-  await mender.addName({ directory: top, name: Buffer.from('ghost\n'), entry: { type: 'file', id: 4096 * 9999 } });
+  await mender.addName({
+    directory: top,
+    name: Buffer.from('ghost\n'),
+    entry: { type: 'file', id: 4096 * 9999 },
+  });
   await expectRepaired('dangling-entry /dangling/ghost\\x0a');
   expect(await namesIn('/dangling')).toEqual(['big', 'small', 'sub']);
 });
@@ -123,14 +144,20 @@ test('a file that has lost its attributes keeps its contents', async () => {
   const { small, big } = await tree('/bare');
   for (const id of [small, big]) await set(homeOf(id), records.fileKey(id), null);
   await expectRepaired('missing-attributes /bare/small', 'missing-attributes /bare/big');
-  expect([await text('/bare/small'), await rig.client.readFile('/bare/big')]).toEqual(['small', BIG]);
+  expect([await text('/bare/small'), await rig.client.readFile('/bare/big')]).toEqual([
+    'small',
+    BIG,
+  ]);
 });
 
 test('a size that cuts off contents is raised', async () => {
   const { small, big } = await tree('/short');
   for (const id of [small, big]) await editFile(id, { size: 2 });
   await expectRepaired('wrong-layout /short/small', 'wrong-layout /short/big');
-  expect([await text('/short/small'), await rig.client.readFile('/short/big')]).toEqual(['small', BIG]);
+  expect([await text('/short/small'), await rig.client.readFile('/short/big')]).toEqual([
+    'small',
+    BIG,
+  ]);
 });
 
 test("a chunk that has lost its record stays its file's", async () => {
@@ -169,7 +196,11 @@ test('wrong and missing headers are rebuilt', async () => {
 test('entries follow the index', async () => {
   const { top, sub } = await tree('/strayed');
   await unlist(top, 'sub', 'directory', sub);
-  await mender.addName({ directory: top, name: Buffer.from('old'), entry: { type: 'directory', id: sub } });
+  await mender.addName({
+    directory: top,
+    name: Buffer.from('old'),
+    entry: { type: 'directory', id: sub },
+  });
   await expectRepaired('missing-entry /strayed/sub', 'dangling-entry /strayed/old');
   expect(await namesIn('/strayed')).toEqual(['big', 'small', 'sub']);
 });
@@ -178,9 +209,16 @@ test('a directory whose name a file has taken goes to /lost+found', async () => 
   const { top, sub, small } = await tree('/taken');
   await unlist(top, 'sub', 'directory', sub);
   await unlist(top, 'small', 'file', small);
-  await mender.addName({ directory: top, name: Buffer.from('sub'), entry: { type: 'file', id: small } });
+  await mender.addName({
+    directory: top,
+    name: Buffer.from('sub'),
+    entry: { type: 'file', id: small },
+  });
   await expectRepaired('missing-entry /taken/sub');
-  expect([await text('/taken/sub'), await text(`/lost+found/directory-${sub}/inner`)]).toEqual(['small', 'inner']);
+  expect([await text('/taken/sub'), await text(`/lost+found/directory-${sub}/inner`)]).toEqual([
+    'small',
+    'inner',
+  ]);
 });
 
 test('directories that the index has lost return to their places', async () => {
@@ -214,7 +252,8 @@ test('a reservation without a transaction is released', async () => {
 
 test('a transaction that cannot end is reported, and one that the servers resolve is not', async () => {
   const at = { tier: 'mds', slot: 0 };
-  const open = (slot: number) => set(at, 'tstuck', encode([{ tier: 'mds', slot }, 1, [], Date.now()]));
+  const open = (slot: number) =>
+    set(at, 'tstuck', encode([{ tier: 'mds', slot }, 1, [], Date.now()]));
   await open(4000);
   expect(await fsck(rig.cluster, { patienceMs: 200 })).toMatchObject({
     clean: false,
@@ -228,7 +267,9 @@ test('a row of an unknown kind stops the check', async () => {
   await set(INDEX, '~', Buffer.alloc(1));
   const { problems } = await fsck(rig.cluster, { repair: true });
   await set(INDEX, '~', null);
-  expect(problems).toMatchObject([{ kind: 'unreadable-slot', message: expect.stringMatching(/index slot 0.*"~"/) }]);
+  expect(problems).toMatchObject([
+    { kind: 'unreadable-slot', message: expect.stringMatching(/index slot 0.*"~"/) },
+  ]);
 });
 
 test('with too little memory for one survey, several find the same', async () => {
@@ -241,16 +282,22 @@ test('with too little memory for one survey, several find the same', async () =>
       entry: { type: 'file', id: small + 4096e3 * (n + 1) },
     });
   const steps: string[] = [];
-  const { problems } = await fsck(rig.cluster, { maxSubjects: 8, progress: (step) => steps.push(step) });
+  const { problems } = await fsck(rig.cluster, {
+    maxSubjects: 8,
+    progress: (step) => steps.push(step),
+  });
   expect(steps.filter((step) => step === 'reading all slots').length).toBeGreaterThan(1);
-  expect(problems.map(({ path }) => path).sort()).toEqual(names.map((name) => `/surveys/${name}`).sort());
+  expect(problems.map(({ path }) => path).sort()).toEqual(
+    names.map((name) => `/surveys/${name}`).sort(),
+  );
   expect((await fsck(rig.cluster, { repair: true })).clean).toBe(true);
 });
 
 test('a repair is refused when a row has changed or is reserved', async () => {
   const { top, small } = await tree('/guarded');
   const [at, key] = [homeOf(small), records.fileKey(small)];
-  const erase = (seen: Buffer) => mender.mend(at, { expected: [[key, seen]], effects: [[key, null]] });
+  const erase = (seen: Buffer) =>
+    mender.repairRows(at, { expected: [[key, seen]], effects: [[key, null]] });
   const seen = await readRow(rig.cluster, at, key);
   await set(at, `r${key}`, encode('somebody'));
   expect(await erase(seen)).toBe(false);

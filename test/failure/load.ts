@@ -14,7 +14,10 @@ const orMissing = (error: unknown): null => {
 
 interface Written {
   content: Buffer;
-  /** It must be at exactly one of these; null stands for deleted. There are two while a call is unanswered. */
+  /**
+   * It must be at exactly one of these; null stands for deleted. There are two while a call is
+   * unanswered.
+   */
   places: (string | null)[];
   /** It must be at none of these. */
   left: string[];
@@ -64,13 +67,19 @@ export class Load {
       const paths = [...places.filter((path) => path !== null), ...left];
       const read = await Promise.all(paths.map((path) => client.readFile(path).catch(orMissing)));
       const found = paths.filter((_, index) => read[index]);
-      if (found.length > 1 || !places.includes(found[0] ?? null)) losses.push(`${places} is at [${found}]`);
-      if (read.some((bytes) => bytes && !bytes.equals(content))) losses.push(`${found} has other bytes`);
+      if (found.length > 1 || !places.includes(found[0] ?? null))
+        losses.push(`${places} is at [${found}]`);
+      if (read.some((bytes) => bytes && !bytes.equals(content)))
+        losses.push(`${found} has other bytes`);
     }
     for (const [worker, lines] of this.#lines.entries()) {
-      const text = String((await client.readFile(`${this.#root}/${worker}/journal`).catch(orMissing)) ?? '');
-      const upTo = (count: number): string => Array.from({ length: count }, (_, line) => `${line}\n`).join('');
-      if (text !== upTo(lines) && text !== upTo(lines + 1)) losses.push(`journal ${worker} is not ${lines} lines`);
+      const text = String(
+        (await client.readFile(`${this.#root}/${worker}/journal`).catch(orMissing)) ?? '',
+      );
+      const upTo = (count: number): string =>
+        Array.from({ length: count }, (_, line) => `${line}\n`).join('');
+      if (text !== upTo(lines) && text !== upTo(lines + 1))
+        losses.push(`journal ${worker} is not ${lines} lines`);
     }
     return losses;
   }
@@ -87,7 +96,9 @@ export class Load {
     const client = this.#client;
     const home = `${this.#root}/${worker}`;
     await this.#timed(client.mkdir(home, { recursive: true }));
-    const journal = await this.#timed(client.open(`${home}/journal`, { write: true, create: true }));
+    const journal = await this.#timed(
+      client.open(`${home}/journal`, { write: true, create: true }),
+    );
     for (let cycle = 0; !this.#stopping; cycle++) {
       const directory = `${home}/d${cycle}`;
       const content = contentOf(directory, cycle % 2 ? 300 : 40_000);

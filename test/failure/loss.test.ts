@@ -1,7 +1,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { openCluster } from '../../client/connect.ts';
+import { openCluster } from '../../client/library/connect.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { homeSlotOf } from '../../core/placement.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { inlineKey } from '../../node/namespace/records.ts';
 import { checkpointed, flipRow } from './damage.ts';
@@ -11,7 +11,9 @@ import { FEW_SLOTS, Rig, until } from './rig.ts';
 let rig: Rig;
 
 const waitsFor = (pattern: RegExp) =>
-  until(`status says ${pattern}`, async () => (await rig.status()).problems.some((problem) => pattern.test(problem)));
+  until(`status says ${pattern}`, async () =>
+    (await rig.status()).problems.some((problem) => pattern.test(problem)),
+  );
 
 describe('with 2 copies on 4 MDS', () => {
   beforeAll(async () => {
@@ -29,7 +31,9 @@ describe('with 2 copies on 4 MDS', () => {
       await load.advance();
     }
     await load.stop();
-    const survivors = (await rig.members('mds')).filter(({ id }) => before.some((member) => member.id === id));
+    const survivors = (await rig.members('mds')).filter(({ id }) =>
+      before.some((member) => member.id === id),
+    );
     expect([survivors.length, load.errors, await load.losses()]).toEqual([2, [], []]);
     expect((await fsck(rig.cluster)).problems).toEqual([]);
   });
@@ -50,7 +54,10 @@ describe('with 2 copies on 4 MDS', () => {
     await rig.paused([lastPid], async () => {
       await waitsFor(new RegExp(`no live in-sync copy; bring back ${last}$`));
       const impatient = await openCluster(rig.local.connectionFile, 2000);
-      expect(await fsck(impatient)).toMatchObject({ clean: false, problems: [{ kind: 'unreadable-slot' }] });
+      expect(await fsck(impatient)).toMatchObject({
+        clean: false,
+        problems: [{ kind: 'unreadable-slot' }],
+      });
       impatient.close();
       expect([text, await rig.copiesOf('mds', slot)]).toEqual([undefined, [last]]);
     });
@@ -69,7 +76,10 @@ describe('after an accepted loss, a repair says what was lost and keeps the rest
   async function populate(root: string) {
     const files = new Map<string, Buffer>();
     await forEachParallel(Array(24).keys(), 4, async (n) => {
-      const [path, content] = [`${root}/${n % 3}/${n}/f`, contentOf(`${root} ${n}`, n % 2 ? 100 : 30_000)];
+      const [path, content] = [
+        `${root}/${n % 3}/${n}/f`,
+        contentOf(`${root} ${n}`, n % 2 ? 100 : 30_000),
+      ];
       await rig.client.mkdir(path.slice(0, -2), { recursive: true });
       const born = n % 4 < 2 ? path : `${root}/${n % 3}/new${n}`;
       await rig.client.writeFile(born, content);
@@ -80,7 +90,10 @@ describe('after an accepted loss, a repair says what was lost and keeps the rest
   }
 
   async function acceptAndRepair(name: string) {
-    await until('the loss is accepted', async () => (await rig.local.attempt('accept-loss', name)).code === 0);
+    await until(
+      'the loss is accepted',
+      async () => (await rig.local.attempt('accept-loss', name)).code === 0,
+    );
     await rig.healed();
     const { clean, problems } = await fsck(rig.cluster, { repair: true });
     expect([clean, (await fsck(rig.cluster)).problems]).toEqual([true, []]);
@@ -113,7 +126,9 @@ describe('after an accepted loss, a repair says what was lost and keeps the rest
   test('of an OSD: exactly the files with holes are named', async () => {
     const files = await everything();
     const named = (await lose('demo-osd-0')).map(({ kind, path }) => `${kind} ${path}`);
-    const changed = [...(await everything())].filter(([path, bytes]) => !bytes.equals(files.get(path)));
+    const changed = [...(await everything())].filter(
+      ([path, bytes]) => !bytes.equals(files.get(path)),
+    );
     expect(changed.length).toBeGreaterThan(0);
     expect(named.sort()).toEqual(changed.map(([path]) => `missing-chunk ${path}`).sort());
   });
@@ -126,7 +141,8 @@ describe('after an accepted loss, a repair says what was lost and keeps the rest
     expect(gone.length).toBeGreaterThan(0);
     for (const [path, content] of gone) {
       expect(named.includes(path) || named.includes(path.slice(0, -2))).toBe(true);
-      if (content.length > 100) expect([...left.values()].some((bytes) => bytes.equals(content))).toBe(true);
+      if (content.length > 100)
+        expect([...left.values()].some((bytes) => bytes.equals(content))).toBe(true);
     }
     await rig.client.rm('/mds', { recursive: true });
   });
@@ -138,7 +154,9 @@ describe('after an accepted loss, a repair says what was lost and keeps the rest
     await checkpointed(rig, server, '/rotten');
     await flipRow(rig, server, homeSlotOf(id), inlineKey(id), 8 + 4 + 2);
     await expect(rig.client.readFile('/rotten')).rejects.toMatchObject({ code: 'EIO' });
-    expect(await acceptAndRepair(server)).toContainEqual(expect.objectContaining({ path: '/rotten' }));
+    expect(await acceptAndRepair(server)).toContainEqual(
+      expect.objectContaining({ path: '/rotten' }),
+    );
     expect(String(await rig.client.readFile('/neighbour'))).toBe('neighbour');
   });
 });

@@ -3,11 +3,11 @@ import { once } from 'node:events';
 import { readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { DirPathClient } from '../../client/client.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { openCluster } from '../../client/connect.ts';
-import { clusterStatus, type MemberStatus, type Status } from '../../client/status.ts';
-import { findMember, inSyncOf, type Role, type Slot } from '../../core/table.ts';
+import { clusterStatus, type MemberStatus, type Status } from '../../client/admin/status.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import { openCluster } from '../../client/library/connect.ts';
+import { findMember, inSyncOf, type Role, type Slot } from '../../core/cluster/table.ts';
 import { pathsOf } from '../../operator/runtime/local/files.ts';
 import { inspect } from '../../operator/runtime/local/processes.ts';
 import { waitUntilReady } from '../../operator/runtime/local/waiting.ts';
@@ -25,7 +25,12 @@ export const FEW_SLOTS = { slots: { mds: 16, osd: 16 } };
 
 function manifestOf({ mds = 3, osd = 2, cluster, pools }: Shape): string {
   const resource = (kind: string, spec: object): string =>
-    JSON.stringify({ apiVersion: 'storage.dirpath.dev/v1alpha1', kind, metadata: { name: 'demo' }, spec });
+    JSON.stringify({
+      apiVersion: 'storage.dirpath.dev/v1alpha1',
+      kind,
+      metadata: { name: 'demo' },
+      spec,
+    });
   return [
     resource('DirPathCluster', { copies: 2, ...cluster }),
     resource('MdsPool', { clusterRef: { name: 'demo' }, replicas: mds, ...pools }),
@@ -72,7 +77,9 @@ export class Rig {
   }
 
   async members(role?: Role): Promise<MemberStatus[]> {
-    return (await this.status()).members.filter((member) => member.pid !== null && (!role || member.role === role));
+    return (await this.status()).members.filter(
+      (member) => member.pid !== null && (!role || member.role === role),
+    );
   }
 
   /** The names of a slot's in-sync copies, its primary first, by the operator's own table. */
@@ -87,7 +94,9 @@ export class Rig {
 
   async isOut(tier: Role, name: string): Promise<boolean> {
     const table = await this.table(tier);
-    return table.slots.every((slot) => inSyncOf(slot).every((id) => findMember(table, id)?.name !== name));
+    return table.slots.every((slot) =>
+      inSyncOf(slot).every((id) => findMember(table, id)?.name !== name),
+    );
   }
 
   dataOf(name: string, ...parts: string[]): string {
@@ -138,20 +147,43 @@ export class Rig {
     return rm(this.dataOf(name), { recursive: true });
   }
 
-  /** Starts a dead server as our own child, while the operator is paused. It then takes the child for its own. */
+  /**
+   * Starts a dead server as our own child, while the operator is paused. It then takes the child
+   * for its own.
+   */
   async respawn(role: Role, name: string, ...flags: string[]): Promise<Child> {
     const { directory } = this.local;
-    const { address, httpAddress } = JSON.parse(await readFile(this.dataOf(name, 'endpoint.json'), 'utf8'));
-    const args = [CLI, role, '--data', this.dataOf(name), '--key-file', join(directory, 'cluster.key')];
-    const child = spawn(process.execPath, [...args, '--listen', address, '--http', httpAddress, ...flags], {
-      detached: true,
-    });
+    const { address, httpAddress } = JSON.parse(
+      await readFile(this.dataOf(name, 'endpoint.json'), 'utf8'),
+    );
+    const args = [
+      CLI,
+      role,
+      '--data',
+      this.dataOf(name),
+      '--key-file',
+      join(directory, 'cluster.key'),
+    ];
+    const child = spawn(
+      process.execPath,
+      [...args, '--listen', address, '--http', httpAddress, ...flags],
+      {
+        detached: true,
+      },
+    );
     let output = '';
-    for (const stream of [child.stdout, child.stderr]) stream.on('data', (bytes) => (output += bytes));
+    for (const stream of [child.stdout, child.stderr])
+      stream.on('data', (bytes) => (output += bytes));
     const ended = once(child, 'close').then(([code]) => ({ code, output }));
     const record = join(directory, 'processes', `${name}.json`);
-    await writeFile(record, JSON.stringify({ ...JSON.parse(await readFile(record, 'utf8')), pid: child.pid }));
-    await until(`${name} listens`, async () => child.exitCode !== null || (await this.pidOf(name)) === child.pid);
+    await writeFile(
+      record,
+      JSON.stringify({ ...JSON.parse(await readFile(record, 'utf8')), pid: child.pid }),
+    );
+    await until(
+      `${name} listens`,
+      async () => child.exitCode !== null || (await this.pidOf(name)) === child.pid,
+    );
     return { process: child, ended };
   }
 
@@ -166,7 +198,8 @@ export class Rig {
   async rollingRestart(): Promise<void> {
     const before = await this.members();
     await this.apply({ cluster: { restartedAt: new Date().toISOString() } });
-    for (const { name, pid } of before) await until(`${name} restarts`, async () => (await this.pidOf(name)) !== pid);
+    for (const { name, pid } of before)
+      await until(`${name} restarts`, async () => (await this.pidOf(name)) !== pid);
     await this.healed();
   }
 

@@ -1,10 +1,17 @@
 import { expect, test } from 'vitest';
-import { clientKey, formatKey } from '../../core/keys.ts';
-import { hashName, homeSlotOf, makeId, slotOfChunk, slotOfDirectory } from '../../core/placement.ts';
+import {
+  hashName,
+  homeSlotOf,
+  makeId,
+  slotOfChunk,
+  slotOfDirectory,
+} from '../../core/filesystem/placement.ts';
+import { clientKey, formatKey } from '../../core/security/keys.ts';
 import { entryKey } from '../../node/namespace/records.ts';
 import { encodeBatch } from '../../node/storage/log-format.ts';
 
-// Clusters hold these values. If one changes, their data is no longer found: never update them to pass.
+// Clusters hold these values. If one changes, their data is no longer found: never update them to
+// pass.
 
 test.each([
   [0, 224, 734, 1],
@@ -21,7 +28,12 @@ test.each([
 });
 
 test('the hashes of names', () => {
-  const names = [Buffer.from('a'), Buffer.from('README.md'), Buffer.of(0xff, 0xfe), Buffer.from('\u00e9')];
+  const names = [
+    Buffer.from('a'),
+    Buffer.from('README.md'),
+    Buffer.of(0xff, 0xfe),
+    Buffer.from('\u00e9'),
+  ];
   expect(names.map(hashName)).toEqual([3320656311, 2292680972, 3453439054, 1955056165]);
 });
 
@@ -31,7 +43,9 @@ test('the home slot in an id', () => {
 });
 
 test('the key of an entry', () => {
-  expect(Buffer.from(entryKey(258, Buffer.from('a')), 'latin1').toString('hex')).toBe('6500000000000102c5ed31b761');
+  expect(Buffer.from(entryKey(258, Buffer.from('a')), 'latin1').toString('hex')).toBe(
+    '6500000000000102c5ed31b761',
+  );
 });
 
 test('a batch of the log', () => {

@@ -3,11 +3,16 @@ import { Readable } from 'node:stream';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { backup } from '../../client/archive/backup.ts';
 import { rootWalker } from '../../client/archive/directory-ref.ts';
-import { type ArchiveRecord, noTotals, verifyArchive, writeArchive } from '../../client/archive/format.ts';
+import {
+  type ArchiveRecord,
+  noTotals,
+  verifyArchive,
+  writeArchive,
+} from '../../client/archive/format.ts';
 import { restore } from '../../client/archive/restore.ts';
-import { parsePath } from '../../client/paths.ts';
-import { clientKey } from '../../core/keys.ts';
+import { parsePath } from '../../client/files/paths.ts';
 import { volumeUsage } from '../../core/protocol/volume-operations.ts';
+import { clientKey } from '../../core/security/keys.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { BareCluster, type User } from '../mechanisms/bare-cluster.ts';
 import { plantSpecimens } from './specimens.ts';
@@ -17,7 +22,8 @@ let bare: BareCluster;
 let user: User;
 let archive: Buffer;
 
-const gather = async (source: AsyncIterable<Buffer>) => Buffer.concat(await Readable.from(source).toArray());
+const gather = async (source: AsyncIterable<Buffer>) =>
+  Buffer.concat(await Readable.from(source).toArray());
 const verify = (bytes: Buffer) => verifyArchive(Readable.from([bytes]), noTotals());
 const restoreInto = (path: string, bytes: Buffer, overwrite = false, { cluster } = user) =>
   restore(cluster, Readable.from([bytes]), noTotals(), { into: Buffer.from(path), overwrite });
@@ -34,11 +40,22 @@ const file = (name: string, text: string, more = false) =>
     ...OWNED,
   }) as ArchiveRecord;
 const directory = (name: string | null) =>
-  ({ kind: 'directory', name: name && Buffer.from(name), limitBytes: null, ...OWNED }) as ArchiveRecord;
+  ({
+    kind: 'directory',
+    name: name && Buffer.from(name),
+    limitBytes: null,
+    ...OWNED,
+  }) as ArchiveRecord;
 const archiveOf = (...entries: ArchiveRecord[]) =>
   gather(
     writeArchive(
-      Readable.from([{ kind: 'start', atMs: 1 }, directory(null), ...entries, { kind: 'leave' }, { kind: 'end' }]),
+      Readable.from([
+        { kind: 'start', atMs: 1 },
+        directory(null),
+        ...entries,
+        { kind: 'leave' },
+        { kind: 'end' },
+      ]),
       noTotals(),
     ),
   );
@@ -57,7 +74,9 @@ test('an archive keeps every kind of thing, holes and limits', async () => {
   const original = await readTree(user.cluster);
   await restoreInto('/copy', archive);
   expect(await readTree(user.cluster, '/copy')).toEqual(original);
-  const sparse = await Promise.all(['', '/copy'].map((root) => user.fs.stat(`${root}/specimens/sparse`)));
+  const sparse = await Promise.all(
+    ['', '/copy'].map((root) => user.fs.stat(`${root}/specimens/sparse`)),
+  );
   expect([sparse[1].size, sparse[1].allocatedBytes]).toEqual([2 ** 40, sparse[0].allocatedBytes]);
   const volume = await rootWalker(user.cluster).directory(parsePath('/copy/volume'));
   await expect
@@ -76,10 +95,14 @@ test('every cut and every changed byte is found', async () => {
   const small = await archiveOf(file('f', 'text'));
   await verify(small);
   for (let at = 0; at < small.length; at++) {
-    await expect(verify(small.subarray(0, at))).rejects.toThrow(at === 0 ? 'is empty' : 'is truncated');
+    await expect(verify(small.subarray(0, at))).rejects.toThrow(
+      at === 0 ? 'is empty' : 'is truncated',
+    );
     const changed = Buffer.from(small);
     changed[at] ^= 1;
-    await expect(verify(changed)).rejects.toThrow(/is damaged|is truncated|not a DirPath archive|has format/);
+    await expect(verify(changed)).rejects.toThrow(
+      /is damaged|is truncated|not a DirPath archive|has format/,
+    );
   }
   await expect(verify(Buffer.concat([small, small]))).rejects.toThrow('goes on after its end');
 });
@@ -101,9 +124,14 @@ test('an archive that is cut within a file leaves the old file, and no part of t
       pieces: [[5, Buffer.alloc(999)]],
       more: false,
     });
-    await expect(restoreInto('/cut', whole.subarray(0, -500), true)).rejects.toThrow('is truncated');
+    await expect(restoreInto('/cut', whole.subarray(0, -500), true)).rejects.toThrow(
+      'is truncated',
+    );
   }
-  expect([(await user.fs.stat('/cut')).size, String(await user.fs.readFile('/cut/old'))]).toEqual([1, 'old']);
+  expect([(await user.fs.stat('/cut')).size, String(await user.fs.readFile('/cut/old'))]).toEqual([
+    1,
+    'old',
+  ]);
 });
 
 test('overwriting follows no symbolic link, and keeps other names', async () => {
@@ -117,7 +145,13 @@ test('overwriting follows no symbolic link, and keeps other names', async () => 
     await archiveOf(directory('d'), file('in', 'x'), { kind: 'leave' }, file('f', 'y')),
     true,
   );
-  expect(Object.keys(await readTree(user.cluster, '/merged')).sort()).toEqual(['', '/d', '/d/in', '/f', '/other']);
+  expect(Object.keys(await readTree(user.cluster, '/merged')).sort()).toEqual([
+    '',
+    '/d',
+    '/d/in',
+    '/f',
+    '/other',
+  ]);
   expect((await user.fs.stat('/outside')).size).toBe(0);
 });
 
@@ -129,11 +163,19 @@ test('records that make no sense are refused, although their checksums hold', as
     [{ kind: 'data', pieces: [], more: false }, 'where an entry is due'],
     [file('f', '', true), 'no data record'],
   ];
-  for (const [record, why] of cases) await expect(restoreInto('/odd', await archiveOf(record))).rejects.toThrow(why);
+  for (const [record, why] of cases)
+    await expect(restoreInto('/odd', await archiveOf(record))).rejects.toThrow(why);
 });
 
 test('a confined key can neither back up nor restore', async () => {
-  const confined = await bare.user('none', clientKey(bare.clusterKey, 'k', { user: { uid: 5, gid: 5 } }));
-  await expect(backup(confined.cluster, noTotals(), async () => {})).rejects.toMatchObject({ code: 'EPERM' });
-  await expect(restoreInto('/no', archive, false, confined)).rejects.toMatchObject({ code: 'EPERM' });
+  const confined = await bare.user(
+    'none',
+    clientKey(bare.clusterKey, 'k', { user: { uid: 5, gid: 5 } }),
+  );
+  await expect(backup(confined.cluster, noTotals(), async () => {})).rejects.toMatchObject({
+    code: 'EPERM',
+  });
+  await expect(restoreInto('/no', archive, false, confined)).rejects.toMatchObject({
+    code: 'EPERM',
+  });
 });

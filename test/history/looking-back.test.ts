@@ -1,16 +1,16 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { parsePath } from '../../client/paths.ts';
-import { Walker } from '../../client/walker.ts';
+import { parsePath } from '../../client/files/paths.ts';
+import { Walker } from '../../client/files/walker.ts';
+import { metadataSlots } from '../../core/admin/snapshot.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { clientKey } from '../../core/keys.ts';
-import { READ } from '../../core/permissions.ts';
-import { metadataSlots } from '../../core/pin.ts';
+import { READ } from '../../core/filesystem/permissions.ts';
 import { inThePast } from '../../core/protocol/history-operations.ts';
 import { readLayout } from '../../core/protocol/mds-operations.ts';
 import { describeDirectories, reshard } from '../../core/protocol/placement-operations.ts';
-import { readRow } from '../../node/fsck/source.ts';
-import { HISTORY_KEY } from '../../node/replica/history.ts';
+import { clientKey } from '../../core/security/keys.ts';
+import { readRow } from '../../node/inspection/source.ts';
+import { HISTORY_KEY } from '../../node/replica/recorder.ts';
 import { until } from '../failure/rig.ts';
 import { BareCluster, type User } from '../mechanisms/bare-cluster.ts';
 import { Random } from '../simulation/engine/random.ts';
@@ -20,7 +20,10 @@ let bare: BareCluster;
 let present: User;
 let past: User;
 
-/** A time after all that has been acknowledged, and before all that follows. The servers' clocks count milliseconds. */
+/**
+ * A time after all that has been acknowledged, and before all that follows. The servers' clocks
+ * count milliseconds.
+ */
 async function mark(): Promise<number> {
   await delay(4);
   const atMs = Date.now();
@@ -38,10 +41,12 @@ beforeAll(async () => {
   [present, past] = [await bare.user('none'), await bare.user('repeated')];
   await expect(at(Date.now()).stat('/')).rejects.toThrow('keeps no history');
   const retention = { windowMs: 3_600_000, checkpointIntervalMs: 0, keptCheckpoints: 1 };
-  for (const tier of ['index', 'mds'] as const) await bare.change(tier, (table) => (table.retention = retention));
+  for (const tier of ['index', 'mds'] as const)
+    await bare.change(tier, (table) => (table.retention = retention));
   const records = async (tier: 'index' | 'mds', slot: number) =>
     (await readRow(present.cluster, { tier, slot }, HISTORY_KEY)) !== null;
-  for (const { tier, slot } of metadataSlots(present.cluster)) await until('it records', () => records(tier, slot));
+  for (const { tier, slot } of metadataSlots(present.cluster))
+    await until('it records', () => records(tier, slot));
 });
 afterAll(() => bare?.remove());
 
@@ -51,7 +56,9 @@ type Model = Map<string, Node>;
 function answer(model: Model, verb: string, path: string): unknown {
   const node = model.get(path);
   if (!node) return 'ENOENT';
-  const names = [...model.keys()].flatMap((other) => new RegExp(`^${path}/(\\w+)$`).exec(other)?.[1] ?? []).sort();
+  const names = [...model.keys()]
+    .flatMap((other) => new RegExp(`^${path}/(\\w+)$`).exec(other)?.[1] ?? [])
+    .sort();
   if (verb === 'ls') return node.bytes ? 'ENOTDIR' : names;
   if (verb === 'get') return node.bytes ? digestOf(node.bytes) : 'EISDIR';
   const nlink = node.bytes
@@ -76,18 +83,22 @@ test('1,000 random queries match a model', async () => {
   const model: Model = new Map([['/m', { mode: 0o755 }]]);
   await fs.mkdir('/m');
   let names = 0;
-  const pick = (isFile: boolean) => random.pick([...model].filter(([, { bytes }]) => Boolean(bytes) === isFile))?.[0];
+  const pick = (isFile: boolean) =>
+    random.pick([...model].filter(([, { bytes }]) => Boolean(bytes) === isFile))?.[0];
   const free = () => `${pick(false)}/n${names++}`;
   const bytes = () => random.bytes(random.pick([5, 3000, 20_000, 70_000]));
-  const below = (path: string) => [...model].filter(([other]) => `${other}/`.startsWith(`${path}/`));
+  const below = (path: string) =>
+    [...model].filter(([other]) => `${other}/`.startsWith(`${path}/`));
   const create = async (path: string, content = bytes()) => {
     await fs.writeFile(path, content);
     model.set(path, Object.assign(model.get(path) ?? { mode: 0o644 }, { bytes: content }));
   };
   const move = async (from: string, to: string) => {
-    if (from === '/m' || `${to}/`.startsWith(`${from}/`) || model.get(from) === model.get(to)) return;
+    if (from === '/m' || `${to}/`.startsWith(`${from}/`) || model.get(from) === model.get(to))
+      return;
     await fs.rename(from, to);
-    for (const [path, node] of below(from)) model.set(to + path.slice(from.length), node).delete(path);
+    for (const [path, node] of below(from))
+      model.set(to + path.slice(from.length), node).delete(path);
   };
   const changes: ((file: string, directory: string) => Promise<unknown>)[] = [
     () => create(free()),
@@ -140,7 +151,10 @@ test('1,000 random queries match a model', async () => {
     const file = pick(true);
     await (file ? random.pick(changes)(file, pick(false)) : create(free()));
     const copies = new Map([...model.values()].map((node) => [node, { ...node }]));
-    states.push([await mark(), new Map([...model].map(([path, node]) => [path, copies.get(node)]))]);
+    states.push([
+      await mark(),
+      new Map([...model].map(([path, node]) => [path, copies.get(node)])),
+    ]);
   }
 
   const outcomes = new Set<string>();
@@ -159,14 +173,18 @@ test('a listing passes over thousands of later names', async () => {
   await present.fs.mkdir('/busy');
   for (const name of ['a', 'b', 'c']) await present.fs.writeFile(`/busy/${name}`, '');
   const atMs = await mark();
-  await forEachParallel(Array(4500).keys(), 128, (number) => present.fs.writeFile(`/busy/${number}`, ''));
+  await forEachParallel(Array(4500).keys(), 128, (number) =>
+    present.fs.writeFile(`/busy/${number}`, ''),
+  );
   const before = bare.count('listAt');
   expect(await ask(at(atMs), 'ls', '/busy')).toEqual(['a', 'b', 'c']);
   expect(bare.count('listAt') - before).toBe(2);
 });
 
 test('a time outside the window is refused, and the past cannot be changed', async () => {
-  await expect(at(Date.now() - 1_800_000).stat('/')).rejects.toThrow(/outside the history window, which starts at 20/);
+  await expect(at(Date.now() - 1_800_000).stat('/')).rejects.toThrow(
+    /outside the history window, which starts at 20/,
+  );
   await expect(at(Date.now() + 3_600_000).stat('/')).rejects.toThrow('is in the future');
   await expect(at(await mark()).mkdir('/new')).rejects.toMatchObject({ code: 'EROFS' });
 });
@@ -180,16 +198,25 @@ test('each time has its own permissions, and its grants open no other', async ()
   await fs.chmod('/home/f', 0o644);
   const publicMs = await mark();
   const limits = { root: (await fs.stat('/home')).id, readOnly: true, user: { uid: 5, gid: 5 } };
-  const [then, now] = await Promise.all([1, 2].map(() => bare.user('none', clientKey(bare.clusterKey, 'k', limits))));
+  const [then, now] = await Promise.all(
+    [1, 2].map(() => bare.user('none', clientKey(bare.clusterKey, 'k', limits))),
+  );
   await expect(at(secretMs, then).readFile('/f')).rejects.toMatchObject({ code: 'EACCES' });
   await expect(at(publicMs, then).stat('/../home')).rejects.toMatchObject({ code: 'ENOENT' });
   expect(String(await at(publicMs, then).readFile('/f'))).toBe('public');
 
   const refusal = { code: 'EACCES' };
   for (const { cluster } of [then, now]) {
-    const { id, grant } = await new Walker(cluster, { uid: 5, gid: 5, groups: [] }).node(parsePath('/f'), true, READ);
+    const { id, grant } = await new Walker(cluster, { uid: 5, gid: 5, groups: [] }).node(
+      parsePath('/f'),
+      true,
+      READ,
+    );
     const args = { file: { id, grant }, offset: 0, length: 9 };
-    await expect(now.cluster.call(inThePast(readLayout), { atMs: secretMs, args })).rejects.toMatchObject(refusal);
-    if (cluster === then.cluster) await expect(now.cluster.call(readLayout, args)).rejects.toMatchObject(refusal);
+    await expect(
+      now.cluster.call(inThePast(readLayout), { atMs: secretMs, args }),
+    ).rejects.toMatchObject(refusal);
+    if (cluster === then.cluster)
+      await expect(now.cluster.call(readLayout, args)).rejects.toMatchObject(refusal);
   }
 });

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { rootWalker } from '../../client/archive/directory-ref.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { parsePath } from '../../client/paths.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { parsePath } from '../../client/files/paths.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { makeNode } from '../../core/protocol/mds-operations.ts';
 import { SPECIAL_TYPES } from '../../core/protocol/values.ts';
@@ -13,8 +13,11 @@ import { asRoot } from './tree.ts';
 export async function plantSpecimens(cluster: Cluster, crowd = 1100): Promise<void> {
   const [fs, walker] = [asRoot(cluster), rootWalker(cluster).exact];
   const at = (name: string) => Buffer.from(`/specimens/${name}`, 'latin1');
-  for (const name of ['empty directory', 'crowd', 'a/b/c']) await fs.mkdir(at(name), { recursive: true });
-  await forEachParallel(Array(crowd).keys(), 64, (number) => fs.writeFile(at(`crowd/${number}`), `${number}`));
+  for (const name of ['empty directory', 'crowd', 'a/b/c'])
+    await fs.mkdir(at(name), { recursive: true });
+  await forEachParallel(Array(crowd).keys(), 64, (number) =>
+    fs.writeFile(at(`crowd/${number}`), `${number}`),
+  );
   for (const name of ['\xff\xfe\n\x01', 'x'.repeat(255), '-']) await fs.writeFile(at(name), name);
   await fs.writeFile(at('empty'), '');
   await fs.writeFile(at('large'), randomBytes(9 * 2 ** 20 + 1));
@@ -51,11 +54,19 @@ export async function plantSpecimens(cluster: Cluster, crowd = 1100): Promise<vo
       ['user.\xff', randomBytes(300)],
       ['trusted.empty', Buffer.alloc(0)],
     ] as const)
-      await cluster.call(setXattr[kind], { node: { id, grant }, name: Buffer.from(key, 'latin1'), value });
+      await cluster.call(setXattr[kind], {
+        node: { id, grant },
+        name: Buffer.from(key, 'latin1'),
+        value,
+      });
   }
   for (const name of ['large', 'symlink', 'a', 'fifo']) {
     await fs.chown(at(name), { uid: 4_000_000_000, gid: 77 }, { followLink: false });
-    await fs.setTimes(at(name), { atimeNs: -5n, mtimeNs: 1_234_567_890_123_456_789n }, { followLink: false });
+    await fs.setTimes(
+      at(name),
+      { atimeNs: -5n, mtimeNs: 1_234_567_890_123_456_789n },
+      { followLink: false },
+    );
   }
   await fs.chmod(at('large'), 0o6755);
   await fs.chmod(at('a'), 0o3000);

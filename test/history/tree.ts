@@ -1,13 +1,14 @@
 import { createHash } from 'node:crypto';
 import { expect } from 'vitest';
 import { rootWalker } from '../../client/archive/directory-ref.ts';
-import { DirPathClient } from '../../client/client.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { parsePath } from '../../client/paths.ts';
-import { isFile } from '../../client/walker.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { parsePath } from '../../client/files/paths.ts';
+import { isFile } from '../../client/files/walker.ts';
+import { DirPathClient } from '../../client/library/client.ts';
 import { getXattrs } from '../../core/protocol/xattr-operations.ts';
 
-export const digestOf = (bytes: Buffer) => createHash('sha256').update(bytes).digest('hex').slice(0, 16);
+export const digestOf = (bytes: Buffer) =>
+  createHash('sha256').update(bytes).digest('hex').slice(0, 16);
 export const asRoot = (cluster: Cluster) => new DirPathClient(cluster, { uid: 0, gid: 0 }, 'none');
 
 /** Larger files are holes but for their ends. */
@@ -16,8 +17,8 @@ const MAX_READ_BYTES = 2 ** 26;
 export type Tree = Record<string, Record<string, unknown>>;
 
 /**
- * All that an archive must keep, by path in Latin-1. It fails unless the counts of entries and links agree with the
- * names, as they do at any one instant.
+ * All that an archive must keep, by path in Latin-1. It fails unless the counts of entries and
+ * links agree with the names, as they do at any one instant.
  */
 export async function readTree(cluster: Cluster, root = ''): Promise<Tree> {
   const [fs, walker] = [asRoot(cluster), rootWalker(cluster).exact];
@@ -28,7 +29,9 @@ export async function readTree(cluster: Cluster, root = ''): Promise<Tree> {
     const node = await walker.node(parsePath(bytes), false);
     const { id, ctimeNs, allocatedBytes, ...attributes } = await walker.attributes(node);
     const operation = isFile(node) ? getXattrs.file : getXattrs.directory;
-    const xattrs = node.hasXattrs ? await cluster.call(operation, { node: { id, grant: node.grant } }) : [];
+    const xattrs = node.hasXattrs
+      ? await cluster.call(operation, { node: { id, grant: node.grant } })
+      : [];
     const entry: Tree[string] = {
       ...attributes,
       xattrs: xattrs.map((pair) => pair.map((part) => part.toString('hex'))),
@@ -41,7 +44,11 @@ export async function readTree(cluster: Cluster, root = ''): Promise<Tree> {
         types.push(type);
       }
       const subdirectories = types.filter((type) => type === 'directory').length;
-      expect([path, attributes.size, attributes.nlink]).toEqual([path, types.length, 2 + subdirectories]);
+      expect([path, attributes.size, attributes.nlink]).toEqual([
+        path,
+        types.length,
+        2 + subdirectories,
+      ]);
       return attributes.type;
     }
     if (!namesOf.has(id)) namesOf.set(id, { nlink: attributes.nlink, paths: [] });
@@ -52,13 +59,16 @@ export async function readTree(cluster: Cluster, root = ''): Promise<Tree> {
       const file = await fs.open(bytes);
       const isHuge = attributes.size > MAX_READ_BYTES;
       const ends = isHuge ? [0, attributes.size / 2, attributes.size - 4096] : [0];
-      const parts = await Promise.all(ends.map((at) => file.read(Math.floor(at), isHuge ? 4096 : MAX_READ_BYTES)));
+      const parts = await Promise.all(
+        ends.map((at) => file.read(Math.floor(at), isHuge ? 4096 : MAX_READ_BYTES)),
+      );
       entry.content = digestOf(Buffer.concat(parts));
       await file.close();
     }
     return attributes.type;
   };
   await visit('');
-  for (const { nlink, paths } of namesOf.values()) expect([paths.sort(), nlink]).toEqual([paths, paths.length]);
+  for (const { nlink, paths } of namesOf.values())
+    expect([paths.sort(), nlink]).toEqual([paths, paths.length]);
   return tree;
 }

@@ -2,14 +2,14 @@ import { randomBytes } from 'node:crypto';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { Caching } from '../../client/cache.ts';
-import { DirPathClient } from '../../client/client.ts';
-import { Cluster } from '../../client/cluster.ts';
+import type { Caching } from '../../client/cluster/cache.ts';
+import { Cluster } from '../../client/cluster/cluster.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import type { Role, Table } from '../../core/cluster/table.ts';
 import type { Environment, Socket } from '../../core/environment.ts';
-import { keyringOf } from '../../core/keyring.ts';
-import { clientKey, formatKey, type Key, peerKey } from '../../core/keys.ts';
-import { systemEnvironment } from '../../core/system-environment.ts';
-import type { Role, Table } from '../../core/table.ts';
+import { keyringOf } from '../../core/security/keyring.ts';
+import { clientKey, formatKey, type Key, peerKey } from '../../core/security/keys.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
 import { Server } from '../../node/server/server.ts';
 import { type DataDirectory, openDataDirectory } from '../../node/storage/data-directory.ts';
 
@@ -47,12 +47,16 @@ export class BareCluster {
     const table = structuredClone(this.tables[tier]);
     edit(table);
     this.tables[tier] = { ...table, version: table.version + 1 };
-    await Promise.all(this.#servers.map((server) => server.replica.install(Object.values(this.tables))));
-    for (const user of this.#users) user.cache.offer(this.tables[tier]);
+    await Promise.all(
+      this.#servers.map((server) => server.replica.install(Object.values(this.tables))),
+    );
+    for (const user of this.#users) user.tables.offer(this.tables[tier]);
   }
 
   count(operation: string, member = ''): number {
-    const matching = [...this.served].filter(([name]) => name.startsWith(member) && name.endsWith(` ${operation}`));
+    const matching = [...this.served].filter(
+      ([name]) => name.startsWith(member) && name.endsWith(` ${operation}`),
+    );
     return matching.reduce((sum, [, count]) => sum + count, 0);
   }
 
@@ -60,21 +64,36 @@ export class BareCluster {
     return this.#servers.at(-1).report().entries;
   }
 
-  async user(caching: Caching = 'eager', key: Key = clientKey(this.clusterKey, 'test')): Promise<User> {
+  async user(
+    caching: Caching = 'eager',
+    key: Key = clientKey(this.clusterKey, 'test'),
+  ): Promise<User> {
     let silent = false;
     const connect = (address: string): Socket => {
       const socket = systemEnvironment.network.connect(address);
       return {
         ...socket,
-        attach: ({ data, closed }) => socket.attach({ data: (bytes) => silent || data(bytes), closed }),
+        attach: ({ data, closed }) =>
+          socket.attach({ data: (bytes) => silent || data(bytes), closed }),
         write: (pieces) => silent || socket.write(pieces),
       };
     };
-    const environment: Environment = { ...systemEnvironment, network: { ...systemEnvironment.network, connect } };
-    const connection = { format: 1 as const, servers: [this.#servers[0].address], key: formatKey(key) };
+    const environment: Environment = {
+      ...systemEnvironment,
+      network: { ...systemEnvironment.network, connect },
+    };
+    const connection = {
+      format: 1 as const,
+      servers: [this.#servers[0].address],
+      key: formatKey(key),
+    };
     const cluster = await Cluster.open(environment, connection, 240_000);
     this.#users.push(cluster);
-    return { cluster, fs: new DirPathClient(cluster, { uid: 0, gid: 0 }, caching), silence: () => (silent = true) };
+    return {
+      cluster,
+      fs: new DirPathClient(cluster, { uid: 0, gid: 0 }, caching),
+      silence: () => (silent = true),
+    };
   }
 
   /** With the cluster key, as the operator has it. */
@@ -101,13 +120,20 @@ export class BareCluster {
         listen: '127.0.0.1:0',
         logger: QUIET,
         observe: (name, outcome) =>
-          outcome === 'EAGAIN' || this.served.set(`${disk.member} ${name}`, this.count(name, disk.member) + 1),
+          outcome === 'EAGAIN' ||
+          this.served.set(`${disk.member} ${name}`, this.count(name, disk.member) + 1),
         failed: (error) => Promise.reject(error),
       });
       this.#disks.push(disk);
       this.#servers.push(server);
       const place = { address: server.address, metricsUrl: '', weight: 1, domain: 'here' };
-      members.push({ id: disk.member, name: tier + number, pool: 'pool', state: 'active', ...place });
+      members.push({
+        id: disk.member,
+        name: tier + number,
+        pool: 'pool',
+        state: 'active',
+        ...place,
+      });
     }
     const slots = Array.from({ length: tier === 'index' ? 1 : SLOTS }, (_, slot) => ({
       epoch: 1,
@@ -115,7 +141,19 @@ export class BareCluster {
       backups: members.length > 1 ? [members[(slot + 1) % members.length].id] : [],
       joining: [],
     }));
-    const settings = { copies: 1 + slots[0].backups.length, minCopies: 1, moveBytesPerSecond: 2 ** 26 };
-    this.tables[tier] = { format: 1, cluster: 'bare', tier, version: 1, ...settings, members, slots };
+    const settings = {
+      copies: 1 + slots[0].backups.length,
+      minCopies: 1,
+      moveBytesPerSecond: 2 ** 26,
+    };
+    this.tables[tier] = {
+      format: 1,
+      cluster: 'bare',
+      tier,
+      version: 1,
+      ...settings,
+      members,
+      slots,
+    };
   }
 }

@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { parsePath } from '../../client/paths.ts';
-import { grantOf, Walker } from '../../client/walker.ts';
+import { parsePath } from '../../client/files/paths.ts';
+import { grantOf, Walker } from '../../client/files/walker.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { INLINE_BYTES, MiB } from '../../core/limits.ts';
-import { homeSlotOf } from '../../core/placement.ts';
 import { openMany } from '../../core/protocol/batch-operations.ts';
 import { applyDelegated, delegate } from '../../core/protocol/delegation-operations.ts';
 import { resolve } from '../../core/protocol/index-operations.ts';
@@ -44,29 +44,43 @@ const outcomes = (results: PromiseSettledResult<unknown>[]) =>
 
 async function populate(directories: string[], count: number): Promise<string[]> {
   for (const directory of directories) await admin.fs.mkdir(directory, { recursive: true });
-  const paths = Array.from({ length: count }, (_, number) => `${directories[number % directories.length]}/f${number}`);
-  expect(new Set(outcomes(await admin.fs.writeFiles(paths.map((path) => ({ path, content: path })))))).toEqual(
-    new Set([undefined]),
+  const paths = Array.from(
+    { length: count },
+    (_, number) => `${directories[number % directories.length]}/f${number}`,
   );
+  expect(
+    new Set(outcomes(await admin.fs.writeFiles(paths.map((path) => ({ path, content: path }))))),
+  ).toEqual(new Set([undefined]));
   return paths;
 }
 
 test('a small file is written in one call and read in one', async () => {
   const content = Buffer.alloc(INLINE_BYTES, 7);
   expect(await callsOf(() => admin.fs.writeFile('/small', content))).toBe(1);
-  expect(await callsOf(async () => expect((await admin.fs.readFile('/small')).equals(content)).toBe(true))).toBe(1);
+  expect(
+    await callsOf(async () =>
+      expect((await admin.fs.readFile('/small')).equals(content)).toBe(true),
+    ),
+  ).toBe(1);
   await admin.fs.truncate('/small', INLINE_BYTES + 3);
-  expect((await admin.fs.readFile('/small')).equals(Buffer.concat([content], INLINE_BYTES + 3))).toBe(true);
+  expect(
+    (await admin.fs.readFile('/small')).equals(Buffer.concat([content], INLINE_BYTES + 3)),
+  ).toBe(true);
 });
 
 describe('a batch', () => {
   test('takes one call for 256 names of a directory', async () => {
     let paths: string[] = [];
     expect(
-      await callsOf(async () => (paths = await populate(['/batch/a', '/batch/b'], 1000)), ['create', 'createMany']),
+      await callsOf(
+        async () => (paths = await populate(['/batch/a', '/batch/b'], 1000)),
+        ['create', 'createMany'],
+      ),
     ).toBe(4);
     expect(
-      await callsOf(async () => expect(outcomes(await admin.fs.readFiles(paths)).map(String)).toEqual(paths)),
+      await callsOf(async () =>
+        expect(outcomes(await admin.fs.readFiles(paths)).map(String)).toEqual(paths),
+      ),
     ).toBe(4);
     expect(await callsOf(() => admin.fs.statMany(paths))).toBe(4);
   });
@@ -97,7 +111,9 @@ describe('a batch', () => {
     const user = fs.asUser({ uid: 5, gid: 5 });
     const singly = async (call: (path: string) => Promise<unknown>) =>
       outcomes(await Promise.allSettled(paths.map(call)));
-    expect(outcomes(await user.readFiles(paths))).toEqual(await singly((path) => user.readFile(path)));
+    expect(outcomes(await user.readFiles(paths))).toEqual(
+      await singly((path) => user.readFile(path)),
+    );
     for (const followLink of [true, false])
       expect(outcomes(await user.statMany(paths, { followLink }))).toEqual(
         await singly((path) => user.stat(path, { followLink })),
@@ -127,7 +143,10 @@ describe('a batch', () => {
     await fs.writeFile('/written/old', 'before');
     const large = 'L'.repeat(INLINE_BYTES + 1);
     const contents = { old: 'after', fresh: 'new', large, sub: '', 'none/x': '', bad: 5 };
-    const files = Object.entries(contents).map(([name, content]) => ({ path: `/written/${name}`, content }));
+    const files = Object.entries(contents).map(([name, content]) => ({
+      path: `/written/${name}`,
+      content,
+    }));
     expect(outcomes(await fs.writeFiles([...files, null], { mode: 0o600 }))).toEqual([
       undefined,
       undefined,
@@ -137,16 +156,19 @@ describe('a batch', () => {
       'EINVAL',
       'EINVAL',
     ]);
-    expect(outcomes(await fs.readFiles(files.slice(0, 3).map(({ path }) => path))).map(String)).toEqual([
-      'after',
-      'new',
-      large,
-    ]);
+    expect(
+      outcomes(await fs.readFiles(files.slice(0, 3).map(({ path }) => path))).map(String),
+    ).toEqual(['after', 'new', large]);
     expect((await fs.stat('/written/fresh')).mode).toBe(0o600);
     const twice = ['1', '2'].map((content) => ({ path: '/written/twice', content }));
-    expect(outcomes(await fs.writeFiles(twice, { exclusive: true }))).toEqual([undefined, 'EEXIST']);
+    expect(outcomes(await fs.writeFiles(twice, { exclusive: true }))).toEqual([
+      undefined,
+      'EEXIST',
+    ]);
     expect(
-      outcomes(await fs.asUser({ uid: 5, gid: 5 }).writeFiles([{ path: '/written/theirs', content: '' }])),
+      outcomes(
+        await fs.asUser({ uid: 5, gid: 5 }).writeFiles([{ path: '/written/theirs', content: '' }]),
+      ),
     ).toEqual(['EACCES']);
   });
 
@@ -164,19 +186,26 @@ describe('a batch', () => {
 
 describe('delegation', () => {
   const burst = async (holder: Delegate, directory: string) => {
-    for (let number = 0; number < 40; number++) await holder.create(directory, `f${number}`, 'text');
+    for (let number = 0; number < 40; number++)
+      await holder.create(directory, `f${number}`, 'text');
   };
 
   test('is not given in a volume that is nearly full, so its quota still refuses writes', async () => {
     await admin.fs.mkdir('/tight');
-    await admin.cluster.call(setQuota, { directory: (await admin.fs.stat('/tight')).id, limitBytes: MiB });
+    await admin.cluster.call(setQuota, {
+      directory: (await admin.fs.stat('/tight')).id,
+      limitBytes: MiB,
+    });
     const holder = new Delegate((await bare.user()).cluster);
     expect(await callsOf(() => burst(holder, '/tight'), ['applyDelegated'])).toBe(0);
   });
 
   test('promises no more than is left of a quota', async () => {
     await admin.fs.mkdir('/roomy');
-    await admin.cluster.call(setQuota, { directory: (await admin.fs.stat('/roomy')).id, limitBytes: 72 * MiB });
+    await admin.cluster.call(setQuota, {
+      directory: (await admin.fs.stat('/roomy')).id,
+      limitBytes: 72 * MiB,
+    });
     const { cluster, fs } = await bare.user('none');
     await fs.writeFile('/roomy/first', '');
     const granted: number[] = [];
@@ -184,7 +213,11 @@ describe('delegation', () => {
       await fs.mkdir(`/roomy/${number}`);
       await fs.writeFile(`/roomy/${number}/f`, '');
       const steps = ['roomy', `${number}`].map((step) => Buffer.from(step));
-      const { target } = await cluster.call(resolve, { caller: { uid: 0, gid: 0, groups: [] }, from: null, steps });
+      const { target } = await cluster.call(resolve, {
+        caller: { uid: 0, gid: 0, groups: [] },
+        from: null,
+        steps,
+      });
       const directory = cluster.locate(target, 0);
       const ids = await cluster.call(delegate, {
         directory,
@@ -210,7 +243,9 @@ describe('delegation', () => {
     };
     const [directory, session] = [await locate(0), await cluster.session.id()];
     const asking = { session, ids: 1, maxEntries: 0 };
-    await expect(cluster.call(delegate, { ...asking, directory: await locate(5) })).rejects.toMatchObject({
+    await expect(
+      cluster.call(delegate, { ...asking, directory: await locate(5) }),
+    ).rejects.toMatchObject({
       code: 'EPERM',
     });
     const [{ id }] = await cluster.call(delegate, { ...asking, directory });
@@ -226,16 +261,22 @@ describe('delegation', () => {
       data: Buffer.alloc(0),
     };
     const apply = (changes: object[], more = {}) =>
-      cluster.call(applyDelegated, { directory, session, changes, changedNs: 1n, ids: 0, ...more }).then(
-        () => 'ok',
-        ({ code }) => code,
-      );
+      cluster
+        .call(applyDelegated, { directory, session, changes, changedNs: 1n, ids: 0, ...more })
+        .then(
+          () => 'ok',
+          ({ code }) => code,
+        );
     const named = (name: string, given = id) => ({ ...file, name: Buffer.from(name), id: given });
     expect(await apply([named('a', id + 4096)])).toBe('EINVAL');
     expect(await apply([named('a'), named('b')])).toBe('EINVAL');
     expect(await apply([named('a')], { session: 'x'.repeat(16) })).toBe('ENOLCK');
-    expect(await apply([named('a'), { kind: 'unlink', name: Buffer.from('a'), id: id + 1 }])).toBe('EINVAL');
+    expect(await apply([named('a'), { kind: 'unlink', name: Buffer.from('a'), id: id + 1 }])).toBe(
+      'EINVAL',
+    );
     expect(await apply([named('a')], { ids: null })).toBe('ok');
-    expect((await admin.fs.listPage('/guarded')).entries.map(({ name }) => String(name))).toEqual(['a']);
+    expect((await admin.fs.listPage('/guarded')).entries.map(({ name }) => String(name))).toEqual([
+      'a',
+    ]);
   });
 });

@@ -1,5 +1,5 @@
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { slotOfDirectory } from '../../core/placement.ts';
+import { slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { BareCluster, SLOTS, type User } from './bare-cluster.ts';
 
 let bare: BareCluster;
@@ -9,11 +9,16 @@ beforeAll(async () => {
   bare = await BareCluster.start();
   writer = (await bare.user('fresh')).fs;
 });
-afterEach(() => bare.change('mds', (table) => Object.assign(table, { readers: [], readerStalenessMs: 0 })));
+afterEach(() =>
+  bare.change('mds', (table) => Object.assign(table, { readers: [], readerStalenessMs: 0 })),
+);
 afterAll(() => bare?.remove());
 
 const requests = () =>
-  ['resolve', 'lookup', 'open', 'readLayout', 'statDirectory'].reduce((sum, name) => sum + bare.count(name), 0);
+  ['resolve', 'lookup', 'open', 'readLayout', 'statDirectory'].reduce(
+    (sum, name) => sum + bare.count(name),
+    0,
+  );
 
 /** Repeats a read until the cache answers it alone. */
 async function cache(read: () => Promise<unknown>) {
@@ -43,7 +48,8 @@ describe.each([
     const others = members
       .map((member) => member.id)
       .filter((member) => member !== slots[slotOfDirectory(id, SLOTS)].primary);
-    if (withReaders) await bare.change('mds', (table) => (table.readers = [{ directory: id, members: others }]));
+    if (withReaders)
+      await bare.change('mds', (table) => (table.readers = [{ directory: id, members: others }]));
     return (await bare.user()).fs.asUser({ uid: 7, gid: 7 });
   }
 
@@ -86,7 +92,11 @@ test('leases end when their slot changes hands', async () => {
   await cache(() => fs.readFile('/handed/file'));
   await bare.change('mds', ({ slots }) => {
     for (const slot of slots)
-      Object.assign(slot, { epoch: slot.epoch + 1, primary: slot.backups[0], backups: [slot.primary] });
+      Object.assign(slot, {
+        epoch: slot.epoch + 1,
+        primary: slot.backups[0],
+        backups: [slot.primary],
+      });
   });
   await writer.writeFile('/handed/file', 'new');
   expect(String(await fs.readFile('/handed/file'))).toBe('new');
@@ -96,7 +106,7 @@ test('one pass over files takes no lease, and a second does', async () => {
   await writer.writeFile('/scanned', '');
   const { fs, cluster } = await bare.user('repeated');
   const recalled: string[] = [];
-  cluster.leases.onRecall = async ({ topics }) => void recalled.push(...topics);
+  cluster.cache.onRecall = async ({ topics }) => void recalled.push(...topics);
   await fs.stat('/scanned');
   await writer.chmod('/scanned', 0o600);
   expect(recalled).toEqual([]);
@@ -111,7 +121,9 @@ describe('readers', () => {
     await writer.writeFile(`${path}/file`, '0');
     const { id } = await writer.stat(path);
     const { primary } = bare.tables.mds.slots[slotOfDirectory(id, SLOTS)];
-    const members = bare.tables.mds.members.map((member) => member.id).filter((member) => member !== primary);
+    const members = bare.tables.mds.members
+      .map((member) => member.id)
+      .filter((member) => member !== primary);
     await bare.change('mds', (table) =>
       Object.assign(table, { readers: [{ directory: id, members }], readerStalenessMs }),
     );

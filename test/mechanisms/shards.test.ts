@@ -1,6 +1,10 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { countEntries, describeDirectories, reshard } from '../../core/protocol/placement-operations.ts';
+import {
+  countEntries,
+  describeDirectories,
+  reshard,
+} from '../../core/protocol/placement-operations.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { BareCluster, SLOTS, type User } from './bare-cluster.ts';
 
@@ -15,8 +19,10 @@ beforeAll(async () => {
 });
 afterAll(() => bare?.remove());
 
-const numbered = (prefix: string, count: number) => Array.from({ length: count }, (_, n) => `${prefix}${n}`);
-const namesIn = async (path: string) => (await Array.fromAsync(fs.list(path))).map(({ name }) => String(name)).sort();
+const numbered = (prefix: string, count: number) =>
+  Array.from({ length: count }, (_, n) => `${prefix}${n}`);
+const namesIn = async (path: string) =>
+  (await Array.fromAsync(fs.list(path))).map(({ name }) => String(name)).sort();
 
 async function placementOf(path: string) {
   const names = path.split('/').filter(Boolean);
@@ -24,9 +30,19 @@ async function placementOf(path: string) {
   return (await operator.cluster.call(describeDirectories, { directories }))[0];
 }
 
-async function change(path: string, action: 'split' | 'merge' | 'move', index: number, to?: number) {
+async function change(
+  path: string,
+  action: 'split' | 'merge' | 'move',
+  index: number,
+  to?: number,
+) {
   const { id, shards } = await placementOf(path);
-  return operator.cluster.call(reshard, { directory: id, shard: shards.at(index % shards.length), action, to });
+  return operator.cluster.call(reshard, {
+    directory: id,
+    shard: shards.at(index % shards.length),
+    action,
+    to,
+  });
 }
 
 async function filled(path: string, names: string[]) {
@@ -42,7 +58,9 @@ test('splitting, moving and merging keep every entry, and the directory its coun
   const check = async () => {
     expect(await namesIn('/kept')).toEqual([...names, 'sub'].sort());
     expect(await fs.stat('/kept')).toEqual(before);
-    await forEachParallel(names, 32, async (name) => expect(String(await fs.readFile(`/kept/${name}`))).toBe(name));
+    await forEachParallel(names, 32, async (name) =>
+      expect(String(await fs.readFile(`/kept/${name}`))).toBe(name),
+    );
   };
   for (const index of [0, 0, 2]) expect(await change('/kept', 'split', index)).toBe(true);
   const { id, shards } = await placementOf('/kept');
@@ -62,10 +80,13 @@ test('splitting, moving and merging keep every entry, and the directory its coun
 test('a reshard that is repeated, or cannot be made, changes nothing', async () => {
   await fs.mkdir('/once');
   const { id, shards } = await placementOf('/once');
-  const split = () => operator.cluster.call(reshard, { directory: id, shard: shards[0], action: 'split' });
+  const split = () =>
+    operator.cluster.call(reshard, { directory: id, shard: shards[0], action: 'split' });
   expect((await Promise.all([split(), split(), split()])).filter(Boolean)).toHaveLength(1);
   expect(await change('/once', 'merge', 0)).toBe(false);
-  expect(await change('/', 'move', 0, ((await placementOf('/')).shards[0].slot + 1) % SLOTS)).toBe(false);
+  expect(await change('/', 'move', 0, ((await placementOf('/')).shards[0].slot + 1) % SLOTS)).toBe(
+    false,
+  );
   expect((await placementOf('/once')).shards).toHaveLength(2);
 });
 
@@ -91,14 +112,17 @@ test('racing exclusive creates have one winner while the directory splits', asyn
   const names = numbered('n', 90);
   let racing = true;
   const resharding = (async () => {
-    for (let step = 0; racing || step < 4; step++) await change('/raced', step % 4 === 3 ? 'merge' : 'split', step);
+    for (let step = 0; racing || step < 4; step++)
+      await change('/raced', step % 4 === 3 ? 'merge' : 'split', step);
   })();
   await forEachParallel(names, 6, async (name) => {
     const path = `/raced/${name}`;
     const attempts = rivals.map(({ fs }, n) =>
       n === 0 ? fs.mkdir(path) : fs.writeFile(path, `${n}`, { exclusive: true }),
     );
-    const outcomes = (await Promise.allSettled(attempts)).map((outcome) => outcome.reason?.code ?? 'won');
+    const outcomes = (await Promise.allSettled(attempts)).map(
+      (outcome) => outcome.reason?.code ?? 'won',
+    );
     expect(outcomes.toSorted()).toEqual(['EEXIST', 'EEXIST', 'won']);
     const winner = outcomes.indexOf('won');
     expect(winner === 0 ? (await fs.stat(path)).type : String(await fs.readFile(path))).toBe(

@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { parsePath } from '../../client/paths.ts';
-import { Walker } from '../../client/walker.ts';
+import { parsePath } from '../../client/files/paths.ts';
+import { Walker } from '../../client/files/walker.ts';
 import { MiB } from '../../core/limits.ts';
 import { setQuota, volumeUsage } from '../../core/protocol/volume-operations.ts';
 import { BareCluster, type User } from './bare-cluster.ts';
@@ -23,7 +23,9 @@ const codeOf = (work: Promise<unknown>) =>
   );
 
 async function usageOf(path: string) {
-  const directory = await new Walker(admin.cluster, { uid: 0, gid: 0, groups: [] }).directory(parsePath(path));
+  const directory = await new Walker(admin.cluster, { uid: 0, gid: 0, groups: [] }).directory(
+    parsePath(path),
+  );
   return admin.cluster.call(volumeUsage, { directory });
 }
 
@@ -35,7 +37,9 @@ test('a volume counts its tree without holes, refuses what does not fit, and mak
   await fs.writeFile('/volume/a/small', 'x'.repeat(1000));
   await fs.writeFile('/volume/a/b/large', Buffer.alloc(600_000));
   await fs.truncate('/volume/a/small', 2 ** 40);
-  await expect.poll(() => usageOf('/volume/a')).toEqual({ limitBytes: MiB, usedBytes: 601_000, files: 2 });
+  await expect
+    .poll(() => usageOf('/volume/a'))
+    .toEqual({ limitBytes: MiB, usedBytes: 601_000, files: 2 });
 
   const another = () => codeOf(fs.writeFile('/volume/a/b/another', Buffer.alloc(600_000)));
   expect(await another()).toBe('EDQUOT');

@@ -23,20 +23,24 @@ function series(name: string, labels: object, values: string): Series {
 
 const slots = (state: string, values: string, more = {}) =>
   series('operator_slots', { ...TIER, state, ...more }, values);
-const available = (values: string) => series('operator_condition', { cluster, type: 'Available' }, values);
-const members = (state: string, values: string) => series('operator_members', { ...TIER, state }, values);
+const available = (values: string) =>
+  series('operator_condition', { cluster, type: 'Available' }, values);
+const members = (state: string, values: string) =>
+  series('operator_members', { ...TIER, state }, values);
 const stall = (values: string) => series('operator_move_stalled_seconds', TIER, values);
 const overloaded = (values: string) => series('operator_overloaded_members', { cluster }, values);
 const log = (values: string) => series('log_bytes', POD, values);
 const checksums = (values: string) => series('checksum_errors_total', POD, values);
 const leader = (pod: string, values: string, namespace = 'system') =>
   series('operator_leader', { namespace, pod }, values);
-const passes = (values: string) => series('operator_last_pass_timestamp_seconds', { cluster }, values);
+const passes = (values: string) =>
+  series('operator_last_pass_timestamp_seconds', { cluster }, values);
 const last = (kind: string, values: string, pod = 'demo-index-0') =>
   series(`${kind}_last_success_timestamp_seconds`, { cluster, pod }, values);
 const index = (values: string) => series('entries', { cluster, role: 'index' }, values);
 const mountUp = (values: string) => series('csi_mount_up', MOUNT, values);
-const losses = (values: string) => series('mount_write_losses_total', { ...MOUNT, instance: 'host' }, values);
+const losses = (values: string) =>
+  series('mount_write_losses_total', { ...MOUNT, instance: 'host' }, values);
 const disk = (free: string) => ({
   ...series('disk_free_bytes', POD, free),
   ...series('disk_size_bytes', POD, '10000x400'),
@@ -55,7 +59,10 @@ function aged(kind: string): AlertCase {
         summary,
       },
     ],
-    quiet: { 'a daily one': last(kind, `60x${DAY} ${DAY * 60}x260`), 'none yet': last(kind, '0x1700') },
+    quiet: {
+      'a daily one': last(kind, `60x${DAY} ${DAY * 60}x260`),
+      'none yet': last(kind, '0x1700'),
+    },
   };
 }
 
@@ -93,7 +100,10 @@ export const ALERT_CASES: Record<string, AlertCase> = {
     minute: 20,
     fires: [
       slots('short', '9x20'),
-      { ...slots('short', '9x9 stale', { pod: 'old' }), ...slots('short', '_x10 9x10', { pod: 'new' }) },
+      {
+        ...slots('short', '9x9 stale', { pod: 'old' }),
+        ...slots('short', '_x10 9x10', { pod: 'new' }),
+      },
     ].map((series) => ({
       series,
       labels: TIER,
@@ -121,7 +131,10 @@ export const ALERT_CASES: Record<string, AlertCase> = {
         summary: 'files/demo: a move in the mds tier has made no progress for 20m 0s.',
       },
     ],
-    quiet: { 'a slow move': stall('0+60x9 0+60x10'), 'a long one': { ...stall('1x20'), ...slots('moving', '5x20') } },
+    quiet: {
+      'a slow move': stall('0+60x9 0+60x10'),
+      'a long one': { ...stall('1x20'), ...slots('moving', '5x20') },
+    },
   },
   DirPathLoadImbalanced: {
     minute: 40,
@@ -159,7 +172,13 @@ export const ALERT_CASES: Record<string, AlertCase> = {
   },
   DirPathDiskFull: {
     minute: 5,
-    fires: [{ series: disk('499x5'), labels: POD, summary: 'files/demo: demo-mds-0 is full, and refuses writes.' }],
+    fires: [
+      {
+        series: disk('499x5'),
+        labels: POD,
+        summary: 'files/demo: demo-mds-0 is full, and refuses writes.',
+      },
+    ],
     quiet: { 'just enough': disk('500x5'), relieved: disk('400x3 900 900') },
   },
   DirPathLogGrowing: {
@@ -171,7 +190,10 @@ export const ALERT_CASES: Record<string, AlertCase> = {
         summary: 'files/demo: the database of demo-mds-0 does not keep up with its log.',
       },
     ],
-    quiet: { busy: log(`${4 * MiB}x20`), bursts: log(`${MiB} ${30 * MiB} ${30 * MiB} `.repeat(7).trim()) },
+    quiet: {
+      busy: log(`${4 * MiB}x20`),
+      bursts: log(`${MiB} ${30 * MiB} ${30 * MiB} `.repeat(7).trim()),
+    },
   },
   DirPathChecksumErrors: {
     minute: 130,
@@ -192,8 +214,15 @@ export const ALERT_CASES: Record<string, AlertCase> = {
       { ...leader('a', '0x10'), ...leader('b', '0x10') },
       leader('a', '1x2 stale'),
       leader('a', '1x10', 'of-another-release'),
-    ].map((series) => ({ series, labels: {}, summary: 'No DirPath operator leads, so failover and repair wait.' })),
-    quiet: { 'a standby': { ...leader('a', '1x10'), ...leader('b', '0x10') }, 'a takeover': leader('a', '1x9 0') },
+    ].map((series) => ({
+      series,
+      labels: {},
+      summary: 'No DirPath operator leads, so failover and repair wait.',
+    })),
+    quiet: {
+      'a standby': { ...leader('a', '1x10'), ...leader('b', '0x10') },
+      'a takeover': leader('a', '1x9 0'),
+    },
   },
   DirPathOperatorStalled: {
     minute: 10,
@@ -201,7 +230,8 @@ export const ALERT_CASES: Record<string, AlertCase> = {
       {
         series: passes('0x10'),
         labels: { cluster },
-        summary: 'files/demo: the operator has stopped judging it, so its status and its other alerts are out of date.',
+        summary:
+          'files/demo: the operator has stopped judging it, so its status and its other alerts are out of date.',
       },
     ],
     quiet: { running: passes('0+60x10') },
@@ -222,7 +252,13 @@ export const ALERT_CASES: Record<string, AlertCase> = {
   },
   DirPathMountDown: {
     minute: 10,
-    fires: [{ series: mountUp('1 0x9'), labels: MOUNT, summary: 'A mount of pvc-1 on node-1 does not answer.' }],
+    fires: [
+      {
+        series: mountUp('1 0x9'),
+        labels: MOUNT,
+        summary: 'A mount of pvc-1 on node-1 does not answer.',
+      },
+    ],
     quiet: { 'mounted again': mountUp('1x6 0 0 1 1'), 'its pod is gone': mountUp('0x7 stale') },
   },
   DirPathBufferedWritesLost: {

@@ -2,9 +2,9 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Browser, Page } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { DirPathClient } from '../../client/client.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { openCluster, processUser } from '../../client/connect.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import { openCluster, processUser } from '../../client/library/connect.ts';
 import { Load } from '../balance/load.ts';
 import { manifestOf } from '../balance/manifest.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
@@ -13,7 +13,8 @@ import { launchBrowser, NOT_INSTALLED, WHY_SKIPPED } from './programs.ts';
 // The tests share one cluster and one open page, and each starts where the one before it ended.
 
 /** A name cannot hold a slash, so the closing tag is a directory of its own. */
-const HOSTILE = '/<script>document.title="hacked"</script><img src=x onerror=document.title="hacked">';
+const HOSTILE =
+  '/<script>document.title="hacked"</script><img src=x onerror=document.title="hacked">';
 
 function manifest({ osds = 1, moveBytesPerSecond = 1024, pins = [] } = {}): string {
   // Any machine reaches these thresholds. The balancer only recommends, so an overload lasts.
@@ -35,12 +36,16 @@ describe.skipIf(NOT_INSTALLED)(`the status page ${WHY_SKIPPED}`, () => {
   const [requested, complaints] = [[], []];
 
   const textOf = (selector: string, on = page) => on.locator(selector).innerText();
-  const apply = async (settings) => local.run('apply', '-f', await local.manifest(manifest(settings)));
+  const apply = async (settings) =>
+    local.run('apply', '-f', await local.manifest(manifest(settings)));
   const pidOf = async (server: string) =>
     JSON.parse(await readFile(join(local.directory, `processes/${server}.json`), 'utf8')).pid;
   const metrics = async () => (await fetch(`${link.origin}/metrics`)).text();
   const expectNoInjection = async () => {
-    expect([await page.locator('body script, body img').count(), await page.title()]).toEqual([0, 'b · DirPath']);
+    expect([await page.locator('body script, body img').count(), await page.title()]).toEqual([
+      0,
+      'b · DirPath',
+    ]);
   };
   async function newPage(): Promise<Page> {
     const opened = await browser.newPage();
@@ -91,7 +96,9 @@ describe.skipIf(NOT_INSTALLED)(`the status page ${WHY_SKIPPED}`, () => {
     await expect.poll(() => textOf('#health')).toMatch(/^(✓ \w+\n?){6,}$/);
     const rows = () =>
       page.$$eval('#slots tr:has(td)', (rows) =>
-        rows.map((row) => `${row.cells[0].textContent} ${row.querySelectorAll('.slot.whole').length}`),
+        rows.map(
+          (row) => `${row.cells[0].textContent} ${row.querySelectorAll('.slot.whole').length}`,
+        ),
       );
     await expect.poll(rows).toEqual(['b-index-0 1', 'main-mds-0 3', 'main-mds-1 3', 'b-osd-0 2']);
   });
@@ -107,13 +114,18 @@ describe.skipIf(NOT_INSTALLED)(`the status page ${WHY_SKIPPED}`, () => {
     await expect.poll(() => page.locator('#hot code').allInnerTexts()).toContain(HOSTILE);
     await expectNoInjection();
     const row = page.locator('#slots tr', { hasText: primary });
-    await expect.poll(() => row.locator(`[title^="slot ${slot}:"]`).getAttribute('class')).toMatch(/ h[345] /);
+    await expect
+      .poll(() => row.locator(`[title^="slot ${slot}:"]`).getAttribute('class'))
+      .toMatch(/ h[345] /);
     await expect.poll(() => row.locator('[title=overloaded]').count()).toBe(1);
     await expect.poll(metrics).toContain('dirpath_operator_overloaded_members{cluster="b"} 1\n');
     await expect
       .poll(metrics)
-      .toMatch(new RegExp(`load_ratio{cluster="b",tier="mds",member="${primary}"} (2|1\\.[5-9]\\d?)\n`));
-    const rise = () => page.locator('#load path', { hasText: primary }).evaluate((path) => path.getBBox().height);
+      .toMatch(
+        new RegExp(`load_ratio{cluster="b",tier="mds",member="${primary}"} (2|1\\.[5-9]\\d?)\n`),
+      );
+    const rise = () =>
+      page.locator('#load path', { hasText: primary }).evaluate((path) => path.getBBox().height);
     await expect.poll(rise).toBeGreaterThan(30);
   });
 
@@ -129,19 +141,25 @@ describe.skipIf(NOT_INSTALLED)(`the status page ${WHY_SKIPPED}`, () => {
     await expect
       .poll(async () => (await local.status()).conditions)
       .toContainEqual(expect.objectContaining({ type: 'PinsHeld', reason: 'BadPin' }));
-    expect(JSON.parse(await local.run('--connect', local.connectionFile, 'status', '--json'))).not.toHaveProperty(
-      'conditions',
-    );
+    expect(
+      JSON.parse(await local.run('--connect', local.connectionFile, 'status', '--json')),
+    ).not.toHaveProperty('conditions');
   });
 
   test('moves show their progress, and the decisions behind them their reasons', async () => {
     // At 1 KiB/s a slot takes longer than any test may.
-    for (let number = 0; number < 100; number++) await client.writeFile(`/large-${number}`, Buffer.alloc(50_000, 1));
+    for (let number = 0; number < 100; number++)
+      await client.writeFile(`/large-${number}`, Buffer.alloc(50_000, 1));
     await apply({ osds: 2 });
-    await expect.poll(() => textOf('#moves')).toMatch(/osd \d\s+b-osd-0 → b-osd-1\s+[\d.]+ KiB of about [\d.]+ MiB/);
-    const halfway = () => page.$$eval('#moves progress', (bars) => bars.map(({ value }) => value > 0 && value < 0.5));
+    await expect
+      .poll(() => textOf('#moves'))
+      .toMatch(/osd \d\s+b-osd-0 → b-osd-1\s+[\d.]+ KiB of about [\d.]+ MiB/);
+    const halfway = () =>
+      page.$$eval('#moves progress', (bars) => bars.map(({ value }) => value > 0 && value < 0.5));
     await expect.poll(halfway).toEqual([true]);
-    await expect.poll(() => page.locator('#slots tr', { hasText: 'b-osd-1' }).locator('.arriving').count()).toBe(1);
+    await expect
+      .poll(() => page.locator('#slots tr', { hasText: 'b-osd-1' }).locator('.arriving').count())
+      .toBe(1);
     await expect
       .poll(() => textOf('#decisions'))
       .toMatch(/MovesStarted\s+osd table \d+, .*began to move.*MemberJoined\s+b-osd-1/s);
@@ -171,9 +189,11 @@ describe.skipIf(NOT_INSTALLED)(`the status page ${WHY_SKIPPED}`, () => {
 
   test('it asked only its own origin, raised no error, and put the token in no address or log', async () => {
     expect(requested).toContain(`${link.origin}/page/view`);
-    expect(requested.filter((url) => !url.startsWith(`${link.origin}/`) || url.split('#')[0].includes(token))).toEqual(
-      [],
-    );
+    expect(
+      requested.filter(
+        (url) => !url.startsWith(`${link.origin}/`) || url.split('#')[0].includes(token),
+      ),
+    ).toEqual([]);
     expect(complaints).toEqual([]);
     const log = await readFile(join(local.directory, 'logs/operator.log'), 'utf8');
     expect(log + (await local.run('status', '--json'))).not.toContain(token);
@@ -185,7 +205,10 @@ describe.skipIf(NOT_INSTALLED)(`the status page ${WHY_SKIPPED}`, () => {
     try {
       await expect
         .poll(() => local.attempt('status'))
-        .toMatchObject({ code: 1, stderr: expect.stringMatching(/; the operator says: .*b-index-0/) });
+        .toMatchObject({
+          code: 1,
+          stderr: expect.stringMatching(/; the operator says: .*b-index-0/),
+        });
     } finally {
       for (const pid of pids) process.kill(pid, 'SIGCONT');
     }
@@ -197,6 +220,9 @@ describe.skipIf(NOT_INSTALLED)(`the status page ${WHY_SKIPPED}`, () => {
     expect(await textOf('#slots')).toContain('main-mds-1');
     expect(await local.run('status')).toContain('No operator answers');
     expect((await local.status()).conditions).toBeNull();
-    expect(await local.attempt('page')).toMatchObject({ code: 1, stderr: expect.stringContaining('no operator runs') });
+    expect(await local.attempt('page')).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('no operator runs'),
+    });
   });
 });

@@ -12,7 +12,9 @@ export const PROMETHEUS = join(BIN, 'prometheus');
 export const PROMTOOL = join(BIN, 'promtool');
 const HELM = join(BIN, 'helm');
 
-export const NOT_INSTALLED = ![CHROMIUM, PROMETHEUS, PROMTOOL, HELM].every((program) => existsSync(program));
+export const NOT_INSTALLED = ![CHROMIUM, PROMETHEUS, PROMTOOL, HELM].every((program) =>
+  existsSync(program),
+);
 export const WHY_SKIPPED = '(skipped without test/monitoring/install.sh)';
 
 export const ALL_ON = ['monitoring.podMonitor', 'monitoring.rules', 'monitoring.dashboard']
@@ -24,7 +26,9 @@ export const ALL_ON = ['monitoring.podMonitor', 'monitoring.rules', 'monitoring.
 export async function render(...values: string[]): Promise<any[]> {
   const settings = ['crds.install=false', ...values].map((value) => `--set=${value}`);
   const env = { ...process.env, KUBECONFIG: '/dev/null' };
-  const text = await run([HELM, 'template', 'dirpath', CHART, '--namespace=system', ...settings], { env });
+  const text = await run([HELM, 'template', 'dirpath', CHART, '--namespace=system', ...settings], {
+    env,
+  });
   return parseAllDocuments(text).flatMap((document) => document.toJS() ?? []);
 }
 

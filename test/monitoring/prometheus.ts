@@ -46,7 +46,12 @@ export class Prometheus {
         ),
         // A local operator names its cluster without a namespace.
         metric_relabel_configs: [
-          { source_labels: ['cluster'], regex: 'demo', target_label: 'cluster', replacement: 'files/demo' },
+          {
+            source_labels: ['cluster'],
+            regex: 'demo',
+            target_label: 'cluster',
+            replacement: 'files/demo',
+          },
         ],
       }));
     const config = {

@@ -44,7 +44,9 @@ test('--detach returns once it is mounted, and its process ends with the mount',
   expect((await fs.stat(point)).ino).toBe((await fs.stat(a)).ino);
   const isServed = async () => {
     const read = (pid: string) => fs.readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '');
-    return (await Promise.all((await fs.readdir('/proc')).map(read))).some((line) => line.includes(point));
+    return (await Promise.all((await fs.readdir('/proc')).map(read))).some((line) =>
+      line.includes(point),
+    );
   };
   expect(await isServed()).toBe(true);
   await shell('/', 'umount "$1"', point);
@@ -59,11 +61,18 @@ test('a mistake is named in one line, with or without --detach', async () => {
   const mistakes = [
     [[join(point, 'missing')], `cannot mount on ${point}/missing: no such file or directory`],
     [[local.connectionFile], `cannot mount on ${local.connectionFile}: not a directory`],
-    [[dead.directory], `cannot mount on ${dead.directory}: a dead mount is there; remove it with \`umount -l\``],
+    [
+      [dead.directory],
+      `cannot mount on ${dead.directory}: a dead mount is there; remove it with \`umount -l\``,
+    ],
     [[point, '--path', '/missing', '--detach'], 'cannot mount /missing: no such file or directory'],
   ] as const;
   for (const [args, message] of mistakes)
-    expect(await local.attempt('mount', ...args)).toEqual({ code: 1, stdout: '', stderr: `dirpath: ${message}\n` });
+    expect(await local.attempt('mount', ...args)).toEqual({
+      code: 1,
+      stdout: '',
+      stderr: `dirpath: ${message}\n`,
+    });
   await expect(stage.mount({ env: { PATH: point } })).rejects.toThrow('install the fuse3 package');
 });
 
@@ -80,29 +89,38 @@ test.for([
   expect([await mount.stop(), isMounted(mount.directory), mount.log]).toEqual([0, false, '']);
 });
 
-test.for(['flag', 'key'])('a read-only %s refuses changes, and other users need --allow-other', async (how) => {
-  const { a, path } = await stage.directory();
-  await fs.writeFile(join(a, 'f'), 'text');
-  const connection = how === 'key' ? await stage.connectionWith({ readOnly: true }) : undefined;
-  const mount = await stage.mount({ connection, flags: connection ? [] : ['--read-only'] });
-  const program = python(mount.path(path));
-  expect(await program.run(`fcntl.flock(os.open('f', os.O_RDONLY), fcntl.LOCK_SH)\nread('f')`)).toBe('text');
-  for (const change of [`write('f', '')`, `os.mkdir('d')`, `os.unlink('f')`])
-    expect(await program.try(change)).toBe('EROFS');
-  expect(await program.try(`become(1000, 1000)\nread('f')`)).toBe('EACCES');
-  await mount.stop();
-});
+test.for(['flag', 'key'])(
+  'a read-only %s refuses changes, and other users need --allow-other',
+  async (how) => {
+    const { a, path } = await stage.directory();
+    await fs.writeFile(join(a, 'f'), 'text');
+    const connection = how === 'key' ? await stage.connectionWith({ readOnly: true }) : undefined;
+    const mount = await stage.mount({ connection, flags: connection ? [] : ['--read-only'] });
+    const program = python(mount.path(path));
+    expect(
+      await program.run(`fcntl.flock(os.open('f', os.O_RDONLY), fcntl.LOCK_SH)\nread('f')`),
+    ).toBe('text');
+    for (const change of [`write('f', '')`, `os.mkdir('d')`, `os.unlink('f')`])
+      expect(await program.try(change)).toBe('EROFS');
+    expect(await program.try(`become(1000, 1000)\nread('f')`)).toBe('EACCES');
+    await mount.stop();
+  },
+);
 
 test('with a key that is tied to a user, even root has only that user’s rights', async () => {
   const { a, path } = await stage.directory();
   await shell(a, 'echo open > open; echo secret > secret; chmod 644 open; chmod 600 secret');
   const root = (await stage.rig.client.stat(path)).id;
-  const mount = await stage.mount({ connection: await stage.connectionWith({ root, user: { uid: 1000, gid: 50 } }) });
+  const mount = await stage.mount({
+    connection: await stage.connectionWith({ root, user: { uid: 1000, gid: 50 } }),
+  });
   const program = python(mount.directory);
   expect(await program.run(`read('open')`)).toBe('open\n');
   for (const call of [`read('secret')`, `write('open', '', 'a')`, `os.truncate('open', 0)`])
     expect(await program.try(call)).toBe('EACCES');
-  await program.run(`write('own', 'one'); write('own', ' two', 'a'); os.truncate('own', 6); os.chmod('own', 0o400)`);
+  await program.run(
+    `write('own', 'one'); write('own', ' two', 'a'); os.truncate('own', 6); os.chmod('own', 0o400)`,
+  );
   expect(await shell(a, `stat -c '%u %g %a' own; cat own`)).toBe('1000 50 400\none tw');
   await mount.stop();
 });
@@ -111,15 +129,27 @@ test('lost write-back fails the next fsync or close of that file, and of no othe
   const { a, path } = await stage.directory();
   const { cluster, client } = stage.rig;
   await fs.mkdir(join(a, 'volume'));
-  await cluster.call(setQuota, { directory: (await client.stat(`${path}/volume`)).id, limitBytes: MiB });
+  await cluster.call(setQuota, {
+    directory: (await client.stat(`${path}/volume`)).id,
+    limitBytes: MiB,
+  });
   const program = python(a);
-  await program.run(`synced, closed, small = [os.open('volume/' + name, os.O_CREAT | os.O_RDWR) for name in 'abc']`);
-  await program.run(`for f in (synced, closed): os.write(f, b'x' * 1000000); os.write(f, b'x' * 500000)`);
+  await program.run(
+    `synced, closed, small = [os.open('volume/' + name, os.O_CREAT | os.O_RDWR) for name in 'abc']`,
+  );
+  await program.run(
+    `for f in (synced, closed): os.write(f, b'x' * 1000000); os.write(f, b'x' * 500000)`,
+  );
   await program.run(`os.write(small, b'fits')`);
-  await until('both were lost', () => stage.a.log.match(/were lost: the volume is over its quota/g)?.length === 2);
+  await until(
+    'both were lost',
+    () => stage.a.log.match(/were lost: the volume is over its quota/g)?.length === 2,
+  );
   await program.run('os.fsync(small); os.close(small)');
   expect(await program.try('os.fsync(synced)')).toBe('EDQUOT');
-  expect(await program.run('[os.pread(synced, 9, 0), os.fsync(synced), os.close(synced)]')).toEqual(['', null, null]);
+  expect(await program.run('[os.pread(synced, 9, 0), os.fsync(synced), os.close(synced)]')).toEqual(
+    ['', null, null],
+  );
   expect(await program.try('os.close(os.dup(closed))')).toBe('EDQUOT');
   expect(await program.try('os.close(closed)')).toBe('EDQUOT');
   await program.run(`write('volume/b', 'fits')`);

@@ -1,7 +1,11 @@
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, test } from 'vitest';
-import { CONSISTENCY_LEVELS, type Consistency, DEFAULT_CONSISTENCY } from '../../core/table.ts';
+import {
+  CONSISTENCY_LEVELS,
+  type Consistency,
+  DEFAULT_CONSISTENCY,
+} from '../../core/cluster/table.ts';
 import { until } from '../failure/rig.ts';
 import { python, Stage } from './mounts.ts';
 
@@ -25,7 +29,10 @@ async function twoPrograms() {
 
 const ROUNDS = [1, 2, 3, 4, 5];
 
-/** What a program sees of the names and attributes here. Looking twice leaves all of it in the kernel's caches. */
+/**
+ * What a program sees of the names and attributes here. Looking twice leaves all of it in the
+ * kernel's caches.
+ */
 const LOOK = `
   look = lambda name: os.path.lexists(name) and '%o %d %d' % (lambda s: (s.st_mode, s.st_nlink, s.st_size))(os.lstat(name))
   [[sorted(os.listdir()), [look(name) for name in ['f', 'g', 'd', 'd/f', 'e', 'e/f']]] for _ in range(2)][1]`;
@@ -102,7 +109,9 @@ describe.for(CONSISTENCY_LEVELS)('%s', (consistency) => {
       const [writer, reader] = await twoPrograms();
       await writer.run(`write('f', 'old')`);
       expect(await reader.run(`read('f')`)).toBe('old');
-      await stage.rig.paused([stage.b.process.pid as number], () => writer.run(`write('f', 'new')`));
+      await stage.rig.paused([stage.b.process.pid as number], () =>
+        writer.run(`write('f', 'new')`),
+      );
       await expect.poll(() => reader.run(`read('f')`)).toBe('new');
     });
     return;
@@ -111,8 +120,13 @@ describe.for(CONSISTENCY_LEVELS)('%s', (consistency) => {
   test('an open sees what was closed before, even with the same size and time', async () => {
     const [writer, reader] = await twoPrograms();
     for (const round of ROUNDS) {
-      await writer.run(`write('f', '${round}' * 20000, '${round > 1 ? 'r+' : 'w'}'); os.utime('f', (1, 1))`);
-      expect(await reader.run(`[set(read('f')) == {'${round}'} for _ in range(2)]`)).toEqual([true, true]);
+      await writer.run(
+        `write('f', '${round}' * 20000, '${round > 1 ? 'r+' : 'w'}'); os.utime('f', (1, 1))`,
+      );
+      expect(await reader.run(`[set(read('f')) == {'${round}'} for _ in range(2)]`)).toEqual([
+        true,
+        true,
+      ]);
     }
   });
 
@@ -120,7 +134,9 @@ describe.for(CONSISTENCY_LEVELS)('%s', (consistency) => {
     const [writer, reader] = await twoPrograms();
     await writer.run(`write('f', 'old'); write('g', '')`);
     await reader.run(`read('f')\n${LOOK}`);
-    await stage.rig.paused([stage.b.process.pid as number], () => writer.run(`write('f', 'newer'); os.unlink('g')`));
+    await stage.rig.paused([stage.b.process.pid as number], () =>
+      writer.run(`write('f', 'newer'); os.unlink('g')`),
+    );
     expect(await reader.run(`[read('f'), os.path.exists('g')]`)).toEqual(['newer', false]);
   });
 
@@ -140,7 +156,9 @@ describe.for(CONSISTENCY_LEVELS)('%s', (consistency) => {
             program.run(`[libc.open(b'${prefix}%d' % i, ${flags}, 0o644) >= 0 for i in range(40)]`),
           ),
         );
-      expect((await race('os.O_CREAT | os.O_WRONLY | os.O_TRUNC', 'shared')).flat()).toEqual(Array(80).fill(true));
+      expect((await race('os.O_CREAT | os.O_WRONLY | os.O_TRUNC', 'shared')).flat()).toEqual(
+        Array(80).fill(true),
+      );
       const [first, second] = (await race('os.O_CREAT | os.O_EXCL', 'sole')) as boolean[][];
       expect(first).toEqual(second?.map((won) => !won));
     });
@@ -161,7 +179,8 @@ describe.for(CONSISTENCY_LEVELS)('%s', (consistency) => {
   test('of two writes to the same place, the later wins, whichever is closed last', async () => {
     const programs = await twoPrograms();
     for (const program of programs) await program.run(`f = os.open('f', os.O_CREAT | os.O_RDWR)`);
-    for (const round of [0, ...ROUNDS]) await programs[round % 2]?.run(`os.pwrite(f, b'${round}' * ${9 - round}, 0)`);
+    for (const round of [0, ...ROUNDS])
+      await programs[round % 2]?.run(`os.pwrite(f, b'${round}' * ${9 - round}, 0)`);
     await programs[1].run('os.close(f)');
     await programs[0].run('os.close(f)');
     expect(await programs[0].run(`read('f')`)).toBe('555543210');

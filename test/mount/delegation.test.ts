@@ -14,7 +14,11 @@ const DESCRIBE = `[[n, s.st_ino, s.st_size, s.st_mode, s.st_uid, str(s.st_mtime_
 async function callsOf(operation: string, work: () => Promise<unknown>): Promise<number> {
   const members = await stage.rig.members('mds');
   const total = () =>
-    metricTotal(members, 'dirpath_requests_total', new RegExp(`operation="${operation}",outcome="ok"`));
+    metricTotal(
+      members,
+      'dirpath_requests_total',
+      new RegExp(`operation="${operation}",outcome="ok"`),
+    );
   const before = await total();
   await work();
   return (await total()) - before;
@@ -55,7 +59,11 @@ test.for([
   ['linked', `os.link('f19', 'g'); os.stat('f19').st_nlink`, 2],
   ['listed', `len(os.listdir('.'))`, 20],
   ['counted', `os.stat('.').st_size`, 20],
-  ['made large', `f = open('f19', 'a'); f.write('x' * 99993); f.close(); len(open('f19').read())`, 100_000],
+  [
+    'made large',
+    `f = open('f19', 'a'); f.write('x' * 99993); f.close(); len(open('f19').read())`,
+    100_000,
+  ],
   ['truncated', `os.truncate('f19', 2); open('f19').read()`, 'te'],
   ['given an attribute', `os.setxattr('f19', 'user.a', b'1'); os.listxattr('f19')`, ['user.a']],
   [
@@ -75,7 +83,9 @@ test.for([
 ])('after an fsync of %s, a file outlasts its mount', async ([, synced]) => {
   const [{ path }, doomed] = [await stage.directory(), await stage.mount()];
   const program = await filler(doomed.path(path));
-  await program.run(`fill(20); os.fsync(os.open('${synced}', os.O_RDONLY)); os.kill(${doomed.process.pid}, 9)`);
+  await program.run(
+    `fill(20); os.fsync(os.open('${synced}', os.O_RDONLY)); os.kill(${doomed.process.pid}, 9)`,
+  );
   expect(String(await stage.rig.client.readFile(`${path}/f19`))).toBe('text 19');
 });
 
@@ -109,10 +119,13 @@ won`;
 test('unlinking many files fetches their attributes in batches, and those stay coherent', async () => {
   const { a, b, path } = await stage.directory();
   const { client } = stage.rig;
-  await client.writeFiles(Array.from({ length: 250 }, (_, number) => ({ path: `${path}/f${number}`, content: '' })));
+  await client.writeFiles(
+    Array.from({ length: 250 }, (_, number) => ({ path: `${path}/f${number}`, content: '' })),
+  );
   await client.link(`${path}/f249`, `${path}-link`);
   const program = python(a);
-  const work = () => program.run(`[os.unlink('f' + str(n)) for n in range(249)] and os.stat('f249').st_nlink`);
+  const work = () =>
+    program.run(`[os.unlink('f' + str(n)) for n in range(249)] and os.stat('f249').st_nlink`);
   expect(await callsOf('openMany', async () => expect(await work()).toBe(2))).toBeGreaterThan(0);
   await client.unlink(`${path}-link`);
   expect(await program.run(`os.stat('f249').st_nlink`)).toBe(1);

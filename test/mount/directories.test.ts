@@ -1,16 +1,16 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import type { Cluster } from '../../client/cluster.ts';
-import { openCluster } from '../../client/connect.ts';
-import { Inodes } from '../../client/mount/inodes.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { openCluster } from '../../client/library/connect.ts';
 import { mount } from '../../client/mount/mount.ts';
+import { Inodes } from '../../client/mount/state/inodes.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
-import { parseClusterKey, peerKey } from '../../core/keys.ts';
-import { hashName } from '../../core/placement.ts';
+import { hashName } from '../../core/filesystem/placement.ts';
 import { describeDirectories, reshard } from '../../core/protocol/placement-operations.ts';
-import { Router } from '../../core/router.ts';
-import { systemEnvironment } from '../../core/system-environment.ts';
+import { Router } from '../../core/routing/router.ts';
+import { parseClusterKey, peerKey } from '../../core/security/keys.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
 import { ConnectionPool } from '../../core/wire/pool.ts';
 import { python, Stage } from './mounts.ts';
 
@@ -25,19 +25,28 @@ function fill(path: string, list: string[]): Promise<void> {
 /** Splits every shard of the directory, as the operator would. */
 async function split(path: string): Promise<void> {
   const { cluster, client, local } = stage.rig;
-  const key = peerKey(parseClusterKey(await readFile(join(local.directory, 'cluster.key'), 'utf8')));
+  const key = peerKey(
+    parseClusterKey(await readFile(join(local.directory, 'cluster.key'), 'utf8')),
+  );
   const pool = new ConnectionPool(systemEnvironment, key);
-  const router = new Router(systemEnvironment, pool, cluster.cache, 240_000);
+  const router = new Router(systemEnvironment, pool, cluster.tables, 240_000);
   const directory = (await client.stat(path)).id;
   const [described] = await router.call(describeDirectories, { directories: [directory] });
-  for (const shard of described?.shards ?? []) await router.call(reshard, { directory, shard, action: 'split' });
+  for (const shard of described?.shards ?? [])
+    await router.call(reshard, { directory, shard, action: 'split' });
   router.close();
   pool.close();
 }
 
 /** In this process, where a test can watch it. Only other processes may use it. */
-async function mountHere(path: string, maxInodes?: number): Promise<{ directory: string; cluster: Cluster }> {
-  const [directory, cluster] = [await stage.mountPoint(), await openCluster(stage.rig.local.connectionFile)];
+async function mountHere(
+  path: string,
+  maxInodes?: number,
+): Promise<{ directory: string; cluster: Cluster }> {
+  const [directory, cluster] = [
+    await stage.mountPoint(),
+    await openCluster(stage.rig.local.connectionFile),
+  ];
   const mounted = await mount(cluster, {
     directory,
     path,
@@ -66,7 +75,9 @@ test('a listing has each name once, through removals and splits, and seekdir ret
   const first = (await program.run(`${READ_DIRECTORY}\ntake(700)`)) as string[];
   await program.run('place = libc.telldir(d)');
   await split(path);
-  await forEachParallel(first.slice(2, 100), 64, (name) => stage.rig.client.unlink(`${path}/${name}`));
+  await forEachParallel(first.slice(2, 100), 64, (name) =>
+    stage.rig.client.unlink(`${path}/${name}`),
+  );
   await split(path);
   const rest = (await program.run('take(9999)')) as string[];
   expect([...first, ...rest].sort()).toEqual(['.', '..', ...names(2500)].sort());
@@ -93,9 +104,13 @@ test('creates in a directory of many shards do not each ask all of them for its 
   await program.run(`write('first', '')`);
   const spies = [vi.spyOn(cluster, 'call'), vi.spyOn(cluster, 'callLeased')];
   const startedAt = performance.now();
-  expect(await program.run(`for i in range(200): write('f%d' % i, '')\nos.stat('.').st_size`)).toBe(201);
+  expect(await program.run(`for i in range(200): write('f%d' % i, '')\nos.stat('.').st_size`)).toBe(
+    201,
+  );
   const seconds = (performance.now() - startedAt) / 1000;
-  const asked = spies.flatMap((spy) => spy.mock.calls).filter(([{ name }]) => name === 'statDirectory');
+  const asked = spies
+    .flatMap((spy) => spy.mock.calls)
+    .filter(([{ name }]) => name === 'statDirectory');
   // Each of the 64 shards at most about once a second, however many creates fit into that.
   expect(asked.length).toBeLessThanOrEqual(64 * (2 + Math.ceil(seconds * 1.1)));
 });
@@ -113,5 +128,7 @@ test('the kernel is made to forget the files beyond the limit, which stay usable
   await expect
     .poll(() => (evicting.mock.contexts.slice(rounds).at(-1) as Inodes | undefined)?.size)
     .toBeLessThanOrEqual(50);
-  expect(await program.run(`os.write(f, b'kept'); os.close(f)\n[read('file0'), read('file1')]`)).toEqual(['kept', '']);
+  expect(
+    await program.run(`os.write(f, b'kept'); os.close(f)\n[read('file0'), read('file1')]`),
+  ).toEqual(['kept', '']);
 });

@@ -8,13 +8,18 @@ import { describeTree, makeTree, shell } from './programs.ts';
 const stage = new Stage({ mds: 3, osd: 2 });
 
 async function killBusiestMds(): Promise<void> {
-  const [victim] = (await stage.rig.members('mds')).sort((first, second) => second.primaries - first.primaries);
+  const [victim] = (await stage.rig.members('mds')).sort(
+    (first, second) => second.primaries - first.primaries,
+  );
   await kill(victim?.pid as number);
 }
 
 async function scale(members: number): Promise<void> {
   await stage.rig.local.run('scale', 'mds', `${members}`);
-  await until('the pool has its size', async () => (await stage.rig.table('mds')).members.length === members);
+  await until(
+    'the pool has its size',
+    async () => (await stage.rig.table('mds')).members.length === members,
+  );
 }
 
 test.for([
@@ -35,11 +40,21 @@ test.for([
   const extract = async () => {
     while (!settled) {
       copies.push(`copy${copies.length}`);
-      expect(await shell(a, 'mkdir "$1"; tar -C "$1" -xpf "$2/../tree.tar"', copies.at(-1) as string, local)).toBe('');
+      expect(
+        await shell(
+          a,
+          'mkdir "$1"; tar -C "$1" -xpf "$2/../tree.tar"',
+          copies.at(-1) as string,
+          local,
+        ),
+      ).toBe('');
     }
   };
   const disturb = async () => {
-    await until('tar has begun', async () => (await readdir(join(a, 'copy0')).catch(() => [])).length > 0);
+    await until(
+      'tar has begun',
+      async () => (await readdir(join(a, 'copy0')).catch(() => [])).length > 0,
+    );
     await event();
     await stage.rig.healed();
   };
@@ -62,7 +77,9 @@ test('a call that waits on an unreachable cluster ends with its process, or with
   for (const [index, program] of [killed, interrupted, timed].entries())
     await program.run(`os.mkdir('d${index}'); os.chdir('d${index}')`);
   await interrupted.run('signal.signal(signal.SIGINT, lambda *_: None); 0');
-  await timed.run('signal.signal(signal.SIGALRM, lambda *_: None); signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)');
+  await timed.run(
+    'signal.signal(signal.SIGALRM, lambda *_: None); signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)',
+  );
   const make = `checked(libc.mkdir(b'new', 0o755))`;
   const { outcome } = await stage.whilePaused('mds', async () => {
     const outcomes = { interrupted: interrupted.try(make), timed: timed.try(make) };

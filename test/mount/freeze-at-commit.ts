@@ -1,6 +1,6 @@
 // Loaded into a mount's process, which then stops once between storing chunks and committing them.
 import { writeSync } from 'node:fs';
-import { Cluster } from '../../client/cluster.ts';
+import { Cluster } from '../../client/cluster/cluster.ts';
 import { commitChunks } from '../../core/protocol/mds-operations.ts';
 
 const { call } = Cluster.prototype;

@@ -4,7 +4,12 @@ import { accessSync, constants, readFileSync } from 'node:fs';
 import { chmod, mkdir, mkdtemp, readFile, writeFile } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, onTestFinished, type TestContext } from 'vitest';
-import { type ClientClaims, clientKey, formatKey, parseClusterKey } from '../../core/keys.ts';
+import {
+  type ClientClaims,
+  clientKey,
+  formatKey,
+  parseClusterKey,
+} from '../../core/security/keys.ts';
 import { FEW_SLOTS, Rig, type Shape, until } from '../failure/rig.ts';
 import { CLI } from '../support/local-cluster.ts';
 import { findProgram, Python } from './programs.ts';
@@ -24,7 +29,8 @@ function findObstacle(): string | undefined {
 }
 
 export function needs({ skip }: TestContext, ...programs: string[]): void {
-  for (const name of programs) skip(!findProgram(name), `this needs ${name}; run test/mount/install.sh`);
+  for (const name of programs)
+    skip(!findProgram(name), `this needs ${name}; run test/mount/install.sh`);
 }
 
 export const isMounted = (directory: string): boolean =>
@@ -43,11 +49,19 @@ export class Mounted {
   readonly exitCode: Promise<number | null>;
   log = '';
 
-  constructor(directory: string, connection: string, { flags = ['--allow-other'], env }: MountSettings) {
+  constructor(
+    directory: string,
+    connection: string,
+    { flags = ['--allow-other'], env }: MountSettings,
+  ) {
     this.directory = directory;
-    this.process = spawn(process.execPath, [CLI, '--connect', connection, 'mount', directory, ...flags], {
-      env: { ...process.env, ...env },
-    });
+    this.process = spawn(
+      process.execPath,
+      [CLI, '--connect', connection, 'mount', directory, ...flags],
+      {
+        env: { ...process.env, ...env },
+      },
+    );
     this.process.stderr?.on('data', (text) => (this.log += text));
     this.exitCode = once(this.process, 'close').then(([code]) => code);
   }
@@ -62,7 +76,10 @@ export class Mounted {
   }
 }
 
-/** A cluster and its mounts, for the tests of one file. They are skipped where nothing can be mounted. */
+/**
+ * A cluster and its mounts, for the tests of one file. They are skipped where nothing can be
+ * mounted.
+ */
 export class Stage {
   rig!: Rig;
   /** Two mounts that all the tests share. */
@@ -82,7 +99,8 @@ export class Stage {
     }, 300_000);
     afterAll(async () => {
       // By force, which also frees any process that waits on the mount.
-      for (const point of this.#points) if (isMounted(point)) spawnSync('umount', ['-c', '-f', '-l', point]);
+      for (const point of this.#points)
+        if (isMounted(point)) spawnSync('umount', ['-c', '-f', '-l', point]);
       for (const { process } of this.#mounts) process.kill('SIGKILL');
       await Promise.all(this.#mounts.map(({ exitCode }) => exitCode));
       await this.rig?.remove();
@@ -123,10 +141,15 @@ export class Stage {
 
   async connectionWith(limits: Partial<ClientClaims>): Promise<string> {
     const { local } = this.rig;
-    const clusterKey = parseClusterKey(await readFile(join(local.directory, 'cluster.key'), 'utf8'));
+    const clusterKey = parseClusterKey(
+      await readFile(join(local.directory, 'cluster.key'), 'utf8'),
+    );
     const connection = JSON.parse(await readFile(local.connectionFile, 'utf8'));
     const file = join(await this.scratch(), 'connection.json');
-    await writeFile(file, JSON.stringify({ ...connection, key: formatKey(clientKey(clusterKey, 'test', limits)) }));
+    await writeFile(
+      file,
+      JSON.stringify({ ...connection, key: formatKey(clientKey(clusterKey, 'test', limits)) }),
+    );
     return file;
   }
 

@@ -13,13 +13,17 @@ test('inode numbers are distinct, the same on every mount and in listings, and s
   const { a, b } = await stage.directory();
   await shell(a, 'mkdir d e; touch f g; ln f link');
   const numbers = (directory: string, names: string[]) =>
-    Promise.all(names.map(async (name) => (await fs.stat(join(directory, name), { bigint: true })).ino));
+    Promise.all(
+      names.map(async (name) => (await fs.stat(join(directory, name), { bigint: true })).ino),
+    );
   const before = await numbers(a, ['d', 'f', 'e', 'g']);
   expect(new Set(before).size).toBe(4);
   await shell(a, 'mv d e/d; mv f e/d/f');
   expect(await numbers(b, ['e/d', 'e/d/f', 'e', 'g'])).toEqual(before);
   expect(await numbers(b, ['link'])).toEqual([before[1]]);
-  expect(await python(b).run('{e.name: e.inode() == os.lstat(e.name).st_ino for e in os.scandir()}')).toEqual({
+  expect(
+    await python(b).run('{e.name: e.inode() == os.lstat(e.name).st_ino for e in os.scandir()}'),
+  ).toEqual({
     e: true,
     g: true,
     link: true,
@@ -92,13 +96,18 @@ test('a sparse file takes no space for its holes, which read as zeros and can be
     2 ** 40,
     2 ** 40 + 1,
   ]);
-  expect(await reader.run('[os.lseek(f, at, os.SEEK_HOLE) for at in (0, 9, 2**40)]')).toEqual([4, 9, 2 ** 40 + 4]);
+  expect(await reader.run('[os.lseek(f, at, os.SEEK_HOLE) for at in (0, 9, 2**40)]')).toEqual([
+    4,
+    9,
+    2 ** 40 + 4,
+  ]);
   expect(await reader.try('os.lseek(f, 2**40 + 4, os.SEEK_DATA)')).toBe('ENXIO');
   expect(await reader.try(`os.pwrite(f, b'x', 2**50)`)).toBe('EFBIG');
   expect(await reader.try('os.ftruncate(f, 2**62)')).toBe('EFBIG');
 });
 
-// Both programs skip what they take for holes: `cp` by `lseek`, and `tar` also by a block count of 0.
+// Both programs skip what they take for holes: `cp` by `lseek`, and `tar` also by a block count of
+// 0.
 test.each([
   ['cp', 'cp f copy'],
   // Storing the pages moves the file's times, which `tar` warns of with exit code 1.
@@ -119,7 +128,16 @@ test.each([
 test('any sequence of writes, appends, truncations and reads gives what a local file gives', async () => {
   const [{ a, b }, local] = [await stage.directory(), await stage.scratch()];
   const place = fc.oneof(fc.nat(20_000), fc.nat(300_000));
-  const kind = fc.constantFrom('write', 'write', 'write', 'append', 'truncate', 'read', 'stat', 'sync');
+  const kind = fc.constantFrom(
+    'write',
+    'write',
+    'write',
+    'append',
+    'truncate',
+    'read',
+    'stat',
+    'sync',
+  );
   let files = 0;
   const property = fc.asyncProperty(
     fc.array(fc.tuple(kind, place, place), { size: 'medium', maxLength: 30 }),
@@ -144,7 +162,8 @@ test('any sequence of writes, appends, truncations and reads gives what a local 
       };
       expect(await play(join(a, name))).toEqual(await play(join(local, name)));
       const expected = await fs.readFile(join(local, name));
-      for (const mount of [a, b]) expect((await fs.readFile(join(mount, name))).equals(expected)).toBe(true);
+      for (const mount of [a, b])
+        expect((await fs.readFile(join(mount, name))).equals(expected)).toBe(true);
     },
   );
   await fc.assert(property, { numRuns: 25 });
@@ -164,7 +183,8 @@ test('what is written through a shared mapping is stored by msync, and by unmapp
     f = os.open('f', os.O_CREAT | os.O_RDWR); os.ftruncate(f, 100000)
     m = mmap.mmap(f, 100000); os.close(f)
     m[50000:50005] = b'first'; m.flush()`);
-  const slice = async (at: number) => (await fs.readFile(join(b, 'f'))).toString('latin1', at, at + 5);
+  const slice = async (at: number) =>
+    (await fs.readFile(join(b, 'f'))).toString('latin1', at, at + 5);
   expect(await slice(50_000)).toBe('first');
   await program.run(`m[99995:] = b'later'; m.close()`);
   await expect.poll(() => slice(99_995)).toBe('later');
@@ -185,26 +205,39 @@ test('fifos, sockets and device nodes can be made, and the first two used', asyn
   );
 });
 
-test.for(['file', 'directory'])('a %s has extended attributes, but no access control list', async (name) => {
-  const { a, b } = await stage.directory();
-  await shell(a, 'touch file; mkdir directory');
-  const [first, second, user] = [python(a), python(b), python(b)];
-  expect(await second.run(`os.listxattr('${name}')`)).toEqual([]);
-  await first.run(`os.setxattr('${name}', 'user.k', b'\\0v' * 2000); os.setxattr('${name}', 'trusted.t', b'')`);
-  expect(await second.run(`os.getxattr('${name}', 'user.k')`)).toBe('\0v'.repeat(2000));
-  expect(await second.run(`sorted(os.listxattr('${name}'))`)).toEqual(['trusted.t', 'user.k']);
-  expect(await user.run(`become(1000, 1000)\nos.listxattr('${name}')`)).toEqual(['user.k']);
-  expect(await user.try(`os.setxattr('${name}', 'user.k', b'')`)).toBe('EACCES');
-  expect(await second.try(`os.setxattr('${name}', 'user.k', b'', os.XATTR_CREATE)`)).toBe('EEXIST');
-  expect(await second.try(`os.setxattr('${name}', 'user.none', b'', os.XATTR_REPLACE)`)).toBe('ENODATA');
-  expect(await second.try(`checked(libc.getxattr(b'${name}', b'user.k', ctypes.create_string_buffer(9), 9))`)).toBe(
-    'ERANGE',
-  );
-  const list = `struct.pack('<I' + 'HHi' * 5, 2, 1, 6, -1, 2, 6, 7, 4, 4, -1, 16, 6, -1, 32, 4, -1)`;
-  expect(await second.try(`os.setxattr('${name}', 'system.posix_acl_access', ${list})`)).toBe('ENOTSUP');
-  await second.run(`os.removexattr('${name}', 'user.k')`);
-  expect(await first.try(`os.getxattr('${name}', 'user.k')`)).toBe('ENODATA');
-});
+test.for(['file', 'directory'])(
+  'a %s has extended attributes, but no access control list',
+  async (name) => {
+    const { a, b } = await stage.directory();
+    await shell(a, 'touch file; mkdir directory');
+    const [first, second, user] = [python(a), python(b), python(b)];
+    expect(await second.run(`os.listxattr('${name}')`)).toEqual([]);
+    await first.run(
+      `os.setxattr('${name}', 'user.k', b'\\0v' * 2000); os.setxattr('${name}', 'trusted.t', b'')`,
+    );
+    expect(await second.run(`os.getxattr('${name}', 'user.k')`)).toBe('\0v'.repeat(2000));
+    expect(await second.run(`sorted(os.listxattr('${name}'))`)).toEqual(['trusted.t', 'user.k']);
+    expect(await user.run(`become(1000, 1000)\nos.listxattr('${name}')`)).toEqual(['user.k']);
+    expect(await user.try(`os.setxattr('${name}', 'user.k', b'')`)).toBe('EACCES');
+    expect(await second.try(`os.setxattr('${name}', 'user.k', b'', os.XATTR_CREATE)`)).toBe(
+      'EEXIST',
+    );
+    expect(await second.try(`os.setxattr('${name}', 'user.none', b'', os.XATTR_REPLACE)`)).toBe(
+      'ENODATA',
+    );
+    expect(
+      await second.try(
+        `checked(libc.getxattr(b'${name}', b'user.k', ctypes.create_string_buffer(9), 9))`,
+      ),
+    ).toBe('ERANGE');
+    const list = `struct.pack('<I' + 'HHi' * 5, 2, 1, 6, -1, 2, 6, 7, 4, 4, -1, 16, 6, -1, 32, 4, -1)`;
+    expect(await second.try(`os.setxattr('${name}', 'system.posix_acl_access', ${list})`)).toBe(
+      'ENOTSUP',
+    );
+    await second.run(`os.removexattr('${name}', 'user.k')`);
+    expect(await first.try(`os.getxattr('${name}', 'user.k')`)).toBe('ENODATA');
+  },
+);
 
 test('owners, supplementary groups, and setgid and sticky directories work as on a local disk', async () => {
   const { a, b } = await stage.directory();
@@ -226,19 +259,21 @@ test('owners, supplementary groups, and setgid and sticky directories work as on
   expect(await stranger.try(`read('team/f')`)).toBe('EACCES');
 });
 
-test.for([`write('f', 'x', 'r+')`, `write('f', 'x', 'a')`, `write('f', '')`, `os.truncate('f', 1)`])(
-  '%s clears the setuid and setgid bits, unless root does it',
-  async (change) => {
-    const { a, b } = await stage.directory();
-    await shell(a, 'echo text > f; chmod 6777 f');
-    const program = python(a);
-    const modes = () => shell(a, 'stat -c %a f "$1/f"', b);
-    await program.run(change);
-    expect(await modes()).toBe('6777\n6777\n');
-    await program.run(`become(1000, 1000)\n${change}`);
-    expect(await modes()).toBe('777\n777\n');
-  },
-);
+test.for([
+  `write('f', 'x', 'r+')`,
+  `write('f', 'x', 'a')`,
+  `write('f', '')`,
+  `os.truncate('f', 1)`,
+])('%s clears the setuid and setgid bits, unless root does it', async (change) => {
+  const { a, b } = await stage.directory();
+  await shell(a, 'echo text > f; chmod 6777 f');
+  const program = python(a);
+  const modes = () => shell(a, 'stat -c %a f "$1/f"', b);
+  await program.run(change);
+  expect(await modes()).toBe('6777\n6777\n');
+  await program.run(`become(1000, 1000)\n${change}`);
+  expect(await modes()).toBe('777\n777\n');
+});
 
 test.for(['r+', 'a'])('a write in mode %s removes the capabilities of a file', async (mode) => {
   const program = python((await stage.directory()).a);
@@ -246,7 +281,9 @@ test.for(['r+', 'a'])('a write in mode %s removes the capabilities of a file', a
     `write('f', ''); os.setxattr('f', 'security.capability', struct.pack('<5I', 0x2000000, 1, 0, 0, 0))`,
   );
   expect(
-    await program.run(`os.setxattr('f', 'user.kept', b''); write('f', 'x', '${mode}')\nos.listxattr('f')`),
+    await program.run(
+      `os.setxattr('f', 'user.kept', b''); write('f', 'x', '${mode}')\nos.listxattr('f')`,
+    ),
   ).toEqual(['user.kept']);
 });
 
@@ -256,14 +293,22 @@ test('rename can refuse to replace, and unsupported calls give their errno', asy
   const program = python(a);
   const rename = (to: string, flags: number) =>
     program.try(`checked(libc.renameat2(-100, b'one', -100, b'${to}', ${flags}))`);
-  expect([await rename('two', 1), await rename('two', 2), await rename('three', 1)]).toEqual(['EEXIST', 'EINVAL', 0]);
+  expect([await rename('two', 1), await rename('two', 2), await rename('three', 1)]).toEqual([
+    'EEXIST',
+    'EINVAL',
+    0,
+  ]);
   expect(await shell(a, 'cat three two')).toBe('1\n2\n');
   await program.run(`f = os.open('two', os.O_RDWR); os.fsync(os.open('d', os.O_RDONLY))`);
-  expect(await program.try('checked(libc.fallocate(f, 0, ctypes.c_long(0), ctypes.c_long(9)))')).toBe('ENOTSUP');
+  expect(
+    await program.try('checked(libc.fallocate(f, 0, ctypes.c_long(0), ctypes.c_long(9)))'),
+  ).toBe('ENOTSUP');
   expect(await program.try(`os.open('.', os.O_TMPFILE | os.O_RDWR)`)).toBe('ENOTSUP');
   expect(await program.try(`fcntl.ioctl(f, 0x5401, b' ' * 64)`)).toBe('ENOTTY');
   expect(await program.try(`os.stat('n' * 256)`)).toBe('ENAMETOOLONG');
-  expect(await program.try(`os.mkdir(b'\\xff' * 255)\nb'\\xff' * 255 in os.listdir(b'.')`)).toBe(true);
+  expect(await program.try(`os.mkdir(b'\\xff' * 255)\nb'\\xff' * 255 in os.listdir(b'.')`)).toBe(
+    true,
+  );
 });
 
 test('an open file stays usable after another mount has renamed and removed it, past the time of grace', async () => {
@@ -271,14 +316,17 @@ test('an open file stays usable after another mount has renamed and removed it, 
   const data = noise(2, 100_000);
   for (const name of ['f', 'closed']) await fs.writeFile(join(a, name), data);
   const [file, witness] = [await fs.open(join(a, 'f'), 'r+'), python(a)];
-  // A mount is not told of such a descriptor, so this shows when the servers have emptied their trash.
+  // A mount is not told of such a descriptor, so this shows when the servers have emptied their
+  // trash.
   await witness.run(`closed = os.open('closed', os.O_PATH)`);
   await shell(b, 'mv f g; rm g; rm closed');
   await expect.poll(() => witness.try('os.fstat(closed).st_nlink')).toBe('ESTALE');
   await file.write('new', 0);
   await file.sync();
   expect((await file.stat()).nlink).toBe(0);
-  expect((await file.readFile()).equals(Buffer.concat([Buffer.from('new'), data.subarray(3)]))).toBe(true);
+  expect(
+    (await file.readFile()).equals(Buffer.concat([Buffer.from('new'), data.subarray(3)])),
+  ).toBe(true);
   await file.close();
 });
 
@@ -297,7 +345,10 @@ test('a working directory follows its renames elsewhere, and is empty once remov
 });
 
 test('df shows the space of the cluster', async () => {
-  const [shown, disk] = await Promise.all([fs.statfs(stage.a.directory), fs.statfs(stage.rig.local.directory)]);
+  const [shown, disk] = await Promise.all([
+    fs.statfs(stage.a.directory),
+    fs.statfs(stage.rig.local.directory),
+  ]);
   expect(shown.blocks * shown.bsize).toBe(disk.blocks * disk.bsize);
   expect(shown.bavail).toBeGreaterThan(0);
   expect(shown.bavail).toBeLessThan(shown.blocks);

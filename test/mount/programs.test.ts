@@ -21,7 +21,8 @@ test.for([
 test('git clones, commits and repacks, and the other mount finds the repository sound', async (context) => {
   needs(context, 'git');
   const [{ a, b }, local] = [await stage.directory(), await stage.scratch()];
-  const commit = 'git add -A; git -c user.name=test -c user.email=test@example.com commit -qm change';
+  const commit =
+    'git add -A; git -c user.name=test -c user.email=test@example.com commit -qm change';
   await shell(local, `git init -q -b main; cp -r "$1" core; ${commit}`, SOURCES);
   await shell(
     a,
@@ -62,9 +63,15 @@ test('SQLite takes transactions from two mounts at once', async (context) => {
   const transaction =
     'begin immediate; update total set n = n + 1; insert into log select n, randomblob(3000) from total; commit;';
   const writer = `(echo .timeout 240000; for _ in {1..25}; do echo "$1"; done) | sqlite3 -bail db`;
-  expect(await Promise.all([a, b].map((mount) => shell(mount, writer, transaction)))).toEqual(['', '']);
+  expect(await Promise.all([a, b].map((mount) => shell(mount, writer, transaction)))).toEqual([
+    '',
+    '',
+  ]);
   expect(
-    await shell(b, `sqlite3 db 'pragma integrity_check; select n from total; select count(*), max(n) from log'`),
+    await shell(
+      b,
+      `sqlite3 db 'pragma integrity_check; select n from total; select count(*), max(n) from log'`,
+    ),
   ).toBe('ok\n50\n50|50\n');
 });
 

@@ -13,12 +13,21 @@ export function findProgram(name: string): string | undefined {
     .find((path) => existsSync(path));
 }
 
-/** Its output. It changes directory itself, since a spawn that waits for a mount would block this process. */
+/**
+ * Its output. It changes directory itself, since a spawn that waits for a mount would block this
+ * process.
+ */
 export function shell(directory: string, script: string, ...args: string[]): Promise<string> {
   const argv = ['--norc', '-euo', 'pipefail', '-c', `cd "$0"\n${script}`, directory, ...args];
   return new Promise((resolve, reject) => {
-    execFile('bash', argv, { env: { PATH: process.env.PATH, LC_ALL: 'C' } }, (error, stdout, stderr) =>
-      error ? reject(new Error(`exit ${error.code}: ${stderr}${stdout}`)) : resolve(stdout + stderr),
+    execFile(
+      'bash',
+      argv,
+      { env: { PATH: process.env.PATH, LC_ALL: 'C' } },
+      (error, stdout, stderr) =>
+        error
+          ? reject(new Error(`exit ${error.code}: ${stderr}${stdout}`))
+          : resolve(stdout + stderr),
     );
   });
 }
@@ -47,7 +56,10 @@ for line in sys.stdin:
     print(json.dumps(reply, default=lambda value: value.decode('latin1')), flush=True)
 `;
 
-/** A process that makes the system calls which Node lacks, and keeps its descriptors and locks between them. */
+/**
+ * A process that makes the system calls which Node lacks, and keeps its descriptors and locks
+ * between them.
+ */
 export class Python {
   readonly #child: ChildProcessWithoutNullStreams;
   readonly #lines: AsyncIterator<string>;
@@ -91,7 +103,10 @@ export async function makeTree(directory: string, files: number): Promise<void> 
   for (let index = 0; index < files; index++) {
     const parent = join(directory, `d${index % 7}`, `e${index % 3}`);
     await mkdir(parent, { recursive: true });
-    await writeFile(join(parent, `f${index}`), noise(index, [0, 100, 5000, 16_384, 70_000][index % 5] as number));
+    await writeFile(
+      join(parent, `f${index}`),
+      noise(index, [0, 100, 5000, 16_384, 70_000][index % 5] as number),
+    );
   }
   await writeFile(join(directory, 'large'), noise(0, 5_000_000));
   await shell(
@@ -104,5 +119,8 @@ export async function makeTree(directory: string, files: number): Promise<void> 
 
 /** Names, kinds, owners, modes, times, link counts and contents. */
 export function describeTree(directory: string): Promise<string> {
-  return shell(directory, `find . -mindepth 1 -printf '%p %y %U:%G %m %T@ %n %l\\n' -type f -exec md5sum {} + | sort`);
+  return shell(
+    directory,
+    `find . -mindepth 1 -printf '%p %y %U:%G %m %T@ %n %l\\n' -type f -exec md5sum {} + | sort`,
+  );
 }

@@ -51,7 +51,10 @@ function sh(cwd: string, script: string): Promise<string> {
 beforeAll(async () => {
   scratch = await mkdtemp(join(tmpdir(), 'dirpath-test-'));
   clone = join(scratch, 'clone');
-  await cp(ROOT, clone, { recursive: true, filter: (path) => !NOT_SOURCE.includes(relative(ROOT, path)) });
+  await cp(ROOT, clone, {
+    recursive: true,
+    filter: (path) => !NOT_SOURCE.includes(relative(ROOT, path)),
+  });
   await sh(
     clone,
     'git init -q; git add .; git -c user.name=test -c user.email=test@localhost -c commit.gpgsign=false commit -qnm test',
@@ -60,7 +63,12 @@ beforeAll(async () => {
 afterAll(() => rm(scratch, { recursive: true, force: true }));
 
 test(`in a fresh clone on Node ${NODE}, npm start serves, and what it suggests works`, async () => {
-  const start = spawn('npm', ['start'], { cwd: clone, env, detached: true, stdio: ['ignore', 'pipe', 'pipe'] });
+  const start = spawn('npm', ['start'], {
+    cwd: clone,
+    env,
+    detached: true,
+    stdio: ['ignore', 'pipe', 'pipe'],
+  });
   const closed = once(start, 'close');
   const pressControlC = async () => {
     if (start.exitCode === null && start.signalCode === null) process.kill(-start.pid, 'SIGINT');
@@ -80,7 +88,9 @@ test(`in a fresh clone on Node ${NODE}, npm start serves, and what it suggests w
   const suggested = printed.match(/^ {2}npx dirpath .*$/gm);
   expect(await sh(clone, suggested.join('\n'))).toMatch(/README\.md\n.*MEMBER/s);
   await pressControlC();
-  expect(await sh(clone, 'npx dirpath down; git status --porcelain')).toMatch(/^No cluster runs in \S+\n$/);
+  expect(await sh(clone, 'npx dirpath down; git status --porcelain')).toMatch(
+    /^No cluster runs in \S+\n$/,
+  );
 });
 
 test.each([
@@ -89,26 +99,32 @@ test.each([
     async () =>
       join(
         scratch,
-        (await sh(clone, 'node scripts/setup.mjs; npm pack --silent --pack-destination ..')).trim().split('\n').at(-1),
+        (await sh(clone, 'node scripts/setup.mjs; npm pack --silent --pack-destination ..'))
+          .trim()
+          .split('\n')
+          .at(-1),
       ),
   ],
   ['a git URL', async () => `git+file://${clone}`],
-])(`installed from %s on Node ${NODE}, the command and the typed library work`, async (name, source) => {
-  const home = join(scratch, name);
-  const data = noise(1, 5_000_000);
-  await mkdir(home);
-  await sh(home, `npm install --prefix . '${await source()}'`);
-  onTestFinished(() => sh(home, 'node_modules/.bin/dirpath down'));
-  await writeFile(join(home, 'original'), data);
-  await sh(
-    home,
-    'PATH="$PWD/node_modules/.bin:$PATH"; dirpath up --detach; dirpath put original /copy; dirpath get /copy back',
-  );
-  expect((await readFile(join(home, 'back'))).equals(data)).toBe(true);
+])(
+  `installed from %s on Node ${NODE}, the command and the typed library work`,
+  async (name, source) => {
+    const home = join(scratch, name);
+    const data = noise(1, 5_000_000);
+    await mkdir(home);
+    await sh(home, `npm install --prefix . '${await source()}'`);
+    onTestFinished(() => sh(home, 'node_modules/.bin/dirpath down'));
+    await writeFile(join(home, 'original'), data);
+    await sh(
+      home,
+      'PATH="$PWD/node_modules/.bin:$PATH"; dirpath up --detach; dirpath put original /copy; dirpath get /copy back',
+    );
+    expect((await readFile(join(home, 'back'))).equals(data)).toBe(true);
 
-  await writeFile(join(home, 'program.mts'), PROGRAM);
-  const flags = `--strict --module nodenext --target es2022 --types node --typeRoots '${ROOT}/node_modules/@types'`;
-  expect(await sh(home, `'${ROOT}/node_modules/.bin/tsc' ${flags} program.mts; node program.mjs`)).toBe(
-    '5000000 EINVAL\n',
-  );
-});
+    await writeFile(join(home, 'program.mts'), PROGRAM);
+    const flags = `--strict --module nodenext --target es2022 --types node --typeRoots '${ROOT}/node_modules/@types'`;
+    expect(
+      await sh(home, `'${ROOT}/node_modules/.bin/tsc' ${flags} program.mts; node program.mjs`),
+    ).toBe('5000000 EINVAL\n');
+  },
+);

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { ROLES } from '../../core/table.ts';
+import { ROLES } from '../../core/cluster/table.ts';
 import { inspect } from '../../operator/runtime/local/processes.ts';
 import { CLI, LocalCluster } from '../support/local-cluster.ts';
 import { kill, manifestOf, seed, serverPids, startForTest, storedTable } from './operator.ts';
@@ -14,12 +14,23 @@ const refusal = (message: string) => ({ code: 1, stderr: expect.stringContaining
 test('up in the foreground suggests what to try, and SIGINT stops every server', async () => {
   const cluster = await LocalCluster.create();
   onTestFinished(() => cluster.remove());
-  const up = spawn(process.execPath, [CLI, '--dir', cluster.directory, 'up', '--mds', '1', '--osd', '1']);
+  const up = spawn(process.execPath, [
+    CLI,
+    '--dir',
+    cluster.directory,
+    'up',
+    '--mds',
+    '1',
+    '--osd',
+    '1',
+  ]);
   const exit = once(up, 'exit');
   expect(String(await once(up.stdout, 'data'))).toContain('put README.md');
   const pids = Object.values(await serverPids(cluster));
   expect(pids).toHaveLength(3);
-  expect(await cluster.attempt('up', '--mds', '2')).toMatchObject(refusal(`already running (pid ${up.pid})`));
+  expect(await cluster.attempt('up', '--mds', '2')).toMatchObject(
+    refusal(`already running (pid ${up.pid})`),
+  );
 
   const metrics = `http://${JSON.parse(await readFile(join(cluster.directory, 'operator.json'), 'utf8')).httpAddress}/metrics`;
   expect(await (await fetch(metrics)).text()).toContain(
@@ -34,7 +45,8 @@ test('up in the foreground suggests what to try, and SIGINT stops every server',
 test('bad manifests and files of unknown formats are refused by name, and change nothing', async () => {
   const cluster = await LocalCluster.create();
   onTestFinished(() => cluster.remove());
-  const attempt = async (command: string, text: string) => cluster.attempt(command, '-f', await cluster.manifest(text));
+  const attempt = async (command: string, text: string) =>
+    cluster.attempt(command, '-f', await cluster.manifest(text));
   expect(await attempt('up', manifestOf({ cluster: { copys: 1 } }))).toMatchObject(
     refusal('spec.copys: unknown field'),
   );
@@ -42,13 +54,18 @@ test('bad manifests and files of unknown formats are refused by name, and change
   expect(await attempt('apply', manifestOf())).toMatchObject(refusal('there is no local cluster'));
   expect(existsSync(cluster.directory)).toBe(false);
 
-  await cluster.run('up', '--detach', '-f', await cluster.manifest(manifestOf({ mds: 1, cluster: { copies: 1 } })));
+  await cluster.run(
+    'up',
+    '--detach',
+    '-f',
+    await cluster.manifest(manifestOf({ mds: 1, cluster: { copies: 1 } })),
+  );
   await cluster.run('down');
   const stored = join(cluster.directory, 'spec/manifests.json');
   const before = await readFile(stored, 'utf8');
-  expect(await attempt('apply', manifestOf({ mds: 3, cluster: { slots: { mds: 8 } } }))).toMatchObject(
-    refusal('spec.slots: is immutable'),
-  );
+  expect(
+    await attempt('apply', manifestOf({ mds: 3, cluster: { slots: { mds: 8 } } })),
+  ).toMatchObject(refusal('spec.slots: is immutable'));
   expect(await attempt('apply', manifestOf().replace('demo', 'other'))).toMatchObject(
     refusal('metadata.name: this directory holds'),
   );
@@ -58,7 +75,9 @@ test('bad manifests and files of unknown formats are refused by name, and change
   for (const file of ['servers/demo-mds-0/member.json', 'tables/osd.json', 'spec/manifests.json']) {
     const path = join(cluster.directory, file);
     await writeFile(path, (await readFile(path, 'utf8')).replace('"format":1', '"format":2'));
-    expect(await cluster.attempt('up', '--detach')).toMatchObject(refusal('format 2, and this release reads 1'));
+    expect(await cluster.attempt('up', '--detach')).toMatchObject(
+      refusal('format 2, and this release reads 1'),
+    );
     await cluster.run('down');
   }
 });
@@ -68,7 +87,8 @@ test('after kill -9 of everything, up moves nothing; without its tables, it take
   const expectFiles = await seed(cluster);
   await cluster.run('scale', 'mds', '2');
   await cluster.run('wait');
-  const slots = () => Promise.all(ROLES.map(async (tier) => (await storedTable(cluster, tier)).slots));
+  const slots = () =>
+    Promise.all(ROLES.map(async (tier) => (await storedTable(cluster, tier)).slots));
   const before = await slots();
   await kill(await cluster.operatorPid(), ...Object.values(await serverPids(cluster)));
   await cluster.run('up', '--detach');
@@ -91,9 +111,16 @@ test('down needs no operator, and spares a process that got the pid of a server'
   await kill(await cluster.operatorPid(), killed);
   const stranger = spawn(process.execPath, ['-e', 'setInterval(() => {}, 1000)']);
   onTestFinished(() => void stranger.kill());
-  for (const file of ['operator.json', 'processes/demo-mds-0.json', 'servers/demo-mds-0/endpoint.json']) {
+  for (const file of [
+    'operator.json',
+    'processes/demo-mds-0.json',
+    'servers/demo-mds-0/endpoint.json',
+  ]) {
     const path = join(cluster.directory, file);
-    await writeFile(path, JSON.stringify({ ...JSON.parse(await readFile(path, 'utf8')), pid: stranger.pid }));
+    await writeFile(
+      path,
+      JSON.stringify({ ...JSON.parse(await readFile(path, 'utf8')), pid: stranger.pid }),
+    );
   }
   process.kill(others['demo-osd-0'] as number, 'SIGSTOP');
   await cluster.run('down');

@@ -6,7 +6,12 @@ import type { Stage } from './stage.ts';
 export const SMALL_EXAMPLE = join(import.meta.dirname, '../../crds/examples/small.yaml');
 
 export function localStage(cluster: LocalCluster): Stage {
-  const env = { ...process.env, DIRPATH_CONNECT: cluster.connectionFile, NODE: process.execPath, CLI };
+  const env = {
+    ...process.env,
+    DIRPATH_CONNECT: cluster.connectionFile,
+    NODE: process.execPath,
+    CLI,
+  };
   const commands = 'node() { "$NODE" "$@"; }; dirpath() { "$NODE" "$CLI" "$@"; }';
   return {
     spawn: (script) => spawn('sh', ['-c', `${commands}; ${script}`], { cwd: cluster.scratch, env }),

@@ -1,9 +1,17 @@
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { holdersOf, ROLES } from '../../core/table.ts';
+import { holdersOf, ROLES } from '../../core/cluster/table.ts';
 import { localStage } from './local-stage.ts';
-import { conditionOf, kill, manifestOf, seed, serverPids, startForTest, storedTable } from './operator.ts';
+import {
+  conditionOf,
+  kill,
+  manifestOf,
+  seed,
+  serverPids,
+  startForTest,
+  storedTable,
+} from './operator.ts';
 import { underLoad } from './stage.ts';
 
 test('an operator killed in the middle of a move adopts the servers and finishes it', async () => {
@@ -18,13 +26,18 @@ test('an operator killed in the middle of a move adopts the servers and finishes
   expect(await isMoving()).toBe(true);
   const pids = await serverPids(cluster);
 
-  await cluster.run('up', '--detach', '-f', await cluster.manifest(manifestOf({ osd: { replicas: 3 } })));
+  await cluster.run(
+    'up',
+    '--detach',
+    '-f',
+    await cluster.manifest(manifestOf({ osd: { replicas: 3 } })),
+  );
   await cluster.run('wait');
   expect(await serverPids(cluster)).toMatchObject(pids);
   const { members, slots } = await storedTable(cluster, 'osd');
-  expect(members.map(({ id }) => slots.filter((slot) => holdersOf(slot).includes(id)).length).sort()).toEqual([
-    21, 21, 22,
-  ]);
+  expect(
+    members.map(({ id }) => slots.filter((slot) => holdersOf(slot).includes(id)).length).sort(),
+  ).toEqual([21, 21, 22]);
   await expectFiles();
 });
 
@@ -34,7 +47,9 @@ test('while the operator is suspended clients go on and wait does not return; af
   const [before, operator] = [await tables(), await cluster.operatorPid()];
   process.kill(operator, 'SIGSTOP');
   await underLoad(localStage(cluster), 'a suspended operator', async () => {
-    expect((await cluster.attempt('wait', '--timeout', '4')).stderr).toContain('the operator does not answer');
+    expect((await cluster.attempt('wait', '--timeout', '4')).stderr).toContain(
+      'the operator does not answer',
+    );
   });
   process.kill(operator, 'SIGCONT');
   await cluster.run('wait');
@@ -44,13 +59,19 @@ test('while the operator is suspended clients go on and wait does not return; af
 test('a frozen server is failed over and gets its slots back, and a killed one is started again', async () => {
   const cluster = await startForTest(manifestOf({ mds: 3 }));
   const pids = await serverPids(cluster);
-  const holders = async () => (await storedTable(cluster, 'mds')).slots.map((slot) => holdersOf(slot).sort());
+  const holders = async () =>
+    (await storedTable(cluster, 'mds')).slots.map((slot) => holdersOf(slot).sort());
   const before = await holders();
   await underLoad(localStage(cluster), 'a frozen MDS', async () => {
     process.kill(pids['demo-mds-0'] as number, 'SIGSTOP');
-    await expect.poll(async () => (await storedTable(cluster, 'mds')).members[0]?.state).toBe('down');
+    await expect
+      .poll(async () => (await storedTable(cluster, 'mds')).members[0]?.state)
+      .toBe('down');
   });
-  expect(await conditionOf(cluster, 'Redundant')).toMatchObject({ status: 'False', reason: 'CopiesMissing' });
+  expect(await conditionOf(cluster, 'Redundant')).toMatchObject({
+    status: 'False',
+    reason: 'CopiesMissing',
+  });
   await underLoad(localStage(cluster), 'a resumed MDS and a killed OSD', async () => {
     process.kill(pids['demo-mds-0'] as number, 'SIGCONT');
     await kill(pids['demo-osd-1']);
@@ -65,10 +86,16 @@ test('restartedAt restarts every server under load', async () => {
   const cluster = await startForTest(manifestOf());
   const before = Object.values(await serverPids(cluster));
   await underLoad(localStage(cluster), 'a rolling restart', async () => {
-    await cluster.run('apply', '-f', await cluster.manifest(manifestOf({ cluster: { restartedAt: 'now' } })));
+    await cluster.run(
+      'apply',
+      '-f',
+      await cluster.manifest(manifestOf({ cluster: { restartedAt: 'now' } })),
+    );
     await cluster.run('wait');
   });
-  expect(Object.values(await serverPids(cluster)).filter((pid) => !before.includes(pid))).toHaveLength(6);
+  expect(
+    Object.values(await serverPids(cluster)).filter((pid) => !before.includes(pid)),
+  ).toHaveLength(6);
   await cluster.run('fsck');
 });
 
@@ -78,7 +105,9 @@ test('slots whose only copy is destroyed wait, until the loss is accepted', asyn
   const lost = (await storedTable(cluster, 'osd')).members[1]?.id as string;
   await cluster.run('down');
   await rm(join(cluster.directory, 'servers/demo-osd-1'), { recursive: true });
-  expect((await cluster.attempt('up', '--detach')).stderr).toContain(`bring back demo-osd-1 (member ${lost})`);
+  expect((await cluster.attempt('up', '--detach')).stderr).toContain(
+    `bring back demo-osd-1 (member ${lost})`,
+  );
 
   await cluster.run('accept-loss', lost);
   await cluster.run('wait');
@@ -92,7 +121,9 @@ test('a full disk and too few members show in the conditions, and clear again', 
     status: 'False',
     message: expect.stringContaining(`${2 ** 50} bytes`),
   });
-  expect((await cluster.attempt('wait', '--timeout', '1')).stderr).toContain('1 mds server cannot hold 2 copies');
+  expect((await cluster.attempt('wait', '--timeout', '1')).stderr).toContain(
+    '1 mds server cannot hold 2 copies',
+  );
   await cluster.run('apply', '-f', await cluster.manifest(manifestOf()));
   await cluster.run('wait');
   expect((await conditionOf(cluster, 'SpaceAvailable'))?.status).toBe('True');

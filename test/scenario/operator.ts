@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { parseTable, type Role, type Table } from '../../core/table.ts';
+import { parseTable, type Role, type Table } from '../../core/cluster/table.ts';
 import { API_VERSION } from '../../operator/api/resources.ts';
 import { inspect } from '../../operator/runtime/local/processes.ts';
 import { localConditions } from '../../operator/runtime/local/progress.ts';
@@ -38,7 +38,9 @@ export async function startForTest(manifest: string): Promise<LocalCluster> {
 }
 
 export async function storedTable(cluster: LocalCluster, tier: Role): Promise<Table> {
-  return parseTable(JSON.parse(await readFile(join(cluster.directory, 'tables', `${tier}.json`), 'utf8')));
+  return parseTable(
+    JSON.parse(await readFile(join(cluster.directory, 'tables', `${tier}.json`), 'utf8')),
+  );
 }
 
 export async function conditionOf(cluster: LocalCluster, type: string) {
@@ -47,7 +49,9 @@ export async function conditionOf(cluster: LocalCluster, type: string) {
 
 /** By server name. */
 export async function serverPids(cluster: LocalCluster): Promise<Record<string, number>> {
-  return Object.fromEntries((await cluster.status()).members.flatMap(({ name, pid }) => (pid ? [[name, pid]] : [])));
+  return Object.fromEntries(
+    (await cluster.status()).members.flatMap(({ name, pid }) => (pid ? [[name, pid]] : [])),
+  );
 }
 
 export async function kill(...pids: (number | undefined)[]): Promise<void> {
@@ -68,7 +72,8 @@ export async function seed(cluster: LocalCluster): Promise<() => Promise<void>> 
   }
   return async () => {
     const reader = await cluster.connect();
-    for (const { folder, content } of files) expect(content.equals(await reader.readFile(`${folder}/file`))).toBe(true);
+    for (const { folder, content } of files)
+      expect(content.equals(await reader.readFile(`${folder}/file`))).toBe(true);
     await cluster.run('fsck');
   };
 }

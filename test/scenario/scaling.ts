@@ -21,7 +21,9 @@ const STEPS = [
 async function scaleTo(stage: Stage, role: 'mds' | 'osd', replicas: number): Promise<void> {
   const startedAt = performance.now();
   await stage.scale(role, replicas);
-  console.log(`${role} scaled to ${replicas} in ${((performance.now() - startedAt) / 1000).toFixed(1)} s`);
+  console.log(
+    `${role} scaled to ${replicas} in ${((performance.now() - startedAt) / 1000).toFixed(1)} s`,
+  );
   const members = (await statusOn(stage)).members.filter((member) => member.role === role);
   expect(members.map(({ state }) => state)).toEqual(Array(replicas).fill('active'));
   for (const { primaries, entries } of members) {
@@ -30,14 +32,21 @@ async function scaleTo(stage: Stage, role: 'mds' | 'osd', replicas: number): Pro
   }
 }
 
-/** Copies a real tree into the small example cluster, scales both tiers under load, and reads everything back. */
+/**
+ * Copies a real tree into the small example cluster, scales both tiers under load, and reads
+ * everything back.
+ */
 export async function copyScaleAndCompare(stage: Stage, tree: typeof WHOLE_PROJECT): Promise<void> {
   // The test runner keeps changing its own cache.
   const archive = spawn('tar', ['-c', '--exclude=.vite*', ...tree.folders], {
     cwd: PROJECT,
     stdio: ['ignore', 'pipe', 'inherit'],
   });
-  const files = await shell(stage, 'mkdir tree && tar -x -C tree && find tree -type f | wc -l', archive.stdout);
+  const files = await shell(
+    stage,
+    'mkdir tree && tar -x -C tree && find tree -type f | wc -l',
+    archive.stdout,
+  );
   expect(Number(files)).toBeGreaterThanOrEqual(tree.leastFiles);
   await shell(stage, 'dirpath put -r tree /tree');
 
@@ -52,9 +61,15 @@ export async function copyScaleAndCompare(stage: Stage, tree: typeof WHOLE_PROJE
 }
 
 export async function expectTreeIntact(stage: Stage): Promise<void> {
-  await shell(stage, 'dirpath get -r /tree back && diff -r tree back && rm -rf back && dirpath fsck');
+  await shell(
+    stage,
+    'dirpath get -r /tree back && diff -r tree back && rm -rf back && dirpath fsck',
+  );
 }
 
 export function scrape(stage: Stage, url: string): Promise<string> {
-  return shell(stage, `node --input-type=module -e 'console.log(await (await fetch("${url}")).text())'`);
+  return shell(
+    stage,
+    `node --input-type=module -e 'console.log(await (await fetch("${url}")).text())'`,
+  );
 }

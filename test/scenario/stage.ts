@@ -6,11 +6,14 @@ import { join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { expect } from 'vitest';
-import type { Status } from '../../client/status.ts';
+import type { Status } from '../../client/admin/status.ts';
 
 /** A running cluster, and a place where its clients run: this machine, or a pod. */
 export interface Stage {
-  /** Runs a script in a scratch directory, with `node` and `dirpath` on the path and DIRPATH_CONNECT set. */
+  /**
+   * Runs a script in a scratch directory, with `node` and `dirpath` on the path and DIRPATH_CONNECT
+   * set.
+   */
   spawn(script: string): ChildProcessWithoutNullStreams;
   /** The client library, as a script there can import it. */
   library: string;
@@ -19,7 +22,11 @@ export interface Stage {
 }
 
 async function outputOf(child: ChildProcessWithoutNullStreams, what: string): Promise<string> {
-  const [stdout, stderr, [code]] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'close')]);
+  const [stdout, stderr, [code]] = await Promise.all([
+    text(child.stdout),
+    text(child.stderr),
+    once(child, 'close'),
+  ]);
   if (code !== 0) throw new Error(`${what} exited with ${code}:\n${stderr}${stdout.slice(-4000)}`);
   return stdout;
 }
@@ -37,8 +44,15 @@ export async function statusOn(stage: Stage): Promise<Status> {
   return JSON.parse(await shell(stage, 'dirpath status --json'));
 }
 
-/** Fails if a client that writes throughout `disturb` sees an error, or does not get back what it wrote. */
-export async function underLoad(stage: Stage, what: string, disturb: () => Promise<unknown>): Promise<void> {
+/**
+ * Fails if a client that writes throughout `disturb` sees an error, or does not get back what it
+ * wrote.
+ */
+export async function underLoad(
+  stage: Stage,
+  what: string,
+  disturb: () => Promise<unknown>,
+): Promise<void> {
   const source = await readFile(join(import.meta.dirname, 'writer.ts'), 'base64');
   const writer = stage.spawn(
     `echo ${source} | base64 -d > writer.mts && node writer.mts '${stage.library}' /load-${randomUUID()}`,
@@ -54,5 +68,7 @@ export async function underLoad(stage: Stage, what: string, disturb: () => Promi
   }
   const { files, longestWriteMs } = JSON.parse((await output).trim().split('\n').at(-1) as string);
   expect(files).toBeGreaterThan(0);
-  console.log(`${what}: ${files} files written and read back; the longest write took ${longestWriteMs} ms`);
+  console.log(
+    `${what}: ${files} files written and read back; the longest write took ${longestWriteMs} ms`,
+  );
 }

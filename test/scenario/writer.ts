@@ -1,5 +1,6 @@
-// A client that keeps writing until its standard input ends, and then reads everything back. Any error ends it.
-// It is copied to where the clients run, so it imports nothing of the project but the library that it is told of.
+// A client that keeps writing until its standard input ends, and then reads everything back. Any
+// error ends it. It is copied to where the clients run, so it imports nothing of the project but
+// the library that it is told of.
 import { createHash } from 'node:crypto';
 import type * as Library from '../../client/index.ts';
 
@@ -15,7 +16,10 @@ const client = await connect(process.env.DIRPATH_CONNECT as string);
 
 const pathOf = (number: number): string => `${root}/${number % DIRECTORIES}/${number}`;
 const contentOf = (number: number): Buffer =>
-  Buffer.alloc(SIZES[number % SIZES.length] as number, createHash('sha256').update(pathOf(number)).digest());
+  Buffer.alloc(
+    SIZES[number % SIZES.length] as number,
+    createHash('sha256').update(pathOf(number)).digest(),
+  );
 
 let files = 0;
 let longestWriteMs = 0;
@@ -36,12 +40,14 @@ async function write(): Promise<void> {
 
 async function verify(lane: number): Promise<void> {
   for (let number = lane; number < files; number += LANES) {
-    if (!contentOf(number).equals(await client.readFile(pathOf(number)))) throw new Error(`${pathOf(number)} differs`);
+    if (!contentOf(number).equals(await client.readFile(pathOf(number))))
+      throw new Error(`${pathOf(number)} differs`);
     if (number % 16 === 0) await client.stat(`${root}/made-${number}`);
   }
 }
 
-for (let number = 0; number < DIRECTORIES; number++) await client.mkdir(`${root}/${number}`, { recursive: true });
+for (let number = 0; number < DIRECTORIES; number++)
+  await client.mkdir(`${root}/${number}`, { recursive: true });
 console.log('writing');
 await Promise.all(Array.from({ length: LANES }, write));
 await Promise.all(Array.from({ length: LANES }, (_, lane) => verify(lane)));

@@ -5,22 +5,23 @@ import * as net from 'node:net';
 import { join } from 'node:path';
 import * as tls from 'node:tls';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { openCluster } from '../../client/connect.ts';
 import type { ConnectionFile, FileHandle } from '../../client/index.ts';
-import { keyOf } from '../../core/connection-file.ts';
-import { exchangeKeyRecords } from '../../core/key-records.ts';
-import { clusterKeyOf, type Keyring } from '../../core/keyring.ts';
-import { clientKey, deriveKey, formatKey } from '../../core/keys.ts';
-import { READ } from '../../core/permissions.ts';
+import { openCluster } from '../../client/library/connect.ts';
+import { splitAddress } from '../../core/address.ts';
+import { READ } from '../../core/filesystem/permissions.ts';
+import { capacity, exchangeKeyRecords } from '../../core/protocol/control-procedures.ts';
 import { resolve } from '../../core/protocol/index-operations.ts';
 import { lookup, readLayout } from '../../core/protocol/mds-operations.ts';
 import { readChunk } from '../../core/protocol/osd-operations.ts';
-import { splitAddress, systemEnvironment } from '../../core/system-environment.ts';
-import { connectTls, tlsServer } from '../../core/tls.ts';
+import { keyOf } from '../../core/security/connection-file.ts';
+import { clusterKeyOf, type Keyring } from '../../core/security/keyring.ts';
+import { clientKey, deriveKey, formatKey } from '../../core/security/keys.ts';
+import { connectTls, tlsServer } from '../../core/security/tls.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
 import { ConnectionPool } from '../../core/wire/pool.ts';
-import { CHUNK_GRANT_MS, Grants } from '../../node/server/grants.ts';
-import { CERTIFICATE_LIFE_MS } from '../../operator/plan/rotation.ts';
-import { issueCertificates } from '../../operator/reconcile/issuer.ts';
+import { CHUNK_GRANT_MS, Grants } from '../../node/service/grants.ts';
+import { CERTIFICATE_LIFE_MS } from '../../operator/plan/servers/rotation.ts';
+import { issueCertificates } from '../../operator/reconcile/keys/issuer.ts';
 import { kill, manifestOf, serverPids } from '../scenario/operator.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
 import { clientOf, connectionIn, expectRefused, keyringOn, ROOT, shownBy } from './local.ts';
@@ -63,19 +64,23 @@ function poolOf(connection: ConnectionFile): ConnectionPool {
   return pool;
 }
 
-const ask = (pool: ConnectionPool, address: string) => pool.call({ address }, 'control', 'capacity', null);
+const ask = (pool: ConnectionPool, address: string) => pool.call({ address }, capacity, null);
 const fails = (work: Promise<unknown>, code: string, message = /./) =>
   expect(work).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
 
 async function expectFailure(message: RegExp, ...args: string[]): Promise<void> {
-  expect(await local.attempt(...args)).toMatchObject({ code: 1, stderr: expect.stringMatching(message) });
+  expect(await local.attempt(...args)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(message),
+  });
 }
 
 /** A relay of the test's own in front of the index. Resolves with its address. */
 async function relay(join: (near: net.Socket, far: net.Socket) => void): Promise<string> {
   const server = net.createServer((near) => {
     const far = net.connect(splitAddress(admin.servers[0]));
-    for (const socket of [near, far]) socket.on('error', () => {}).on('close', () => [near.destroy(), far.destroy()]);
+    for (const socket of [near, far])
+      socket.on('error', () => {}).on('close', () => [near.destroy(), far.destroy()]);
     join(near, far);
   });
   onTestFinished(() => void server.close());
@@ -86,13 +91,17 @@ async function relay(join: (near: net.Socket, far: net.Socket) => void): Promise
 describe('every server refuses', () => {
   const byEach = async (connection: ConnectionFile, reason: RegExp): Promise<void> => {
     expect(admin.servers).toHaveLength(3);
-    for (const server of admin.servers) await expectRefused({ ...connection, servers: [server] }, reason);
+    for (const server of admin.servers)
+      await expectRefused({ ...connection, servers: [server] }, reason);
   };
 
   test('the right key without TLS', () => byEach({ ...admin, tls: undefined }, /requires TLS/));
 
   test('the right certificate with a wrong or damaged key', async () => {
-    await byEach({ ...admin, key: formatKey(clientKey(randomBytes(32), 'admin')) }, /key was refused/);
+    await byEach(
+      { ...admin, key: formatKey(clientKey(randomBytes(32), 'admin')) },
+      /key was refused/,
+    );
     await byEach({ ...admin, key: 'dirpath1.e30.e30' }, /key is damaged/);
   });
 
@@ -113,7 +122,12 @@ describe('every server refuses', () => {
         [{}, 'certificate is not trusted'],
         [{ cert, key }, 'malformed login'],
       ] as const) {
-        const socket = tls.connect({ ...splitAddress(server), ca, ...shown, checkServerIdentity: () => undefined });
+        const socket = tls.connect({
+          ...splitAddress(server),
+          ca,
+          ...shown,
+          checkServerIdentity: () => undefined,
+        });
         let answer = '';
         socket.on('error', () => {}).on('data', (bytes) => (answer += bytes));
         if ('cert' in shown) socket.write(request);
@@ -126,7 +140,13 @@ describe('every server refuses', () => {
 
   test('anything older than TLS 1.3', async () => {
     const { authority: ca, certificate: cert, privateKey: key } = admin.tls;
-    const socket = tls.connect({ ...splitAddress(admin.servers[0]), ca, cert, key, maxVersion: 'TLSv1.2' });
+    const socket = tls.connect({
+      ...splitAddress(admin.servers[0]),
+      ca,
+      cert,
+      key,
+      maxVersion: 'TLSv1.2',
+    });
     await expect(once(socket, 'secureConnect')).rejects.toThrow(/protocol version/);
   });
 });
@@ -140,7 +160,9 @@ describe('the connection', () => {
     });
     expect(await ask(poolOf(admin), address)).toHaveProperty('freeBytes');
     expect(seen.length).toBeGreaterThan(0);
-    expect(Buffer.concat(seen).toString('latin1')).not.toMatch(/protocols|admin|capacity|freeBytes/);
+    expect(Buffer.concat(seen).toString('latin1')).not.toMatch(
+      /protocols|admin|capacity|freeBytes/,
+    );
   });
 
   test('fails at a relay that opens it, even with both certificates', async () => {
@@ -167,7 +189,11 @@ describe('the connection', () => {
       () => [server],
     );
     onTestFinished(() => listener.close());
-    await fails(ask(poolOf({ ...admin, tls: client }), listener.address), 'EKEYREJECTED', /CERT_HAS_EXPIRED/);
+    await fails(
+      ask(poolOf({ ...admin, tls: client }), listener.address),
+      'EKEYREJECTED',
+      /CERT_HAS_EXPIRED/,
+    );
   });
 });
 
@@ -205,14 +231,14 @@ describe('a created key', () => {
       'child',
       '-',
     );
-    await fails(exchangeKeyRecords(poolOf(full), { address: admin.servers[0] }, []), 'EPERM');
+    await fails(poolOf(full).call({ address: admin.servers[0] }, exchangeKeyRecords, []), 'EPERM');
 
     await local.run('revoke-key', 'full');
     const target = { address: admin.servers[0] };
-    const records = await exchangeKeyRecords(poolOf(admin), target, []);
-    await exchangeKeyRecords(
-      poolOf(admin),
+    const records = await poolOf(admin).call(target, exchangeKeyRecords, []);
+    await poolOf(admin).call(
       target,
+      exchangeKeyRecords,
       records.map((record) => ({ ...record, revoked: false })),
     );
     await fails(ask(poolOf(full), target.address), 'EKEYREJECTED', /revoked/);
@@ -251,7 +277,9 @@ describe('a created key', () => {
         .then((client) => client.open('/team/file'))
         .catch((error) => (/expired/.test(error.message) ? undefined : Promise.reject(error)));
     }
-    await expect.poll(() => handle.read(0, 50_000).catch(String)).toMatch(/the key brief expired at/);
+    await expect
+      .poll(() => handle.read(0, 50_000).catch(String))
+      .toMatch(/the key brief expired at/);
     await expectRefused(file, /the key brief expired at/);
     await createKey('brief', '--expires-in', '2h');
     expect(await handle.read(0, 50_000)).toEqual(CONTENT);
@@ -266,7 +294,11 @@ describe('a created key', () => {
     try {
       await kill(pids['demo-osd-0']);
       expect(await local.run('revoke-key', 'leaked')).toContain('No answer from demo-osd-0');
-      await fails(handle.write(0, Buffer.from('late')), 'EKEYREJECTED', /the key leaked has been revoked/);
+      await fails(
+        handle.write(0, Buffer.from('late')),
+        'EKEYREJECTED',
+        /the key leaked has been revoked/,
+      );
     } finally {
       process.kill(operator, 'SIGCONT');
     }
@@ -283,7 +315,9 @@ describe('a created key', () => {
     await local.run('down');
     await local.run('up', '--detach');
     expect(await outcomes()).toEqual(everywhere);
-    expect(await (await clientOf(join(local.scratch, 'reader.json'))).readFile('/file')).toEqual(CONTENT);
+    expect(await (await clientOf(join(local.scratch, 'reader.json'))).readFile('/file')).toEqual(
+      CONTENT,
+    );
   });
 });
 
@@ -294,10 +328,20 @@ test('an OSD serves a chunk only against a grant that is genuine, unexpired and 
   ];
   onTestFinished(() => void [cluster.close(), other.close()]);
   const name = Buffer.from('file');
-  const { target } = await cluster.call(resolve, { caller: ROOT, from: null, steps: [Buffer.from('team')] });
-  const file = await cluster.call(lookup, { directory: cluster.locate(target, name), name, access: READ });
-  const [{ chunk: id, grant }] = (await cluster.call(readLayout, { file, offset: 0, length: 1 })).extents;
-  const read = (grant: Buffer, via = cluster) => via.call(readChunk, { chunk: { id, grant }, offset: 0, length: 12 });
+  const { target } = await cluster.call(resolve, {
+    caller: ROOT,
+    from: null,
+    steps: [Buffer.from('team')],
+  });
+  const file = await cluster.call(lookup, {
+    directory: cluster.locate(target, name),
+    name,
+    access: READ,
+  });
+  const [{ chunk: id, grant }] = (await cluster.call(readLayout, { file, offset: 0, length: 1 }))
+    .extents;
+  const read = (grant: Buffer, via = cluster) =>
+    via.call(readChunk, { chunk: { id, grant }, offset: 0, length: 12 });
   const signed = (key: Buffer, ageMs: number, chunk = id) =>
     new Grants(key, { ...systemEnvironment.clock, wallMs: () => Date.now() - ageMs }).forChunk(
       cluster.claims,
@@ -306,7 +350,8 @@ test('an OSD serves a chunk only against a grant that is genuine, unexpired and 
     ).grant;
   const grantKey = Buffer.from(keyring.grantKey, 'hex');
 
-  for (const good of [grant, signed(grantKey, 0)]) expect(String(await read(good))).toBe('confidential');
+  for (const good of [grant, signed(grantKey, 0)])
+    expect(String(await read(good))).toBe('confidential');
   const expired = signed(grantKey, CHUNK_GRANT_MS + 1000);
   await fails(read(expired), 'EKEYEXPIRED');
   const prolonged = Buffer.concat([expired.subarray(0, 16), grant.subarray(16)]);
@@ -316,8 +361,11 @@ test('an OSD serves a chunk only against a grant that is genuine, unexpired and 
     signed(clusterKeyOf(keyring.current), 0),
     signed(grantKey, 0, id + 4096),
   ];
-  for (const bad of [...forged, Buffer.alloc(grant.length)]) await fails(read(bad), 'EACCES', /grant is not valid/);
-  await expect(read(Buffer.alloc(0))).rejects.toMatchObject({ code: expect.stringMatching(/EACCES|EINVAL/) });
+  for (const bad of [...forged, Buffer.alloc(grant.length)])
+    await fails(read(bad), 'EACCES', /grant is not valid/);
+  await expect(read(Buffer.alloc(0))).rejects.toMatchObject({
+    code: expect.stringMatching(/EACCES|EINVAL/),
+  });
   await fails(read(grant, other), 'EACCES', /grant is not valid/);
 });
 
@@ -334,7 +382,10 @@ test('a damaged key file changes nothing, and no secret is in logs, status, metr
   expect(shown['demo-index-0.log']).toMatch(/requires TLS[\s\S]*revoked/);
 
   const swapped = join(local.scratch, 'swapped.json');
-  await writeFile(swapped, JSON.stringify({ ...admin, tls: { ...admin.tls, certificate: admin.tls.privateKey } }));
+  await writeFile(
+    swapped,
+    JSON.stringify({ ...admin, tls: { ...admin.tls, certificate: admin.tls.privateKey } }),
+  );
   shown.error = (await local.attempt('--connect', swapped, 'ls', '/')).stderr;
   expect(shown.error).toContain('is not a connection file: tls: is not an authority');
   const spellings = spellingsOf([keyring], [admin, ...created]);
@@ -347,7 +398,10 @@ test('without its key file a stopped cluster gets all new secrets, and keeps its
   await local.run('down');
   await rm(join(local.directory, 'cluster.key'));
   await local.run('up', '--detach');
-  expectNoSecret({ keyring: JSON.stringify(await keyringOn(local)) }, [keyring.grantKey, keyring.current.clusterKey]);
+  expectNoSecret({ keyring: JSON.stringify(await keyringOn(local)) }, [
+    keyring.grantKey,
+    keyring.current.clusterKey,
+  ]);
   await expectRefused(admin, /certificate is not trusted/);
   expect(await (await clientOf(local.connectionFile)).readFile('/team/file')).toEqual(CONTENT);
   expect(await local.run('list-keys')).toMatch(/leaked +revoked/);

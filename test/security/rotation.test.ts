@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import type { ConnectionFile, FileHandle } from '../../client/index.ts';
 import type { TlsIdentity } from '../../core/environment.ts';
-import type { Keyring } from '../../core/keyring.ts';
-import { CERTIFICATE_LIFE_MS } from '../../operator/plan/rotation.ts';
-import { issueCertificates } from '../../operator/reconcile/issuer.ts';
+import type { Keyring } from '../../core/security/keyring.ts';
+import { CERTIFICATE_LIFE_MS } from '../../operator/plan/servers/rotation.ts';
+import { issueCertificates } from '../../operator/reconcile/keys/issuer.ts';
 import { apply as applyFile } from '../../operator/runtime/local/commands.ts';
 import { pathsOf } from '../../operator/runtime/local/files.ts';
 import { findServers } from '../../operator/runtime/local/server-process.ts';
@@ -30,7 +30,11 @@ const connections: ConnectionFile[] = [];
 beforeAll(async () => {
   local = await LocalCluster.start(manifestOf({ cluster: { logLevel: 'debug' } }));
   pids = await serverPids();
-  handle = await (await local.connect({ user: ROOT })).open('/open', { write: true, read: true, create: true });
+  handle = await (await local.connect({ user: ROOT })).open('/open', {
+    write: true,
+    read: true,
+    create: true,
+  });
   await settled();
 });
 afterAll(() => local?.remove());
@@ -42,11 +46,16 @@ async function serverPids(): Promise<Record<string, number>> {
 }
 
 async function apply(security: object): Promise<void> {
-  const manifest = manifestOf({ cluster: { logLevel: 'debug', security: { overlapSeconds: 0, ...security } } });
+  const manifest = manifestOf({
+    cluster: { logLevel: 'debug', security: { overlapSeconds: 0, ...security } },
+  });
   await applyFile(pathsOf(local.directory), await local.manifest(manifest));
 }
 
-/** Resolves with the connection file before this change, once no server has restarted and the open file still works. */
+/**
+ * Resolves with the connection file before this change, once no server has restarted and the open
+ * file still works.
+ */
 async function settled(): Promise<ConnectionFile> {
   await waitUntilReady(pathsOf(local.directory), { timeoutMs: 300_000 });
   await handle.write(blocks * BLOCK, Buffer.alloc(BLOCK, ++blocks));
@@ -58,10 +67,17 @@ async function settled(): Promise<ConnectionFile> {
 }
 
 const change = (security: object): Promise<ConnectionFile> => apply(security).then(settled);
-const loaded = (what: string, disturb: () => Promise<unknown>) => underLoad(localStage(local), what, disturb);
+const loaded = (what: string, disturb: () => Promise<unknown>) =>
+  underLoad(localStage(local), what, disturb);
 
-async function storeSecret(name: string, { authority, certificate, privateKey }: TlsIdentity): Promise<void> {
-  const [folder, draft] = [join(local.directory, 'secrets', name), join(local.directory, 'secrets', 'draft')];
+async function storeSecret(
+  name: string,
+  { authority, certificate, privateKey }: TlsIdentity,
+): Promise<void> {
+  const [folder, draft] = [
+    join(local.directory, 'secrets', name),
+    join(local.directory, 'secrets', 'draft'),
+  ];
   await mkdir(draft, { recursive: true });
   const files = { 'ca.crt': authority, 'tls.crt': certificate, 'tls.key': privateKey };
   for (const [file, text] of Object.entries(files)) await writeFile(join(draft, file), text);
@@ -76,7 +92,9 @@ test('TLS is off by default, and is turned on under load; plain clients work unt
     const file = join(local.scratch, 'plain.json');
     await writeFile(file, JSON.stringify(plain));
     expect(await (await clientOf(file)).stat('/open')).toMatchObject({ type: 'file' });
-    expect((await conditionOf(local, 'KeysCurrent')).message).toMatch(/^connections without TLS are accepted until/);
+    expect((await conditionOf(local, 'KeysCurrent')).message).toMatch(
+      /^connections without TLS are accepted until/,
+    );
     await change({ tls: { enabled: true } });
     await expectRefused(plain, /requires TLS/);
   });
@@ -84,7 +102,9 @@ test('TLS is off by default, and is turned on under load; plain clients work unt
 });
 
 test('the cluster key and the certificates are replaced under load, and neither old one works', async () => {
-  const [renewed, forgotten] = ['renewed', 'forgotten'].map((name) => join(local.scratch, `${name}.json`));
+  const [renewed, forgotten] = ['renewed', 'forgotten'].map((name) =>
+    join(local.scratch, `${name}.json`),
+  );
   await local.run('create-key', 'renewed', renewed);
   await local.run('create-key', 'forgotten', forgotten);
   const [following, stranded] = [await clientOf(renewed), await clientOf(forgotten)];
@@ -95,7 +115,10 @@ test('the cluster key and the certificates are replaced under load, and neither 
     await change({ tls: { enabled: true }, rotatedAt: 'first' });
     const now = connections.at(-1);
     await expectRefused({ ...now, key: old.key }, /key was refused/);
-    await expectRefused({ ...now, tls: { ...old.tls, authority: now.tls.authority } }, /caller's certificate/);
+    await expectRefused(
+      { ...now, tls: { ...old.tls, authority: now.tls.authority } },
+      /caller's certificate/,
+    );
   });
   await following.writeFile('/after', '');
   await expect(stranded.writeFile('/after', '')).rejects.toMatchObject({ code: 'EKEYREJECTED' });
@@ -131,10 +154,16 @@ test("the user's Secrets replace the certificates under load, and bad ones are n
     await storeSecret('clients', own.client);
     for (const [identity, cause] of [
       [{ ...own.server, authority: '' }, /Secret servers must have ca.crt/],
-      [{ ...own.server, privateKey: other.server.privateKey }, /Secret servers: .*key values mismatch/],
+      [
+        { ...own.server, privateKey: other.server.privateKey },
+        /Secret servers: .*key values mismatch/,
+      ],
       [expired.server, /server's certificate is not trusted \(CERT_HAS_EXPIRED/],
       [own.client, /server's certificate is not trusted \(INVALID_PURPOSE/],
-      [{ ...other.server, authority: own.server.authority }, /server's certificate is not trusted \(UNABLE_TO/],
+      [
+        { ...other.server, authority: own.server.authority },
+        /server's certificate is not trusted \(UNABLE_TO/,
+      ],
     ] as const) {
       await storeSecret('servers', identity);
       await complaint().toMatch(cause);
@@ -143,7 +172,10 @@ test("the user's Secrets replace the certificates under load, and bad ones are n
 
     await storeSecret('servers', own.server);
     const issued = await settled();
-    expect(connections.at(-1)).toMatchObject({ key: issued.key, tls: { certificate: own.client.certificate } });
+    expect(connections.at(-1)).toMatchObject({
+      key: issued.key,
+      tls: { certificate: own.client.certificate },
+    });
     await expectRefused(issued, /certificate is not trusted/);
     await storeSecret('clients', other.client);
     await storeSecret('servers', other.server);
@@ -153,14 +185,18 @@ test("the user's Secrets replace the certificates under load, and bad ones are n
 });
 
 test('TLS is turned off under load, and a client that has a certificate never falls back', async () => {
-  await loaded('turning TLS off', async () => expectRefused(await change({}), /the server does not use TLS/));
+  await loaded('turning TLS off', async () =>
+    expectRefused(await change({}), /the server does not use TLS/),
+  );
   expect(connections.at(-1).tls).toBeUndefined();
 });
 
 test('a deleted key file comes back, all files are whole, and no secret of any generation is on show', async () => {
   await rm(join(local.directory, 'cluster.key'));
   await expect.poll(() => keyringOn(local)).toEqual(keyrings.at(-1));
-  const whole = Buffer.concat(Array.from({ length: blocks }, (_, block) => Buffer.alloc(BLOCK, block + 1)));
+  const whole = Buffer.concat(
+    Array.from({ length: blocks }, (_, block) => Buffer.alloc(BLOCK, block + 1)),
+  );
   expect((await (await local.connect({ user: ROOT })).readFile('/open')).equals(whole)).toBe(true);
   await local.run('fsck');
   const shown = await shownBy(local);

@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
-import type { ConnectionFile } from '../../core/connection-file.ts';
-import { clusterKeyOf, generationsOf, type Keyring } from '../../core/keyring.ts';
-import { parseKey, peerKey } from '../../core/keys.ts';
+import type { ConnectionFile } from '../../core/security/connection-file.ts';
+import { clusterKeyOf, generationsOf, type Keyring } from '../../core/security/keyring.ts';
+import { parseKey, peerKey } from '../../core/security/keys.ts';
 
 /** Each secret in these, in every spelling that a log or an error might give it. */
 export function spellingsOf(keyrings: Keyring[], connections: ConnectionFile[]): string[] {

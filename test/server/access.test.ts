@@ -5,18 +5,19 @@ import * as net from 'node:net';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { DirPathClient } from '../../client/client.ts';
-import type { Cluster } from '../../client/cluster.ts';
-import { openCluster } from '../../client/connect.ts';
-import { clusterStatus } from '../../client/status.ts';
+import { clusterStatus } from '../../client/admin/status.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import { openCluster } from '../../client/library/connect.ts';
+import { splitAddress } from '../../core/address.ts';
 import { decode, encode } from '../../core/codec.ts';
-import { clientKey, formatKey, type Key, parseClusterKey } from '../../core/keys.ts';
+import { READ, WRITE } from '../../core/filesystem/permissions.ts';
 import { MAX_FRAME_BYTES } from '../../core/limits.ts';
-import { READ, WRITE } from '../../core/permissions.ts';
+import { install, newerTables } from '../../core/protocol/control-procedures.ts';
 import * as index from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import * as osd from '../../core/protocol/osd-operations.ts';
-import { splitAddress } from '../../core/system-environment.ts';
+import { clientKey, formatKey, type Key, parseClusterKey } from '../../core/security/keys.ts';
 import { FrameReader, lengthPrefix } from '../../core/wire/frames.ts';
 import { proofOf } from '../../core/wire/messages.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
@@ -61,14 +62,19 @@ const fails = (work: Promise<unknown>, code: string, message = /./) =>
   expect(work).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
 const bytes = (text: string) => Buffer.from(text);
 const directoryAt = async (via: Cluster, caller, ...steps: string[]) =>
-  via.locate((await via.call(index.resolve, { caller, from: null, steps: steps.map(bytes) })).target, 0);
+  via.locate(
+    (await via.call(index.resolve, { caller, from: null, steps: steps.map(bytes) })).target,
+    0,
+  );
 const lookup = (via: Cluster, directory, name: string, access) =>
   via.call(mds.lookup, { directory, name: bytes(name), access });
 
 describe('a confined key', () => {
   let confined: Cluster;
   beforeAll(async () => {
-    confined = await openWith(clientKey(clusterKey, 'tenant', { root: (await admin.stat('/tenant')).id }));
+    confined = await openWith(
+      clientKey(clusterKey, 'tenant', { root: (await admin.stat('/tenant')).id }),
+    );
   });
 
   test('sees its directory as the root, whatever the path or link', async () => {
@@ -88,7 +94,10 @@ describe('a confined key', () => {
 });
 
 test('a read-only key reads, and changes nothing', async () => {
-  const reader = new DirPathClient(await openWith(clientKey(clusterKey, 'reader', { readOnly: true })), ROOT);
+  const reader = new DirPathClient(
+    await openWith(clientKey(clusterKey, 'reader', { readOnly: true })),
+    ROOT,
+  );
   expect(await reader.readFile('/secret')).toEqual(Buffer.alloc(50_000, 's'));
   const changes = [
     () => reader.mkdir('/new'),
@@ -137,8 +146,16 @@ describe('requests that bypass the library', () => {
       replace: true,
     });
     const refused = [
-      ['EACCES', index.resolve, { caller: BOB, from: null, steps: ['alice', 'private', 'open'].map(bytes) }],
-      ['EACCES', index.resolve, { caller: BOB, from: (await admin.stat('/alice/private/open')).id, steps: [] }],
+      [
+        'EACCES',
+        index.resolve,
+        { caller: BOB, from: null, steps: ['alice', 'private', 'open'].map(bytes) },
+      ],
+      [
+        'EACCES',
+        index.resolve,
+        { caller: BOB, from: (await admin.stat('/alice/private/open')).id, steps: [] },
+      ],
       ['EACCES', index.mkdir, { directory, name, mode: 0 }],
       ['EACCES', index.removeDirectory, { directory, name: bytes('sub'), isDirectory: true }],
       ['EACCES', index.renameDirectory, rename('sub')],
@@ -181,22 +198,37 @@ describe('requests that bypass the library', () => {
     }
     const secret = await lookup(cluster, await directoryAt(cluster, ROOT), 'secret', READ);
     const hers = await lookup(cluster, directory, 'file', READ);
-    await fails(cluster.call(mds.readLayout, { file: { ...hers, id: secret.id }, offset: 0, length: 1 }), 'EACCES');
-    const [{ chunk: id, grant }] = (await cluster.call(mds.readLayout, { file: secret, offset: 0, length: 1 })).extents;
-    await fails(cluster.call(osd.readChunk, { chunk: { id, grant: hers.grant }, offset: 0, length: 1 }), 'EACCES');
-    await fails(cluster.call(osd.putChunk, { chunk: { id, grant }, data: bytes('x'), crc32: crc32('x') }), 'EACCES');
+    await fails(
+      cluster.call(mds.readLayout, { file: { ...hers, id: secret.id }, offset: 0, length: 1 }),
+      'EACCES',
+    );
+    const [{ chunk: id, grant }] = (
+      await cluster.call(mds.readLayout, { file: secret, offset: 0, length: 1 })
+    ).extents;
+    await fails(
+      cluster.call(osd.readChunk, { chunk: { id, grant: hers.grant }, offset: 0, length: 1 }),
+      'EACCES',
+    );
+    await fails(
+      cluster.call(osd.putChunk, { chunk: { id, grant }, data: bytes('x'), crc32: crc32('x') }),
+      'EACCES',
+    );
     await fails(cluster.call(osd.deleteChunk, { chunk: { id } }), 'EPERM');
     const own = await admin
       .asUser(BOB)
       .writeFile('/own', '')
       .then(async () => lookup(cluster, await directoryAt(cluster, BOB), 'own', WRITE));
-    await fails(cluster.call(mds.commitChunks, { file: own, offset: 0, chunks: [{ id, length: 1 }] }), 'EKEYEXPIRED');
-    await fails(cluster.pool.call({ address: servers[0] }, 'request', 'install', []), 'ENOSYS');
+    await fails(
+      cluster.call(mds.commitChunks, { file: own, offset: 0, chunks: [{ id, length: 1 }] }),
+      'EKEYEXPIRED',
+    );
+    await fails(cluster.pool.call({ address: servers[0] }, install, []), 'ENOSYS');
   });
 });
 
 describe('one connection', () => {
-  const frame = (value: unknown) => Buffer.concat([lengthPrefix(encode(value).length), encode(value)]);
+  const frame = (value: unknown) =>
+    Buffer.concat([lengthPrefix(encode(value).length), encode(value)]);
 
   async function rawConnection(address: string, key?: Key) {
     const socket = net.connect(splitAddress(address)).on('error', () => {});
@@ -214,7 +246,12 @@ describe('one connection', () => {
     if (key) {
       const nonce = randomBytes(16);
       socket.write(
-        frame({ protocol: 1, nonce, claims: key.claims, proof: proofOf('caller', key.secret, challenge, nonce) }),
+        frame({
+          protocol: 1,
+          nonce,
+          claims: key.claims,
+          proof: proofOf('caller', key.secret, challenge, nonce),
+        }),
       );
       expect((await received(1))[0][1]).toBeNull();
     }
@@ -224,28 +261,48 @@ describe('one connection', () => {
   test.each([
     ['HTTP', false, bytes('GET / HTTP/1.1\r\n\r\n'), 'over the limit of 4096'],
     ['a request before the login', false, frame([1, 'tables', {}]), 'malformed login'],
-    ['a frame that is too long', true, lengthPrefix(MAX_FRAME_BYTES + 1), `over the limit of ${MAX_FRAME_BYTES}`],
-    ['bytes that are not MessagePack', true, Buffer.of(0, 0, 0, 2, 0xc1, 0xc1), 'malformed message'],
+    [
+      'a frame that is too long',
+      true,
+      lengthPrefix(MAX_FRAME_BYTES + 1),
+      `over the limit of ${MAX_FRAME_BYTES}`,
+    ],
+    [
+      'bytes that are not MessagePack',
+      true,
+      Buffer.of(0, 0, 0, 2, 0xc1, 0xc1),
+      'malformed message',
+    ],
     ['a message that is no request', true, frame({ hello: 1 }), 'malformed request'],
-  ])('is closed for %s, with the reason in the log, and others go on', async (_, logsIn, input, reason) => {
-    const key = clientKey(clusterKey, 'raw');
-    for (const { name, address } of (await clusterStatus(cluster)).members) {
-      const [bad, good] = [await rawConnection(address, logsIn ? key : undefined), await rawConnection(address, key)];
-      bad.socket.write(input);
-      await bad.closed;
-      good.socket.write(frame([7, 'tables', {}]));
-      expect((await good.received(1))[0].slice(0, 2)).toEqual([7, null]);
-      good.socket.destroy();
-      await expect.poll(() => readFile(join(local.directory, 'logs', `${name}.log`), 'utf8')).toContain(reason);
-    }
-  });
+  ])(
+    'is closed for %s, with the reason in the log, and others go on',
+    async (_, logsIn, input, reason) => {
+      const key = clientKey(clusterKey, 'raw');
+      for (const { name, address } of (await clusterStatus(cluster)).members) {
+        const [bad, good] = [
+          await rawConnection(address, logsIn ? key : undefined),
+          await rawConnection(address, key),
+        ];
+        bad.socket.write(input);
+        await bad.closed;
+        good.socket.write(frame([7, 'tables', {}]));
+        expect((await good.received(1))[0].slice(0, 2)).toEqual([7, null]);
+        good.socket.destroy();
+        await expect
+          .poll(() => readFile(join(local.directory, 'logs', `${name}.log`), 'utf8'))
+          .toContain(reason);
+      }
+    },
+  );
 
   test('has its requests past the limit in flight refused by that limit, and stays open', async () => {
     const { socket, received } = await rawConnection(servers[0], clientKey(clusterKey, 'raw'));
     // Small enough to arrive in one read, so that none is answered before the last is counted.
     socket.write(Buffer.concat(Array.from({ length: 1100 }, (_, n) => frame([n + 1, 'x', null]))));
     const failures = (await received(1100)).map(([, failure]) => failure.slice(0, 2).join(' '));
-    expect(failures.filter((text) => /^EAGAIN more than 1024 requests/.test(text))).toHaveLength(1100 - 1024);
+    expect(failures.filter((text) => /^EAGAIN more than 1024 requests/.test(text))).toHaveLength(
+      1100 - 1024,
+    );
     socket.write(frame([2000, 'tables', {}]));
     expect((await received(1))[0].slice(0, 2)).toEqual([2000, null]);
     socket.destroy();
@@ -253,11 +310,11 @@ describe('one connection', () => {
 
   test('survives a request that is too long to send', async () => {
     await fails(
-      cluster.pool.call({ address: servers[0] }, 'request', 'tables', Buffer.alloc(MAX_FRAME_BYTES)),
+      cluster.pool.call({ address: servers[0] }, newerTables, Buffer.alloc(MAX_FRAME_BYTES)),
       'EMSGSIZE',
       /8388608/,
     );
-    expect(await cluster.pool.call({ address: servers[0] }, 'request', 'tables', {})).toHaveLength(3);
+    expect(await cluster.pool.call({ address: servers[0] }, newerTables, {})).toHaveLength(3);
   });
 });
 
@@ -266,11 +323,17 @@ test.each([
   ['a read-only key', { readOnly: true }, false],
 ])('what status asks with %s (%j) goes ahead of a backlog: %s', async (_, limits, goesAhead) => {
   const { pool } = await openWith(clientKey(clusterKey, 'backlog', limits));
-  const call = (operation: string) => pool.call({ address: servers[0] }, 'control', operation, null);
+  const call = (operation: string) =>
+    pool.call({ address: servers[0] }, { name: operation, lane: 'control' }, null);
   await call('capacity');
   const answered: string[] = [];
   const calls = [...Array(500).fill('capacity'), 'report', 'tables'];
-  await Promise.allSettled(calls.map((operation) => call(operation).finally(() => answered.push(operation))));
+  await Promise.allSettled(
+    calls.map((operation) => call(operation).finally(() => answered.push(operation))),
+  );
   const last = answered.lastIndexOf('capacity');
-  expect([answered.indexOf('report') < last, answered.indexOf('tables') < last]).toEqual([goesAhead, goesAhead]);
+  expect([answered.indexOf('report') < last, answered.indexOf('tables') < last]).toEqual([
+    goesAhead,
+    goesAhead,
+  ]);
 });

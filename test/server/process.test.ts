@@ -23,7 +23,16 @@ afterEach(async () => {
 });
 
 function launch(role: string, ...flags: string[]) {
-  const args = ['--data', data, '--key-file', join(scratch, 'key'), '--listen', '127.0.0.1:0', '--http', '127.0.0.1:0'];
+  const args = [
+    '--data',
+    data,
+    '--key-file',
+    join(scratch, 'key'),
+    '--listen',
+    '127.0.0.1:0',
+    '--http',
+    '127.0.0.1:0',
+  ];
   const child = spawn(process.execPath, [CLI, role, ...args, ...flags]);
   children.push(child);
   const ended = Promise.all([once(child, 'exit'), text(child.stdout), text(child.stderr)]);
@@ -44,17 +53,21 @@ async function expectRefusal(message: RegExp, role: string, ...flags: string[]):
   expect(code).toBe(1);
 }
 
-test.each(['index', 'mds', 'osd'])('an %s answers probes and scrapes, logs JSON and stops cleanly', async (role) => {
-  const { child, ended, httpAddress } = await start(role);
-  for (const probe of ['healthz', 'readyz']) expect((await fetch(`http://${httpAddress}/${probe}`)).status).toBe(200);
-  const metrics = await fetch(`http://${httpAddress}/metrics`);
-  expect(metrics.headers.get('content-type')).toContain('text/plain');
-  expect(await metrics.text()).toContain(`dirpath_entries{role="${role}"} 0`);
-  child.kill('SIGTERM');
-  const { code, stdout, stderr } = await ended;
-  expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
-  expect(JSON.parse(stdout.trim().split('\n').at(-1))).toMatchObject({ role, msg: 'stopped' });
-});
+test.each(['index', 'mds', 'osd'])(
+  'an %s answers probes and scrapes, logs JSON and stops cleanly',
+  async (role) => {
+    const { child, ended, httpAddress } = await start(role);
+    for (const probe of ['healthz', 'readyz'])
+      expect((await fetch(`http://${httpAddress}/${probe}`)).status).toBe(200);
+    const metrics = await fetch(`http://${httpAddress}/metrics`);
+    expect(metrics.headers.get('content-type')).toContain('text/plain');
+    expect(await metrics.text()).toContain(`dirpath_entries{role="${role}"} 0`);
+    child.kill('SIGTERM');
+    const { code, stdout, stderr } = await ended;
+    expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
+    expect(JSON.parse(stdout.trim().split('\n').at(-1))).toMatchObject({ role, msg: 'stopped' });
+  },
+);
 
 test('a second server on one data directory is refused, until the first has died', async () => {
   const first = await start('mds');
@@ -68,7 +81,11 @@ test('a second server on one data directory is refused, until the first has died
 });
 
 test.each([
-  ['an unknown format version', { format: 2, role: 'mds', member: 'm' }, /has data format 2, and this release reads 1/],
+  [
+    'an unknown format version',
+    { format: 2, role: 'mds', member: 'm' },
+    /has data format 2, and this release reads 1/,
+  ],
   ['another role', { format: 1, role: 'osd', member: 'm' }, /belongs to an osd server/],
   ['a member whose files are gone', { format: 1, role: 'mds', member: 'm' }, /has lost rows\.mdb/],
 ])('the data of %s is refused and left as it is', async (_, identity, message) => {
@@ -84,5 +101,12 @@ test('a bad key file or address is refused by name', async () => {
   await expectRefusal(/missing: no such file/, 'osd', '--key-file', join(scratch, 'missing'));
   await expectRefusal(/"7400" is not HOST:PORT/, 'osd', '--listen', '7400');
   const { address } = await start('osd');
-  await expectRefusal(/address already in use/, 'osd', '--data', join(scratch, 'second'), '--listen', address);
+  await expectRefusal(
+    /address already in use/,
+    'osd',
+    '--data',
+    join(scratch, 'second'),
+    '--listen',
+    address,
+  );
 });

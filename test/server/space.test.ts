@@ -1,8 +1,8 @@
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import type { MemberStatus } from '../../client/admin/status.ts';
 import type { DirPathClient } from '../../client/index.ts';
-import type { MemberStatus } from '../../client/status.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { CHUNK_BYTES, KiB, MiB } from '../../core/limits.ts';
 import { noise } from '../client/noise.ts';
@@ -23,9 +23,14 @@ afterAll(() => cluster?.remove());
 
 const tier = (role: string) => members.filter((member) => member.role === role);
 
-/** What goes on whatever a client does: the ends of transactions, sessions, and the operator's surveys. */
-const BACKGROUND = 'finish|outcome|renewSession|endedSessions|keepOpen|deleteChunk|listPlacedDirectories|countEntries';
-const calls = () => metricTotal(members, 'dirpath_requests_total', new RegExp(`operation="(?!(${BACKGROUND})")`));
+/**
+ * What goes on whatever a client does: the ends of transactions, sessions, and the operator's
+ * surveys.
+ */
+const BACKGROUND =
+  'finish|outcome|renewSession|endedSessions|keepOpen|deleteChunk|listPlacedDirectories|countEntries';
+const calls = () =>
+  metricTotal(members, 'dirpath_requests_total', new RegExp(`operation="(?!(${BACKGROUND})")`));
 
 /** What the OSDs' disks hold, per copy. */
 async function chunkFiles(): Promise<{ files: number; bytes: number }> {
@@ -38,7 +43,10 @@ async function chunkFiles(): Promise<{ files: number; bytes: number }> {
       if (entry.isFile()) sizes.push((await stat(join(entry.parentPath, entry.name))).size);
     }
   }
-  return { files: sizes.length / COPIES, bytes: sizes.reduce((sum, size) => sum + size, 0) / COPIES };
+  return {
+    files: sizes.length / COPIES,
+    bytes: sizes.reduce((sum, size) => sum + size, 0) / COPIES,
+  };
 }
 
 async function removeAndAwaitSpace(path: string): Promise<void> {
@@ -93,15 +101,18 @@ test('a fragmented file is compacted while it is written and read, and stays rig
   await removeAndAwaitSpace('/fragmented');
 });
 
-test.each(['file', 'directory'])('a cold stat of a %s at depth 20 takes two metadata calls', async (type) => {
-  const directory = '/deep'.repeat(19);
-  await fs.mkdir(`${directory}/directory`, { recursive: true });
-  await fs.writeFile(`${directory}/file`, 'x');
-  const before = await calls();
-  const cold = await cluster.connect();
-  expect((await cold.stat(`${directory}/${type}`)).type).toBe(type);
-  expect((await calls()) - before).toBe(2);
-});
+test.each(['file', 'directory'])(
+  'a cold stat of a %s at depth 20 takes two metadata calls',
+  async (type) => {
+    const directory = '/deep'.repeat(19);
+    await fs.mkdir(`${directory}/directory`, { recursive: true });
+    await fs.writeFile(`${directory}/file`, 'x');
+    const before = await calls();
+    const cold = await cluster.connect();
+    expect((await cold.stat(`${directory}/${type}`)).type).toBe(type);
+    expect((await calls()) - before).toBe(2);
+  },
+);
 
 test('renaming a directory moves no file entry', async () => {
   const files = Array.from({ length: 600 }, (_, n) => `d${n % 20}/f${n}`);

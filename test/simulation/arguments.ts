@@ -7,7 +7,10 @@ const MAX_DEPTH = 3;
 /** Clients favour this many paths of each kind, so that they race for them. */
 const FAVOURITES = 3;
 
-/** Picks the arguments of calls. Most paths are ones that exist or are free, as far as can be guessed. */
+/**
+ * Picks the arguments of calls. Most paths are ones that exist or are free, as far as can be
+ * guessed.
+ */
 export class Arguments {
   readonly random: Random;
   #guess = new FileSystem();
@@ -30,7 +33,9 @@ export class Arguments {
 
   /** No two cells of a run are alike. */
   cells(low: number, high: number): string {
-    return String.fromCharCode(...Array.from({ length: this.random.integer(low, high) }, () => ++this.#cell));
+    return String.fromCharCode(
+      ...Array.from({ length: this.random.integer(low, high) }, () => ++this.#cell),
+    );
   }
 
   /** One time in five it is of any kind, or leads through something that is no directory. */
@@ -59,7 +64,8 @@ export class Arguments {
       for (const name of NAMES) {
         const node = this.#guess.child(directory, name);
         paths[!node ? 'free' : isDirectory(node) ? 'directory' : 'file'].push(`${path}/${name}`);
-        if (node && isDirectory(node) && depth < MAX_DEPTH) visit(node, `${path}/${name}`, depth + 1);
+        if (node && isDirectory(node) && depth < MAX_DEPTH)
+          visit(node, `${path}/${name}`, depth + 1);
       }
     };
     visit(ROOT, '', 1);

@@ -22,7 +22,10 @@ export interface Play {
   act(stage: Stage): Promise<void>;
 }
 
-export const serverOf = (pod: Pod): Victim => ({ process: pod.process as Process, crash: () => pod.crash() });
+export const serverOf = (pod: Pod): Victim => ({
+  process: pod.process as Process,
+  crash: () => pod.crash(),
+});
 
 export const clientOf = ({ session }: Stage): Victim => ({ process: session.process });
 
@@ -54,7 +57,10 @@ async function crashAt(play: Play, step: number, downtimeMs: number): Promise<Vi
     const victim = play.victim(stage);
     let recovered: Promise<void> | undefined;
     beforeStep(victim.process, step, () => {
-      scheduler.note('fault', `crash of ${victim.process.machine.name} before its step ${step}, for ${downtimeMs} ms`);
+      scheduler.note(
+        'fault',
+        `crash of ${victim.process.machine.name} before its step ${step}, for ${downtimeMs} ms`,
+      );
       crashed = victim;
       recovered = scheduler.sleep(downtimeMs).then(victim.crash?.());
       victim.process.kill();
@@ -69,8 +75,9 @@ async function crashAt(play: Play, step: number, downtimeMs: number): Promise<Vi
 }
 
 /**
- * Runs the play again and again from one seed, and kills the victim one step later each time: before each message it
- * takes in or sends, and in the midst of each write to its disk. Resolves with the number of steps.
+ * Runs the play again and again from one seed, and kills the victim one step later each time:
+ * before each message it takes in or sends, and in the midst of each write to its disk. Resolves
+ * with the number of steps.
  */
 export async function crashAtEveryStep(play: Play): Promise<number> {
   for (let step = 0; ; step++) {

@@ -1,15 +1,18 @@
 import { expect } from 'vitest';
-import { parsePath } from '../../client/paths.ts';
-import { Walker } from '../../client/walker.ts';
-import { hashName, slotOfDirectory } from '../../core/placement.ts';
+import { parsePath } from '../../client/files/paths.ts';
+import { Walker } from '../../client/files/walker.ts';
+import { hashName, slotOfDirectory } from '../../core/filesystem/placement.ts';
+import { HASH_END } from '../../core/filesystem/shards.ts';
 import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
-import { HASH_END } from '../../core/shards.ts';
 import { Delegate } from '../support/delegate.ts';
 import { checkLeftovers } from './checks/leftovers.ts';
 import { scene } from './scene.ts';
 import type { Stage } from './stage.ts';
 
-const SHAPE = { spec: { copies: 2, slots: { mds: 2, osd: 1 } }, replicas: { index: 2, mds: 3, osd: 2 } };
+const SHAPE = {
+  spec: { copies: 2, slots: { mds: 2, osd: 1 } },
+  replicas: { index: 2, mds: 3, osd: 2 },
+};
 const DIRECTORY = '/delegated';
 
 /** A client that has the directory, and one file in it that it has not sent. */
@@ -45,30 +48,41 @@ scene('an unsent file keeps its name through a failover', SHAPE, async (stage) =
   resume();
   thaw?.();
   expect(await rival).toBe('EEXIST');
-  expect([String(await stage.session.client.readFile(`${DIRECTORY}/unsent`)), delegate.lost.size]).toEqual(['mine', 0]);
+  expect([
+    String(await stage.session.client.readFile(`${DIRECTORY}/unsent`)),
+    delegate.lost.size,
+  ]).toEqual(['mine', 0]);
   await stage.session.client.rm(DIRECTORY, { recursive: true });
 });
 
-scene('a holder that dies loses only what it had not sent, and its directory comes back', SHAPE, async (stage) => {
-  const { holder } = await withUnsentFile(stage);
-  const diedAt = stage.cluster.scheduler.nowMs;
-  holder.process.kill();
-  expect(await namesIn(stage)).toEqual(['synced']);
-  expect(stage.cluster.scheduler.nowMs - diedAt).toBeLessThan(1.1 * (SESSION_LEASE_MS + 2000));
-  await stage.session.client.rm(DIRECTORY, { recursive: true });
-  await checkLeftovers(stage.cluster, stage.session);
-});
+scene(
+  'a holder that dies loses only what it had not sent, and its directory comes back',
+  SHAPE,
+  async (stage) => {
+    const { holder } = await withUnsentFile(stage);
+    const diedAt = stage.cluster.scheduler.nowMs;
+    holder.process.kill();
+    expect(await namesIn(stage)).toEqual(['synced']);
+    expect(stage.cluster.scheduler.nowMs - diedAt).toBeLessThan(1.1 * (SESSION_LEASE_MS + 2000));
+    await stage.session.client.rm(DIRECTORY, { recursive: true });
+    await checkLeftovers(stage.cluster, stage.session);
+  },
+);
 
-scene('a holder whose session has expired is refused, and told what it lost', SHAPE, async (stage) => {
-  const { holder, delegate, unsent } = await withUnsentFile(stage);
-  const resume = holder.process.pause();
-  await stage.session.client.writeFile(`${DIRECTORY}/unsent`, 'theirs', { exclusive: true });
-  resume();
-  await expect(delegate.create(DIRECTORY, 'unsent')).rejects.toMatchObject({ code: 'EEXIST' });
-  expect([...delegate.lost]).toEqual([unsent]);
-  expect(String(await holder.client.readFile(`${DIRECTORY}/unsent`))).toBe('theirs');
-  await stage.session.client.rm(DIRECTORY, { recursive: true });
-});
+scene(
+  'a holder whose session has expired is refused, and told what it lost',
+  SHAPE,
+  async (stage) => {
+    const { holder, delegate, unsent } = await withUnsentFile(stage);
+    const resume = holder.process.pause();
+    await stage.session.client.writeFile(`${DIRECTORY}/unsent`, 'theirs', { exclusive: true });
+    resume();
+    await expect(delegate.create(DIRECTORY, 'unsent')).rejects.toMatchObject({ code: 'EEXIST' });
+    expect([...delegate.lost]).toEqual([unsent]);
+    expect(String(await holder.client.readFile(`${DIRECTORY}/unsent`))).toBe('theirs');
+    await stage.session.client.rm(DIRECTORY, { recursive: true });
+  },
+);
 
 scene('a directory with an unsent file is not empty', SHAPE, async (stage) => {
   await stage.session.client.mkdir(DIRECTORY);
@@ -94,10 +108,16 @@ scene(
     const [lower, upper] = [true, false].map((low) =>
       names.filter((name) => hashName(Buffer.from(name)) < HASH_END / 2 === low),
     );
-    const whole = await new Walker(cluster, { uid: 0, gid: 0, groups: [] }).directory(parsePath(DIRECTORY));
+    const whole = await new Walker(cluster, { uid: 0, gid: 0, groups: [] }).directory(
+      parsePath(DIRECTORY),
+    );
     for (const name of lower.slice(0, 3)) await delegate.create(DIRECTORY, name);
     await stage.resharder.change(DIRECTORY, 0, 'split', 1 - slotOfDirectory(whole.id, 2));
-    const late = delegate.delegations.create(whole, Buffer.from(upper[0]), { mode: 0o644, access: 6, exclusive: true });
+    const late = delegate.delegations.create(whole, Buffer.from(upper[0]), {
+      mode: 0o644,
+      access: 6,
+      exclusive: true,
+    });
     await expect(late).rejects.toMatchObject({ code: 'ERESTART' });
 
     // Until the path can be cached again.

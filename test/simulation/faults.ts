@@ -1,4 +1,4 @@
-import { inSyncOf, type Role } from '../../core/table.ts';
+import { inSyncOf, type Role } from '../../core/cluster/table.ts';
 import type { SimulatedCluster } from './cluster/cluster.ts';
 import type { Pod } from './cluster/pod.ts';
 import type { Random } from './engine/random.ts';
@@ -35,7 +35,10 @@ function cut({ cluster, pod, random }: Target, isOther: (machine: string) => boo
   ]);
   return cluster.network.obstruct({
     applies: (from, to) =>
-      Boolean((outward && from === pod.name && isOther(to)) || (inward && to === pod.name && isOther(from))),
+      Boolean(
+        (outward && from === pod.name && isOther(to)) ||
+          (inward && to === pod.name && isOther(from)),
+      ),
   });
 }
 
@@ -47,8 +50,12 @@ function losePower({ cluster }: Target, pod: Pod): () => void {
 
 /** False if the pod's volume may be the last good copy of something. */
 function isExpendable({ cluster, pod }: Target): boolean {
-  const survives = (id: string): boolean => id !== pod.volume.member && !cluster.lostMembers.has(id);
-  return cluster.api.tables[pod.place.role]?.slots.every((slot) => inSyncOf(slot).some(survives)) ?? false;
+  const survives = (id: string): boolean =>
+    id !== pod.volume.member && !cluster.lostMembers.has(id);
+  return (
+    cluster.api.tables[pod.place.role]?.slots.every((slot) => inSyncOf(slot).some(survives)) ??
+    false
+  );
 }
 
 function rescale({ cluster }: Target, replicas: Partial<Record<Role, number>>): undefined {
@@ -66,8 +73,16 @@ export const FAULTS: { name: string; weight: number; strike: Strike }[] = [
   { name: 'graceful restart', weight: 2, strike: ({ pod }) => void pod.terminate() },
   { name: 'pause', weight: 3, strike: ({ pod }) => pod.process?.pause() },
   { name: 'cut off from all', weight: 1, strike: (target) => cut(target, () => true) },
-  { name: 'cut off from all but clients', weight: 3, strike: (to) => cut(to, (name) => !name.startsWith('client')) },
-  { name: 'cut off from the operator', weight: 2, strike: (target) => cut(target, (name) => name === 'operator') },
+  {
+    name: 'cut off from all but clients',
+    weight: 3,
+    strike: (to) => cut(to, (name) => !name.startsWith('client')),
+  },
+  {
+    name: 'cut off from the operator',
+    weight: 2,
+    strike: (target) => cut(target, (name) => name === 'operator'),
+  },
   {
     name: 'cut off from some',
     weight: 3,
@@ -89,13 +104,18 @@ export const FAULTS: { name: string; weight: number; strike: Strike }[] = [
     name: 'dropped connections',
     weight: 3,
     strike: ({ cluster, pod, random }) =>
-      void cluster.network.reset((at, from) => (at === pod.name || from === pod.name) && random.chance(0.5)),
+      void cluster.network.reset(
+        (at, from) => (at === pod.name || from === pod.name) && random.chance(0.5),
+      ),
   },
   {
     name: 'requests that arrive after their retries',
     weight: 2,
     strike({ cluster: { network, scheduler }, pod, random }) {
-      const lift = network.obstruct({ applies: (_, to) => to === pod.name, onlyOpenConnections: true });
+      const lift = network.obstruct({
+        applies: (_, to) => to === pod.name,
+        onlyOpenConnections: true,
+      });
       scheduler.after(random.between(1, 30), () => network.reset((_, from) => from === pod.name));
       return lift;
     },
@@ -110,7 +130,11 @@ export const FAULTS: { name: string; weight: number; strike: Strike }[] = [
       };
     },
   },
-  { name: 'wall clock jump', weight: 0.5, strike: ({ cluster, pod }) => void cluster.setWallClock(pod.machine) },
+  {
+    name: 'wall clock jump',
+    weight: 0.5,
+    strike: ({ cluster, pod }) => void cluster.setWallClock(pod.machine),
+  },
   {
     name: 'replaced volume',
     weight: 2,
@@ -156,7 +180,11 @@ export const FAULTS: { name: string; weight: number; strike: Strike }[] = [
       return () => void (cluster.operator.process.alive || cluster.startOperator());
     },
   },
-  { name: 'operator pause', weight: 0.5, strike: ({ cluster }) => cluster.operator.process.pause() },
+  {
+    name: 'operator pause',
+    weight: 0.5,
+    strike: ({ cluster }) => cluster.operator.process.pause(),
+  },
   {
     name: 'a deposed operator that goes on for a while',
     weight: 1,

@@ -1,40 +1,56 @@
 import { expect, test } from 'vitest';
 import { encode } from '../../core/codec.ts';
-import { hashName } from '../../core/placement.ts';
+import { hashName } from '../../core/filesystem/placement.ts';
 import { allocateChunks } from '../../core/protocol/mds-operations.ts';
 import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
 import { setQuota } from '../../core/protocol/volume-operations.ts';
 import { setXattr } from '../../core/protocol/xattr-operations.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
-import { homeOf, Mender, mdsSlot } from '../../node/fsck/mender.ts';
-import { INDEX, readRow, readRows, type SlotName } from '../../node/fsck/source.ts';
+import { homeOf, mdsSlot, Repairer } from '../../node/fsck/repairer.ts';
 import { pauseReshards } from '../../node/index/reshard-gate.ts';
-import { childKey, decodeDirectoryRow, PLACED_TAG, parentKey, quotaKey } from '../../node/index/tree.ts';
-import { HOLDING_TAG, holdingKey } from '../../node/mds/holdings.ts';
+import {
+  childKey,
+  decodeDirectoryRow,
+  PLACED_TAG,
+  parentKey,
+  quotaKey,
+} from '../../node/index/tree.ts';
+import { INDEX, readRow, readRows, type SlotName } from '../../node/inspection/source.ts';
+import { SESSION_RESOURCE_TAG, sessionResourceKey } from '../../node/mds/holdings.ts';
 import { lockKey } from '../../node/mds/locks.ts';
 import * as records from '../../node/namespace/records.ts';
 import { xattrKey } from '../../node/namespace/xattrs.ts';
-import { idKey, prefixRange } from '../../node/storage/keys.ts';
+import { idKey, prefixRange } from '../../node/schema/keys.ts';
 import { grantAt, WHOLE_FILE } from './cluster/direct.ts';
 import { simulate, throwIfFailed } from './simulate.ts';
 import { Stage } from './stage.ts';
 
-// Damage to the rows of shards, volumes and sessions. It runs in virtual time, since leases and the trash take seconds.
+// Damage to the rows of shards, volumes and sessions. It runs in virtual time, since leases and the
+// trash take seconds.
 
-const SHAPE = { spec: { copies: 1, slots: { mds: 4, osd: 1 } }, replicas: { index: 1, mds: 2, osd: 1 } };
+const SHAPE = {
+  spec: { copies: 1, slots: { mds: 4, osd: 1 } },
+  replicas: { index: 1, mds: 2, osd: 1 },
+};
 const NAMES = Array.from({ length: 24 }, (_, at) => `n${at}`).sort();
 const MIDDLE = 2 ** 31;
-const LATE_NAME = Buffer.from(NAMES.find((name) => hashName(Buffer.from(name)) >= MIDDLE) as string);
+const LATE_NAME = Buffer.from(
+  NAMES.find((name) => hashName(Buffer.from(name)) >= MIDDLE) as string,
+);
 const XATTR = { name: Buffer.from('user.a'), value: Buffer.from('b') };
 
-/** The volume /v, whose lower half of hashes is in slot 0 and its upper in slot 1. /v/n0 has a lock and an upload. */
+/**
+ * The volume /v, whose lower half of hashes is in slot 0 and its upper in slot 1. /v/n0 has a lock
+ * and an upload.
+ */
 async function furnish(stage: Stage) {
   const { client, cluster } = stage.session;
   await stage.mkdirIn(0, '/v');
   const directory = await grantAt(stage.session, '/v');
   const { id } = directory;
   await cluster.call(setQuota, { directory: id, limitBytes: 1e9 });
-  for (const name of NAMES) await client.writeFile(`/v/${name}`, name.repeat(name === 'n1' ? 10_000 : 1));
+  for (const name of NAMES)
+    await client.writeFile(`/v/${name}`, name.repeat(name === 'n1' ? 10_000 : 1));
   expect(await stage.resharder.change(id, 0, 'split', 1)).toBe(true);
   const file = await grantAt(stage.session, '/v/n0');
   await cluster.call(setXattr.directory, { node: directory, ...XATTR });
@@ -43,13 +59,15 @@ async function furnish(stage: Stage) {
   const session = await cluster.session.id();
   await cluster.call(allocateChunks, { file, session, count: 1 });
 
-  const mender = new Mender(cluster, { uid: 0, gid: 0 });
+  const mender = new Repairer(cluster, { uid: 0, gid: 0 });
   const get = async (at: SlotName, key: string) => (await readRow(cluster, at, key)) as Buffer;
   const set = (at: SlotName, key: string, value: Buffer | null, addedEntries = 0) =>
-    mender.mend(at, { effects: [[key, value]], addedEntries });
+    mender.repairRows(at, { effects: [[key, value]], addedEntries });
   const sleep = (ms: number) => stage.cluster.scheduler.sleep(ms);
   const problems = async (repair = false) =>
-    (await fsck(cluster, { repair })).problems.map(({ kind, path }) => (path ? `${kind} ${path}` : kind)).sort();
+    (await fsck(cluster, { repair })).problems
+      .map(({ kind, path }) => (path ? `${kind} ${path}` : kind))
+      .sort();
 
   /** A check finds exactly these; after a repair all is clean, and no name or byte is lost. */
   const expectRepaired = async (...expected: string[]) => {
@@ -61,50 +79,79 @@ async function furnish(stage: Stage) {
     expect(listed.sort()).toEqual(NAMES);
     for (const name of NAMES) expect(String(await client.readFile(`/v/${name}`))).toMatch(name);
   };
-  return { stage, client, cluster, id, file, session, mender, get, set, sleep, problems, expectRepaired };
+  return {
+    stage,
+    client,
+    cluster,
+    id,
+    file,
+    session,
+    mender,
+    get,
+    set,
+    sleep,
+    problems,
+    expectRepaired,
+  };
 }
 
-function scene(title: string, script: (parts: Awaited<ReturnType<typeof furnish>>) => Promise<void>): void {
+function scene(
+  title: string,
+  script: (parts: Awaited<ReturnType<typeof furnish>>) => Promise<void>,
+): void {
   test(title, async () =>
-    throwIfFailed(await simulate(1, async (scheduler) => script(await furnish(await Stage.set(scheduler, SHAPE))))),
+    throwIfFailed(
+      await simulate(1, async (scheduler) =>
+        script(await furnish(await Stage.set(scheduler, SHAPE))),
+      ),
+    ),
   );
 }
 
-scene('a file without a name is no fault in the trash or while it is open', async ({ client, sleep, problems }) => {
-  const handle = await client.open('/v/n1');
-  for (const name of ['n1', 'n2']) await client.unlink(`/v/${name}`);
-  for (let second = 0; second < 32; second += 2) {
-    if (second === 16) await handle.close();
-    expect(await problems()).toEqual([]);
-    await sleep(2000);
-  }
-});
+scene(
+  'a file without a name is no fault in the trash or while it is open',
+  async ({ client, sleep, problems }) => {
+    const handle = await client.open('/v/n1');
+    for (const name of ['n1', 'n2']) await client.unlink(`/v/${name}`);
+    for (let second = 0; second < 32; second += 2) {
+      if (second === 16) await handle.close();
+      expect(await problems()).toEqual([]);
+      await sleep(2000);
+    }
+  },
+);
 
-scene('one that is neither goes to /lost+found', async ({ client, cluster, set, expectRepaired }) => {
-  await client.writeFile('/v/gone', 'gone');
-  const { id } = await client.stat('/v/gone');
-  await client.unlink('/v/gone');
-  for (const [key] of await readRows(cluster, homeOf(id), ...prefixRange(records.TRASH_TAG)))
-    await set(homeOf(id), key, null);
-  await expectRepaired('orphan-file');
-  expect(String(await client.readFile(`/lost+found/file-${id}`))).toBe('gone');
-});
+scene(
+  'one that is neither goes to /lost+found',
+  async ({ client, cluster, set, expectRepaired }) => {
+    await client.writeFile('/v/gone', 'gone');
+    const { id } = await client.stat('/v/gone');
+    await client.unlink('/v/gone');
+    for (const [key] of await readRows(cluster, homeOf(id), ...prefixRange(records.TRASH_TAG)))
+      await set(homeOf(id), key, null);
+    await expectRepaired('orphan-file');
+    expect(String(await client.readFile(`/lost+found/file-${id}`))).toBe('gone');
+  },
+);
 
-scene('reshards cause no false alarm, whether or not they heed the pause', async ({ stage, cluster, id, problems }) => {
-  for (const heedsPause of [true, false]) {
-    let [changes, checking] = [0, true];
-    const resharding = (async () => {
-      while (checking) {
-        if (!heedsPause) await cluster.call(pauseReshards, { paused: false });
-        if (await stage.resharder.change(id, 1, 'move', 1 + (changes % 2) * 2)) changes++;
-        else if (await stage.resharder.change(id, 1, 'move', 2)) changes++;
-      }
-    })();
-    while (changes < 60) expect(await problems(true)).toEqual([]);
-    checking = false;
-    await resharding;
-  }
-});
+scene(
+  'reshards cause no false alarm, whether or not they heed the pause',
+  async ({ stage, cluster, id, problems }) => {
+    for (const heedsPause of [true, false]) {
+      let [changes, checking] = [0, true];
+      const resharding = (async () => {
+        while (checking) {
+          if (!heedsPause) await cluster.call(pauseReshards, { paused: false });
+          if (await stage.resharder.change(id, 1, 'move', 1 + (changes % 2) * 2)) changes++;
+          else if (await stage.resharder.change(id, 1, 'move', 2)) changes++;
+        }
+      })();
+      while (changes < 60) expect(await problems(true)).toEqual([]);
+      checking = false;
+      await resharding;
+    }
+  },
+);
 
 scene("a shard's lost header is rebuilt", async ({ id, set, expectRepaired }) => {
   await set(mdsSlot(1), records.headerKey(id, MIDDLE), null);
@@ -121,54 +168,77 @@ scene("a shard's range follows the index", async ({ id, get, set, expectRepaired
   await expectRepaired('wrong-header /v');
 });
 
-scene('counts are checked per shard, also within one slot', async ({ stage, id, get, set, expectRepaired }) => {
-  await stage.resharder.change(id, 1, 'move', 0);
-  await expectRepaired();
-  for (const [start, by] of [
-    [0, 1],
-    [MIDDLE, -1],
-  ] as const) {
-    const header = records.decodeHeader(await get(mdsSlot(0), records.headerKey(id, start)));
-    await set(
-      mdsSlot(0),
-      records.headerKey(id, start),
-      records.encodeHeader({ ...header, entries: header.entries + by }),
-    );
-  }
-  await expectRepaired('wrong-header /v', 'wrong-header /v');
-});
+scene(
+  'counts are checked per shard, also within one slot',
+  async ({ stage, id, get, set, expectRepaired }) => {
+    await stage.resharder.change(id, 1, 'move', 0);
+    await expectRepaired();
+    for (const [start, by] of [
+      [0, 1],
+      [MIDDLE, -1],
+    ] as const) {
+      const header = records.decodeHeader(await get(mdsSlot(0), records.headerKey(id, start)));
+      await set(
+        mdsSlot(0),
+        records.headerKey(id, start),
+        records.encodeHeader({ ...header, entries: header.entries + by }),
+      );
+    }
+    await expectRepaired('wrong-header /v', 'wrong-header /v');
+  },
+);
 
 scene('a shard in another slot than the index says is brought back', async (parts) => {
   const { id, cluster, set, expectRepaired } = parts;
-  for (const [key, value] of await readRows(cluster, mdsSlot(1), ...prefixRange(records.entryPrefix(id)))) {
+  for (const [key, value] of await readRows(
+    cluster,
+    mdsSlot(1),
+    ...prefixRange(records.entryPrefix(id)),
+  )) {
     await set(mdsSlot(1), key, null, -1);
     await set(mdsSlot(2), key, value, 1);
   }
-  await set(mdsSlot(2), records.headerKey(id, MIDDLE), await parts.get(mdsSlot(1), records.headerKey(id, MIDDLE)));
+  await set(
+    mdsSlot(2),
+    records.headerKey(id, MIDDLE),
+    await parts.get(mdsSlot(1), records.headerKey(id, MIDDLE)),
+  );
   await set(mdsSlot(1), records.headerKey(id, MIDDLE), null);
   await expectRepaired('missing-header /v', 'stray-shard /v', 'misplaced-entries /v');
 });
 
-scene('an entry that a split left behind is removed', async ({ id, client, get, set, expectRepaired }) => {
-  const key = records.entryKey(id, LATE_NAME);
-  await set(mdsSlot(0), key, await get(mdsSlot(1), key), 1);
-  await expectRepaired('misplaced-entries /v', `wrong-link-count /v/${LATE_NAME}`);
-  expect((await client.stat(`/v/${LATE_NAME}`)).nlink).toBe(1);
-});
+scene(
+  'an entry that a split left behind is removed',
+  async ({ id, client, get, set, expectRepaired }) => {
+    const key = records.entryKey(id, LATE_NAME);
+    await set(mdsSlot(0), key, await get(mdsSlot(1), key), 1);
+    await expectRepaired('misplaced-entries /v', `wrong-link-count /v/${LATE_NAME}`);
+    expect((await client.stat(`/v/${LATE_NAME}`)).nlink).toBe(1);
+  },
+);
 
-scene('an entry is not removed as a stray from a slot that answers for it', async ({ id, mender }) => {
-  const stray = { directory: id, name: LATE_NAME };
-  expect([await mender.mend(mdsSlot(0), { stray }), await mender.mend(mdsSlot(1), { stray })]).toEqual([true, false]);
-});
+scene(
+  'an entry is not removed as a stray from a slot that answers for it',
+  async ({ id, mender }) => {
+    const stray = { directory: id, name: LATE_NAME };
+    expect([
+      await mender.repairRows(mdsSlot(0), { stray }),
+      await mender.repairRows(mdsSlot(1), { stray }),
+    ]).toEqual([true, false]);
+  },
+);
 
-scene('a split volume that the index has lost returns whole', async ({ id, get, set, expectRepaired }) => {
-  const key = childKey(0, Buffer.from('v'));
-  const { shards, volume, hasXattrs } = decodeDirectoryRow(await get(INDEX, key));
-  await set(INDEX, key, null, -1);
-  await set(INDEX, parentKey(id), null);
-  await expectRepaired('orphan-directory /v');
-  expect(decodeDirectoryRow(await get(INDEX, key))).toMatchObject({ shards, volume, hasXattrs });
-});
+scene(
+  'a split volume that the index has lost returns whole',
+  async ({ id, get, set, expectRepaired }) => {
+    const key = childKey(0, Buffer.from('v'));
+    const { shards, volume, hasXattrs } = decodeDirectoryRow(await get(INDEX, key));
+    await set(INDEX, key, null, -1);
+    await set(INDEX, parentKey(id), null);
+    await expectRepaired('orphan-directory /v');
+    expect(decodeDirectoryRow(await get(INDEX, key))).toMatchObject({ shards, volume, hasXattrs });
+  },
+);
 
 scene("the index's marks follow a directory's row", async ({ id, set, expectRepaired }) => {
   for (const key of [PLACED_TAG + idKey(id), quotaKey(id), xattrKey(id)]) {
@@ -184,12 +254,20 @@ scene("a file's record follows its rows", async ({ file, get, set, expectRepaire
   const sound = records.decodeFile(await get(at, key));
   for (const change of [{ extentBytes: 5 }, { hasXattrs: false }, { chargedBytes: 7 }]) {
     await set(at, key, records.encodeFile({ ...sound, ...change }));
-    await expectRepaired('wrong-layout /v/n0', ...('chargedBytes' in change ? ['wrong-usage'] : []));
+    await expectRepaired(
+      'wrong-layout /v/n0',
+      ...('chargedBytes' in change ? ['wrong-usage'] : []),
+    );
   }
   await set(at, key, null);
   await expectRepaired('missing-attributes /v/n0', 'wrong-usage');
   const { extentBytes, hasXattrs, chargedBytes, volume } = sound;
-  expect(records.decodeFile(await get(at, key))).toMatchObject({ extentBytes, hasXattrs, chargedBytes, volume });
+  expect(records.decodeFile(await get(at, key))).toMatchObject({
+    extentBytes,
+    hasXattrs,
+    chargedBytes,
+    volume,
+  });
 });
 
 scene("a volume's counters are set right", async ({ id, get, set, expectRepaired }) => {
@@ -204,7 +282,7 @@ scene("a volume's counters are set right", async ({ id, get, set, expectRepaired
 scene('a lock that the end of its session missed is freed', async (parts) => {
   const { file, session, cluster, get, set, sleep, expectRepaired } = parts;
   const at = homeOf(file.id);
-  await set(at, holdingKey(session, 'lock', file.id), null);
+  await set(at, sessionResourceKey(session, 'lock', file.id), null);
   await cluster.session.end();
   await sleep(SESSION_LEASE_MS);
   expect(await get(at, lockKey(file.id))).not.toBeNull();
@@ -217,10 +295,10 @@ scene('a lock that the end of its session missed is freed', async (parts) => {
 scene("a session's holdings follow its uploads, locks and open files", async (parts) => {
   const { file, session, cluster, set, expectRepaired } = parts;
   const at = homeOf(file.id);
-  const holdings = () => readRows(cluster, at, ...prefixRange(HOLDING_TAG));
+  const holdings = () => readRows(cluster, at, ...prefixRange(SESSION_RESOURCE_TAG));
   const sound = await holdings();
   for (const [key] of sound) await set(at, key, null);
-  await set(at, holdingKey(session, 'open', file.id), encode(null));
+  await set(at, sessionResourceKey(session, 'open', file.id), encode(null));
   await expectRepaired('wrong-holding', 'wrong-holding', 'wrong-holding');
   expect(await holdings()).toEqual(sound);
 });

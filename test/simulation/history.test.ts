@@ -1,16 +1,16 @@
 import { expect, test } from 'vitest';
+import { withSnapshot } from '../../core/admin/snapshot.ts';
 import { hasCode } from '../../core/errors.ts';
-import { withPin } from '../../core/pin.ts';
-import { homeSlotOf } from '../../core/placement.ts';
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import * as operations from '../../core/protocol/history-operations.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
-import { forEachSlot, readRows } from '../../node/fsck/source.ts';
 import { takeCheckpoint } from '../../node/history/checkpoint.ts';
 import { KEPT_TAG } from '../../node/history/kept-chunks.ts';
+import { UNDO_TAG } from '../../node/history/past-rows.ts';
 import { rebuild } from '../../node/history/rebuild.ts';
-import { HISTORY_KEY } from '../../node/replica/history.ts';
-import { UNDO_TAG } from '../../node/replica/undo.ts';
-import { KEY_END } from '../../node/storage/keys.ts';
+import { forEachSlot, readRows } from '../../node/inspection/source.ts';
+import { HISTORY_KEY } from '../../node/replica/recorder.ts';
+import { KEY_END } from '../../node/schema/keys.ts';
 import { Relay } from '../history/relay.ts';
 import { asRoot, readTree, type Tree } from '../history/tree.ts';
 import { History } from './checks/history.ts';
@@ -24,9 +24,15 @@ import { Workload } from './workload.ts';
 
 const [FIRST_SEED, LAST_SEED] = (process.env.DIRPATH_SEEDS ?? '1-4').split('-').map(Number);
 const SEEDS = Array.from({ length: LAST_SEED - FIRST_SEED + 1 }, (_, at) => FIRST_SEED + at);
-const SMALL: Shape = { spec: { copies: 1, slots: { mds: 3, osd: 2 } }, replicas: { index: 1, mds: 2, osd: 1 } };
+const SMALL: Shape = {
+  spec: { copies: 1, slots: { mds: 3, osd: 2 } },
+  replicas: { index: 1, mds: 2, osd: 1 },
+};
 
-const withSpec = (shape: Shape, spec: object): Shape => ({ ...shape, spec: { ...shape.spec, ...spec } });
+const withSpec = (shape: Shape, spec: object): Shape => ({
+  ...shape,
+  spec: { ...shape.spec, ...spec },
+});
 const run = async (seed: number, script: (scheduler: Scheduler) => Promise<void>) =>
   throwIfFailed(await simulate(seed, script));
 
@@ -43,10 +49,15 @@ async function treeAt(cluster: SimulatedCluster, atMs: number | undefined): Prom
   return readTree(session.cluster).finally(() => session.process.kill());
 }
 
-const nowOf = async ({ cluster }: Session) => (await cluster.call(operations.clusterTime, null)).nowMs;
+const nowOf = async ({ cluster }: Session) =>
+  (await cluster.call(operations.clusterTime, null)).nowMs;
 const catalogOf = ({ cluster }: Session) => cluster.call(operations.readCatalog, null);
 
-async function eventually(scheduler: Scheduler, what: string, holds: () => Promise<boolean>): Promise<void> {
+async function eventually(
+  scheduler: Scheduler,
+  what: string,
+  holds: () => Promise<boolean>,
+): Promise<void> {
   for (let waits = 0; !(await holds()); waits++) {
     if (waits === 60) throw new Error(`gave up waiting until ${what}`);
     await scheduler.sleep(1000);
@@ -64,7 +75,9 @@ async function keepsNothing({ cluster }: Session): Promise<boolean> {
 
 async function loseMetadata(cluster: SimulatedCluster): Promise<void> {
   const pods = [...cluster.pods.values()].filter(({ place }) => place.role !== 'osd');
-  const lost = [cluster.api.tables.index, cluster.api.tables.mds].flatMap(({ members }) => members.map(({ id }) => id));
+  const lost = [cluster.api.tables.index, cluster.api.tables.mds].flatMap(({ members }) =>
+    members.map(({ id }) => id),
+  );
   for (const pod of pods) pod.replaceVolume();
   for (const restart of pods.map((pod) => pod.crash())) restart();
   const { metadata } = cluster.resources().cluster;
@@ -74,105 +87,125 @@ async function loseMetadata(cluster: SimulatedCluster): Promise<void> {
   metadata.annotations = {};
 }
 
-test.each(SEEDS)('under faults, every view is of one instant, and a checkpoint rebuilds it (seed %i)', (seed) =>
-  run(seed, async (scheduler) => {
-    const { random } = scheduler;
-    const windowSeconds = seed % 2 ? 3600 : 0;
-    const shape = withSpec(randomShape(random), { history: { windowSeconds }, checkpoints: { keep: 32 } });
-    const [cluster, admin] = await start(scheduler, shape);
-    const relay = new Relay((await cluster.connect('client-relay')).client);
-    await relay.prepare();
-    await scheduler.sleep(200);
-    const firstMs = await nowOf(admin);
-    const workload = new Workload(cluster, new History(scheduler));
-    const resharder = new Resharder(cluster);
-    const views = new Map<number, Tree>();
-    const checkpoints = new Map<number, number>();
-    let calm = false;
-
-    const repeat = async (limitMs: number, times: number, task: () => Promise<unknown>): Promise<void> => {
-      let left = times;
-      do {
-        await workload.stirred(limitMs);
-        await task();
-      } while (!calm && --left > 0);
-    };
-    // A slot that is out of reach for long ends an attempt, and so does a clock that jumps.
-    const mayFail = (error: unknown) => {
-      if (!hasCode(error, 'EBUSY', 'ETIMEDOUT', 'ERANGE')) throw error;
-    };
-    const checkpoint = async () => {
-      const acknowledged = relay.done;
-      checkpoints.set((await takeCheckpoint(admin.cluster, 'requested checkpoint')).number, acknowledged);
-    };
-    const pinned = () => {
-      const acknowledged = relay.done;
-      workload.stir(3);
-      return withPin(admin.cluster, 'backup', async ({ atMs }) => {
-        const tree = await treeAt(cluster, atMs);
-        Relay.checkInstant(tree, acknowledged);
-        views.set(atMs, tree);
+test.each(SEEDS)(
+  'under faults, every view is of one instant, and a checkpoint rebuilds it (seed %i)',
+  (seed) =>
+    run(seed, async (scheduler) => {
+      const { random } = scheduler;
+      const windowSeconds = seed % 2 ? 3600 : 0;
+      const shape = withSpec(randomShape(random), {
+        history: { windowSeconds },
+        checkpoints: { keep: 32 },
       });
-    };
-    const recent = async () => {
-      const atMs = await nowOf(admin);
-      if (!windowSeconds || atMs < firstMs) return;
-      const tree = await treeAt(cluster, atMs);
-      Relay.checkTravellers(tree);
-      views.set(atMs, tree);
-    };
-    const reshard = () =>
-      resharder.change(`/relay/${random.integer(0, 3)}`, random.integer(0, 3), random.pick(['split', 'merge', 'move']));
-    const actors = Promise.all([
-      repeat(1000, 12, () => relay.step().then(() => relay.step())),
-      repeat(3000, 8, () => reshard().catch(mayFail)),
-      repeat(3000, 5, () => pinned().catch(mayFail)),
-      repeat(3000, 5, () => recent().catch(mayFail)),
-      repeat(3000, 5, () => checkpoint().catch(mayFail)),
-    ]).catch(scheduler.fail);
-    await wreak(cluster, workload);
-    await cluster.converge();
-    await pinned();
-    calm = true;
-    await actors;
-    await workload.stop();
+      const [cluster, admin] = await start(scheduler, shape);
+      const relay = new Relay((await cluster.connect('client-relay')).client);
+      await relay.prepare();
+      await scheduler.sleep(200);
+      const firstMs = await nowOf(admin);
+      const workload = new Workload(cluster, new History(scheduler));
+      const resharder = new Resharder(cluster);
+      const views = new Map<number, Tree>();
+      const checkpoints = new Map<number, number>();
+      let calm = false;
 
-    if (windowSeconds) {
-      for (const [atMs, tree] of views) expect(await treeAt(cluster, atMs)).toEqual(tree);
-      const lastMs = await nowOf(admin);
-      for (let query = 0; query < 5 && firstMs < lastMs; query++)
-        Relay.checkTravellers(await treeAt(cluster, random.integer(firstMs, lastMs)));
-    }
-    await checkpoint();
-    const last = await treeAt(cluster, undefined);
-    const [first] = (await catalogOf(admin)).checkpoints;
-    const atFirst = windowSeconds ? await treeAt(cluster, first.atMs) : undefined;
-    for await (const { name } of admin.client.list('/')) await admin.client.rm(`/${name}`, { recursive: true });
-    await admin.cluster.call(operations.expireHistory, { toMs: await nowOf(admin) });
-    await scheduler.sleep(15_000);
-    expect((await fsck(admin.cluster, { repair: true })).problems).toEqual([]);
+      const repeat = async (
+        limitMs: number,
+        times: number,
+        task: () => Promise<unknown>,
+      ): Promise<void> => {
+        let left = times;
+        do {
+          await workload.stirred(limitMs);
+          await task();
+        } while (!calm && --left > 0);
+      };
+      // A slot that is out of reach for long ends an attempt, and so does a clock that jumps.
+      const mayFail = (error: unknown) => {
+        if (!hasCode(error, 'EBUSY', 'ETIMEDOUT', 'ERANGE')) throw error;
+      };
+      const checkpoint = async () => {
+        const acknowledged = relay.done;
+        checkpoints.set(
+          (await takeCheckpoint(admin.cluster, 'requested checkpoint')).number,
+          acknowledged,
+        );
+      };
+      const pinned = () => {
+        const acknowledged = relay.done;
+        workload.stir(3);
+        return withSnapshot(admin.cluster, 'backup', async ({ atMs }) => {
+          const tree = await treeAt(cluster, atMs);
+          Relay.checkInstant(tree, acknowledged);
+          views.set(atMs, tree);
+        });
+      };
+      const recent = async () => {
+        const atMs = await nowOf(admin);
+        if (!windowSeconds || atMs < firstMs) return;
+        const tree = await treeAt(cluster, atMs);
+        Relay.checkTravellers(tree);
+        views.set(atMs, tree);
+      };
+      const reshard = () =>
+        resharder.change(
+          `/relay/${random.integer(0, 3)}`,
+          random.integer(0, 3),
+          random.pick(['split', 'merge', 'move']),
+        );
+      const actors = Promise.all([
+        repeat(1000, 12, () => relay.step().then(() => relay.step())),
+        repeat(3000, 8, () => reshard().catch(mayFail)),
+        repeat(3000, 5, () => pinned().catch(mayFail)),
+        repeat(3000, 5, () => recent().catch(mayFail)),
+        repeat(3000, 5, () => checkpoint().catch(mayFail)),
+      ]).catch(scheduler.fail);
+      await wreak(cluster, workload);
+      await cluster.converge();
+      await pinned();
+      calm = true;
+      await actors;
+      await workload.stop();
 
-    await loseMetadata(cluster);
-    await rebuild(admin.cluster, { checkpoint: first.number });
-    const rebuilt = await treeAt(cluster, undefined);
-    Relay.checkInstant(rebuilt, checkpoints.get(first.number) ?? 0);
-    if (atFirst) expect(rebuilt).toEqual(atFirst);
-    expect((await fsck(admin.cluster)).problems).toEqual([]);
-    await scheduler.sleep(2000);
-    await rebuild(admin.cluster, { overwrite: true });
-    expect(await treeAt(cluster, undefined)).toEqual(last);
+      if (windowSeconds) {
+        for (const [atMs, tree] of views) expect(await treeAt(cluster, atMs)).toEqual(tree);
+        const lastMs = await nowOf(admin);
+        for (let query = 0; query < 5 && firstMs < lastMs; query++)
+          Relay.checkTravellers(await treeAt(cluster, random.integer(firstMs, lastMs)));
+      }
+      await checkpoint();
+      const last = await treeAt(cluster, undefined);
+      const [first] = (await catalogOf(admin)).checkpoints;
+      const atFirst = windowSeconds ? await treeAt(cluster, first.atMs) : undefined;
+      for await (const { name } of admin.client.list('/'))
+        await admin.client.rm(`/${name}`, { recursive: true });
+      await admin.cluster.call(operations.expireHistory, { toMs: await nowOf(admin) });
+      await scheduler.sleep(15_000);
+      expect((await fsck(admin.cluster, { repair: true })).problems).toEqual([]);
 
-    cluster.shape = withSpec(cluster.shape, { history: { windowSeconds: 0 } });
-    for (const { number } of (await catalogOf(admin)).checkpoints)
-      await admin.cluster.call(operations.dropCheckpoint, { number });
-    await eventually(scheduler, 'nothing is kept', () => keepsNothing(admin));
-    await checkStorage(cluster, admin);
-  }),
+      await loseMetadata(cluster);
+      await rebuild(admin.cluster, { checkpoint: first.number });
+      const rebuilt = await treeAt(cluster, undefined);
+      Relay.checkInstant(rebuilt, checkpoints.get(first.number) ?? 0);
+      if (atFirst) expect(rebuilt).toEqual(atFirst);
+      expect((await fsck(admin.cluster)).problems).toEqual([]);
+      await scheduler.sleep(2000);
+      await rebuild(admin.cluster, { overwrite: true });
+      expect(await treeAt(cluster, undefined)).toEqual(last);
+
+      cluster.shape = withSpec(cluster.shape, { history: { windowSeconds: 0 } });
+      for (const { number } of (await catalogOf(admin)).checkpoints)
+        await admin.cluster.call(operations.dropCheckpoint, { number });
+      await eventually(scheduler, 'nothing is kept', () => keepsNothing(admin));
+      await checkStorage(cluster, admin);
+    }),
 );
 
 test('a time is read on the clock of the index, however wrong those of the MDS are', () =>
   run(1, async (scheduler) => {
-    const [cluster, admin] = await start(scheduler, withSpec(SMALL, { history: { windowSeconds: 3600 } }));
+    const [cluster, admin] = await start(
+      scheduler,
+      withSpec(SMALL, { history: { windowSeconds: 3600 } }),
+    );
     for (const { place, machine } of cluster.pods.values())
       if (place.role === 'mds') machine.wallOffsetMs += place.ordinal ? 60_000 : -60_000;
     const relay = new Relay(admin.client);
@@ -195,12 +228,15 @@ test('a pin is of one instant, although it reaches a server with a slow clock la
     [fast.machine.wallOffsetMs, slow.machine.wallOffsetMs] = [60_000, -60_000];
     const relay = new Relay((await cluster.connect('relay')).client);
     await relay.prepare();
-    cluster.network.obstruct({ applies: (from, to) => from === 'administrator' && to === slow.name, delayMs: 100 });
+    cluster.network.obstruct({
+      applies: (from, to) => from === 'administrator' && to === slow.name,
+      delayMs: 100,
+    });
     let pinned = false;
     const running = (async () => {
       while (!pinned) await relay.step();
     })();
-    await withPin(admin.cluster, 'backup', async ({ atMs }) => {
+    await withSnapshot(admin.cluster, 'backup', async ({ atMs }) => {
       pinned = true;
       await running;
       Relay.checkInstant(await treeAt(cluster, atMs), 1);
@@ -209,7 +245,10 @@ test('a pin is of one instant, although it reaches a server with a slow clock la
 
 test('a verdict that arrives after later changes to its directory is whole at every time', () =>
   run(1, async (scheduler) => {
-    const [cluster, admin] = await start(scheduler, withSpec(SMALL, { history: { windowSeconds: 3600 } }));
+    const [cluster, admin] = await start(
+      scheduler,
+      withSpec(SMALL, { history: { windowSeconds: 3600 } }),
+    );
     await admin.client.mkdir('/d');
     const other = await cluster.connect('other');
     await other.client.writeFile('/d/warm', '');
@@ -220,8 +259,10 @@ test('a verdict that arrives after later changes to its directory is whole at ev
     let made = false;
     const making = admin.client
       .mkdir('/d/made')
-      // Its verdict is still on its way.
-      .then(async () => expect(await treeAt(cluster, (await nowOf(admin)) + 50)).toHaveProperty(['/d/made']))
+      // Its decision is still on its way.
+      .then(async () =>
+        expect(await treeAt(cluster, (await nowOf(admin)) + 50)).toHaveProperty(['/d/made']),
+      )
       .then(() => scheduler.sleep(600))
       .finally(() => (made = true));
     making.catch(() => {});
@@ -233,7 +274,8 @@ test('a verdict that arrives after later changes to its directory is whole at ev
     lift();
     const lastMs = await nowOf(admin);
     const seen = new Set();
-    for (let atMs = firstMs; atMs < lastMs; atMs += 50) seen.add('/d/made' in (await treeAt(cluster, atMs)));
+    for (let atMs = firstMs; atMs < lastMs; atMs += 50)
+      seen.add('/d/made' in (await treeAt(cluster, atMs)));
     expect([...seen]).toEqual([false, true]);
   }));
 
@@ -246,14 +288,22 @@ test('compaction and a repair leave the chunks of a pin and of a checkpoint', ()
     const chunks = async () => (await fsck(admin.cluster, { repair: true })).chunks;
     const tree = await treeAt(cluster, undefined);
     await takeCheckpoint(admin.cluster, 'requested checkpoint');
-    await withPin(admin.cluster, 'backup', async ({ atMs }) => {
-      await eventually(scheduler, 'the file is compacted', async () => (await chunks()) === 12 + 1 + 1);
+    await withSnapshot(admin.cluster, 'backup', async ({ atMs }) => {
+      await eventually(
+        scheduler,
+        'the file is compacted',
+        async () => (await chunks()) === 12 + 1 + 1,
+      );
       await file.truncate(0);
       await scheduler.sleep(5000);
       expect(await treeAt(cluster, atMs)).toEqual(tree);
     });
     // The compacted chunk is younger than the checkpoint, and goes.
-    await eventually(scheduler, 'only the checkpoint holds chunks', async () => (await chunks()) === 12 + 1);
+    await eventually(
+      scheduler,
+      'only the checkpoint holds chunks',
+      async () => (await chunks()) === 12 + 1,
+    );
     await expect(rebuild(admin.cluster)).rejects.toMatchObject({ code: 'ENOTEMPTY' });
     await rebuild(admin.cluster, { overwrite: true });
     expect(await treeAt(cluster, undefined)).toEqual(tree);
@@ -272,18 +322,27 @@ test('the pin of a client that dies runs out, and its half of an image goes', ()
     });
     await admin.client.unlink('/f');
     expect([await keepsNothing(admin), (await fsck(admin.cluster)).chunks]).toEqual([false, 2]);
-    await cluster.skip(operations.PIN_LEASE_MS + 70_000);
+    await cluster.skip(operations.SNAPSHOT_LEASE_MS + 70_000);
     await eventually(scheduler, 'nothing is kept', () => keepsNothing(admin));
-    await eventually(scheduler, 'no chunk is left', async () => (await fsck(admin.cluster)).chunks === 0);
+    await eventually(
+      scheduler,
+      'no chunk is left',
+      async () => (await fsck(admin.cluster)).chunks === 0,
+    );
     expect((await catalogOf(admin)).checkpoints).toEqual([]);
   }));
 
 test('history older than the window goes by itself, also that of very many small files', () =>
   run(1, async (scheduler) => {
-    const [cluster, admin] = await start(scheduler, withSpec(SMALL, { history: { windowSeconds: 20 } }));
+    const [cluster, admin] = await start(
+      scheduler,
+      withSpec(SMALL, { history: { windowSeconds: 20 } }),
+    );
     // Their undo rows are more than one entry of the log takes.
     const names = Array.from({ length: 500 }, (_, number) => `/${number}`);
-    await Promise.all(names.map((name) => admin.client.writeFile(name, Buffer.alloc(16_384, name))));
+    await Promise.all(
+      names.map((name) => admin.client.writeFile(name, Buffer.alloc(16_384, name))),
+    );
     await admin.client.writeFile('/large', Buffer.alloc(20_000));
     await scheduler.sleep(200);
     const atMs = await nowOf(admin);
@@ -295,14 +354,19 @@ test('history older than the window goes by itself, also that of very many small
     expect(await past.client.readFile('/499')).toEqual(Buffer.alloc(16_384, '/499'));
     const held = () => [...cluster.pods.values()].map(({ server }) => server.report());
     await eventually(scheduler, 'all space is back', async () =>
-      held().every(({ bytes, history }) => bytes + history.metadataBytes + history.chunkBytes === 0),
+      held().every(
+        ({ bytes, history }) => bytes + history.metadataBytes + history.chunkBytes === 0,
+      ),
     );
     await expect(past.client.stat('/large')).rejects.toThrow('is outside the history window');
   }));
 
 test('after a loss the schedule pauses, and a rebuild that was interrupted is finished by the next', () =>
   run(1, async (scheduler) => {
-    const [cluster, admin] = await start(scheduler, withSpec(SMALL, { checkpoints: { intervalSeconds: 2, keep: 2 } }));
+    const [cluster, admin] = await start(
+      scheduler,
+      withSpec(SMALL, { checkpoints: { intervalSeconds: 2, keep: 2 } }),
+    );
     await admin.client.writeFile('/kept', Buffer.alloc(20_000, 'kept'));
     const tree = await treeAt(cluster, undefined);
     const { lastNumber } = await catalogOf(admin);
@@ -331,7 +395,9 @@ test('after a loss the schedule pauses, and a rebuild that was interrupted is fi
     expect(await treeAt(cluster, undefined)).toEqual(tree);
     await admin.client.mkdir('/later');
     await admin.client.writeFile('/file', '');
-    const [directory, file] = await Promise.all(['/later', '/file'].map((path) => admin.client.stat(path)));
+    const [directory, file] = await Promise.all(
+      ['/later', '/file'].map((path) => admin.client.stat(path)),
+    );
     expect([directory.id > used[0].id, file.id > used[1].id, homeSlotOf(file.id)]).toEqual([
       true,
       true,
@@ -357,7 +423,10 @@ test('a rebuild spares a file that was written while it checked the image', () =
     const written = async () => isChecking && admin.client.writeFile('/new', 'work');
     const { environment } = admin.cluster;
     const progress = (step: string) => (isChecking = step.startsWith('checking'));
-    const rebuilding = rebuild({ environment, table: (tier) => admin.cluster.table(tier), call }, { progress });
+    const rebuilding = rebuild(
+      { environment, table: (tier) => admin.cluster.table(tier), call },
+      { progress },
+    );
     await expect(rebuilding).rejects.toMatchObject({ code: 'ENOTEMPTY' });
     expect(String(await admin.client.readFile('/new'))).toBe('work');
   }));
@@ -365,7 +434,8 @@ test('a rebuild spares a file that was written while it checked the image', () =
 test('a loss soon after a rebuild gives out no id again', () =>
   run(1, async (scheduler) => {
     const [cluster, admin] = await start(scheduler, SMALL);
-    const newId = async () => (await admin.client.open('/file', { create: true })).stat().then(({ id }) => id);
+    const newId = async () =>
+      (await admin.client.open('/file', { create: true })).stat().then(({ id }) => id);
     await takeCheckpoint(admin.cluster, 'requested checkpoint');
     await rebuild(admin.cluster);
     const used = await newId();
@@ -377,13 +447,18 @@ test('a loss soon after a rebuild gives out no id again', () =>
 
 test('an MDS that restarts with its clock a day ahead keeps the window', () =>
   run(1, async (scheduler) => {
-    const [cluster, admin] = await start(scheduler, withSpec(SMALL, { history: { windowSeconds: 3600 } }));
+    const [cluster, admin] = await start(
+      scheduler,
+      withSpec(SMALL, { history: { windowSeconds: 3600 } }),
+    );
     await admin.client.writeFile('/file', 'then');
     await scheduler.sleep(100);
     const [atMs, tree] = [await nowOf(admin), await treeAt(cluster, undefined)];
     await scheduler.sleep(100);
     await admin.client.writeFile('/file', 'now');
-    const lift = cluster.network.obstruct({ applies: (from, to) => from.includes('mds') && to.includes('index') });
+    const lift = cluster.network.obstruct({
+      applies: (from, to) => from.includes('mds') && to.includes('index'),
+    });
     for (const pod of [...cluster.pods.values()].filter(({ place }) => place.role === 'mds')) {
       pod.machine.wallOffsetMs += 86_400_000;
       pod.crash()();

@@ -6,9 +6,13 @@ import { remove } from './model/name-operations.ts';
 import { simulate } from './simulate.ts';
 import { Stage } from './stage.ts';
 
-// Sequences that once went wrong, each spelled out: what a seed does changes with every change to the servers.
+// Sequences that once went wrong, each spelled out: what a seed does changes with every change to
+// the servers.
 
-const PAIRS: Shape = { spec: { copies: 2, slots: { mds: 1, osd: 1 } }, replicas: { index: 2, mds: 2, osd: 2 } };
+const PAIRS: Shape = {
+  spec: { copies: 2, slots: { mds: 1, osd: 1 } },
+  replicas: { index: 2, mds: 2, osd: 2 },
+};
 
 function incident(title: string, shape: Shape, script: (stage: Stage) => Promise<void>): void {
   test(title, async () => {
@@ -28,17 +32,24 @@ incident('an idle slot can be scrubbed after its backup has restarted', PAIRS, a
 /** A file that is too large to be inline, so that each append stores a chunk. */
 const bigFile = [create('/a', 1, 'ABCD'), append('/a', 'E')];
 
-incident('a chunk stays deleted when the first attempt to store it arrives last', PAIRS, async (stage) => {
-  const { network, scheduler } = stage.cluster;
-  const osd = stage.podOf(stage.slot('osd', 0).primary).name;
-  await stage.perform(...bigFile);
-  const lift = network.obstruct({ applies: (from, to) => from === 'client' && to === osd, onlyOpenConnections: true });
-  scheduler.after(200, () => network.reset((at, from) => at === 'client' && from === osd));
-  await stage.perform(append('/a', 'F'), remove('unlink', '/a'));
-  await scheduler.sleep(1000);
-  lift();
-  await scheduler.sleep(1000);
-});
+incident(
+  'a chunk stays deleted when the first attempt to store it arrives last',
+  PAIRS,
+  async (stage) => {
+    const { network, scheduler } = stage.cluster;
+    const osd = stage.podOf(stage.slot('osd', 0).primary).name;
+    await stage.perform(...bigFile);
+    const lift = network.obstruct({
+      applies: (from, to) => from === 'client' && to === osd,
+      onlyOpenConnections: true,
+    });
+    scheduler.after(200, () => network.reset((at, from) => at === 'client' && from === osd));
+    await stage.perform(append('/a', 'F'), remove('unlink', '/a'));
+    await scheduler.sleep(1000);
+    lift();
+    await scheduler.sleep(1000);
+  },
+);
 
 incident(
   'the file of an unfinished upload does not stay behind when its slot moves away',
@@ -46,7 +57,8 @@ incident(
   async (stage) => {
     const { cluster } = stage;
     const pod = stage.podOf(stage.slot('osd', 0).primary);
-    for (const slot of [0, 1]) await pod.server?.replica.host.store.blobs.write(slot, chunkRowKey(slot), Buffer.of(1));
+    for (const slot of [0, 1])
+      await pod.server?.replica.host.store.blobs.write(slot, chunkRowKey(slot), Buffer.of(1));
     expect(pod.volume.blobs.size).toBe(2);
     cluster.shape = { ...cluster.shape, replicas: { index: 1, mds: 1, osd: 2 } };
     await cluster.converge();
@@ -54,14 +66,19 @@ incident(
   },
 );
 
-incident('a successor that restarts still waits out the lease of a primary that was replaced', PAIRS, async (stage) => {
-  const { scheduler } = stage.cluster;
-  const { primary, backups } = stage.slot('mds', 0);
-  const successor = stage.podOf(backups[0]);
-  const old = stage.podOf(primary).abandon();
-  const uninformed = () => (successor.server?.report().primaries.length ? undefined : 'there was no failover');
-  await scheduler.until(10_000, uninformed);
-  successor.crash()();
-  await scheduler.sleep(3000);
-  old?.kill();
-});
+incident(
+  'a successor that restarts still waits out the lease of a primary that was replaced',
+  PAIRS,
+  async (stage) => {
+    const { scheduler } = stage.cluster;
+    const { primary, backups } = stage.slot('mds', 0);
+    const successor = stage.podOf(backups[0]);
+    const old = stage.podOf(primary).abandon();
+    const uninformed = () =>
+      successor.server?.report().primaries.length ? undefined : 'there was no failover';
+    await scheduler.until(10_000, uninformed);
+    successor.crash()();
+    await scheduler.sleep(3000);
+    old?.kill();
+  },
+);

@@ -7,7 +7,8 @@ import { simulate } from './simulate.ts';
 const PROGRESS_SEEDS = 500;
 
 function wholeNumber(text: string): number {
-  if (!/^[1-9]\d{0,8}$/.test(text)) throw new InvalidArgumentError('Expected a whole number, 1 or more.');
+  if (!/^[1-9]\d{0,8}$/.test(text))
+    throw new InvalidArgumentError('Expected a whole number, 1 or more.');
   return Number(text);
 }
 
@@ -25,12 +26,16 @@ for (let seed = first; seed < first + seeds; seed++) {
   if (trace) console.log(result.trace.join('\n'));
   if (result.failure) {
     failed++;
-    console.log(`seed ${seed} failed: ${trace ? inspect(result.failure) : messageOf(result.failure)}`);
+    console.log(
+      `seed ${seed} failed: ${trace ? inspect(result.failure) : messageOf(result.failure)}`,
+    );
     if (!trace) console.log(`  to see how: npm run simulate -- --first ${seed} --seeds 1 --trace`);
   }
   const done = seed - first + 1;
   if (done % PROGRESS_SEEDS > 0 && done < seeds) continue;
   const { user, system } = process.cpuUsage();
-  console.log(`${done - failed} of ${done} seeds passed, in ${((user + system) / 1e6).toFixed(1)} s of processor time`);
+  console.log(
+    `${done - failed} of ${done} seeds passed, in ${((user + system) / 1e6).toFixed(1)} s of processor time`,
+  );
 }
 process.exitCode = failed > 0 ? 1 : 0;

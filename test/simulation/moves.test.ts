@@ -1,10 +1,11 @@
 import { describe, expect, test } from 'vitest';
-import { holdersOf } from '../../core/table.ts';
+import { holdersOf } from '../../core/cluster/table.ts';
 import { crashAtEveryStep, operatorOf, serverOf } from './crash-points.ts';
 import { append, create } from './model/file-operations.ts';
 import type { Stage } from './stage.ts';
 
-// The tier loses its last server, which holds one of the two slots. The one server that lacks that slot gets it.
+// The tier loses its last server, which holds one of the two slots. The one server that lacks that
+// slot gets it.
 describe.each([
   { tier: 'mds', copies: 1 },
   { tier: 'mds', copies: 2 },
@@ -15,7 +16,10 @@ describe.each([
   const holders = (stage: Stage) => [0, 1].map((slot) => holdersOf(stage.slot(tier, slot)));
 
   const play = {
-    shape: { spec: { copies, slots: { mds: 2, osd: 2 } }, replicas: { ...replicas, [tier]: copies + 1 } },
+    shape: {
+      spec: { copies, slots: { mds: 2, osd: 2 } },
+      replicas: { ...replicas, [tier]: copies + 1 },
+    },
     async prepare(stage: Stage) {
       for (const [slot, path] of ['/a', '/b'].entries()) {
         await stage.mkdirIn(slot, path);
@@ -40,7 +44,8 @@ describe.each([
         writing = stage.perform(append(path, 'G')).catch(cluster.scheduler.fail);
       };
       cluster.shape = { ...cluster.shape, replicas };
-      const unmoved = () => (holders(stage).flat().includes(source) ? 'the slot has not moved' : undefined);
+      const unmoved = () =>
+        holders(stage).flat().includes(source) ? 'the slot has not moved' : undefined;
       await cluster.scheduler.until(60_000, unmoved);
       await writing;
       // The source still has to hear of it, and to drop its copy.
@@ -63,8 +68,11 @@ describe.each([
     operator: operatorOf,
   };
 
-  test.each(Object.entries(victims))('loses nothing when the %s is killed at any step', async (_, victim) => {
-    // Three tables, each taken in, stored or sent, and answered.
-    expect(await crashAtEveryStep({ ...play, victim })).toBeGreaterThanOrEqual(9);
-  });
+  test.each(Object.entries(victims))(
+    'loses nothing when the %s is killed at any step',
+    async (_, victim) => {
+      // Three tables, each taken in, stored or sent, and answered.
+      expect(await crashAtEveryStep({ ...play, victim })).toBeGreaterThanOrEqual(9);
+    },
+  );
 });

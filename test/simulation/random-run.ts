@@ -14,7 +14,8 @@ const DURATIONS_MS = [30, 300, 2500, 4500];
 
 export function randomShape(random: Random): Shape {
   const copies = random.pick([1, 2, 2, 2, 3, 3]);
-  const spare = (chance: number): number => copies + Number(random.chance(copies === 3 ? chance / 2 : chance));
+  const spare = (chance: number): number =>
+    copies + Number(random.chance(copies === 3 ? chance / 2 : chance));
   return {
     spec: {
       copies,
@@ -29,7 +30,10 @@ export function randomShape(random: Random): Shape {
   };
 }
 
-/** Strikes while calls are in flight, often just as a table changes. Resolves once every fault has ended. */
+/**
+ * Strikes while calls are in flight, often just as a table changes. Resolves once every fault has
+ * ended.
+ */
 export async function wreak(cluster: SimulatedCluster, workload: Workload): Promise<void> {
   const { scheduler, api } = cluster;
   const { random } = scheduler;
@@ -60,18 +64,23 @@ export async function wreak(cluster: SimulatedCluster, workload: Workload): Prom
     scheduler.note('fault', `${name} (${pod.name})`);
     const end = strike({ cluster, workload, random, pod });
     if (!end) continue;
-    const ending = scheduler.sleep(random.pick(DURATIONS_MS) * random.between(0.7, 1.3)).then(() => {
-      scheduler.note('fault', `end of ${name} (${pod.name})`);
-      end();
-      workload.stir(1);
-    });
+    const ending = scheduler
+      .sleep(random.pick(DURATIONS_MS) * random.between(0.7, 1.3))
+      .then(() => {
+        scheduler.note('fault', `end of ${name} (${pod.name})`);
+        end();
+        workload.stir(1);
+      });
     lasting.push(ending);
   }
   await Promise.all(lasting);
   api.onSwap = undefined;
 }
 
-/** A random cluster under a random workload and random faults, and then the calm in which it must recover. */
+/**
+ * A random cluster under a random workload and random faults, and then the calm in which it must
+ * recover.
+ */
 export async function randomRun(scheduler: Scheduler): Promise<void> {
   const { random } = scheduler;
   const theme = random.weighted(THEMES);

@@ -12,7 +12,10 @@ export interface Result {
 }
 
 /** Runs a script in virtual time. Equal seeds give equal results. */
-export async function simulate(seed: number, script: (scheduler: Scheduler) => Promise<void>): Promise<Result> {
+export async function simulate(
+  seed: number,
+  script: (scheduler: Scheduler) => Promise<void>,
+): Promise<Result> {
   const scheduler = new Scheduler(seed);
   const failure = await scheduler.run(() => script(scheduler)).catch((error) => error);
   return { failure, trace: scheduler.trace, digest: scheduler.digest, events: scheduler.events };
@@ -20,5 +23,8 @@ export async function simulate(seed: number, script: (scheduler: Scheduler) => P
 
 /** For tests: the error carries the end of the trace. */
 export function throwIfFailed({ failure, trace }: Result): void {
-  if (failure) throw new Error(`${messageOf(failure)}\n${trace.slice(-SHOWN_LINES).join('\n')}`, { cause: failure });
+  if (failure)
+    throw new Error(`${messageOf(failure)}\n${trace.slice(-SHOWN_LINES).join('\n')}`, {
+      cause: failure,
+    });
 }

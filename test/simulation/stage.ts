@@ -1,5 +1,5 @@
-import { slotOfDirectory } from '../../core/placement.ts';
-import type { Role, Slot, Table } from '../../core/table.ts';
+import type { Role, Slot, Table } from '../../core/cluster/table.ts';
+import { slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { checkAftermath } from './checks/aftermath.ts';
 import { History } from './checks/history.ts';
 import { type Session, type Shape, SimulatedCluster } from './cluster/cluster.ts';
@@ -35,13 +35,18 @@ export class Stage {
   async perform(...operations: Operation[]): Promise<void> {
     for (const operation of operations) {
       const outcome = await this.history.perform(this.session, operation);
-      if (outcome !== OK && this.session.process.alive) throw new Error(`${operation.title} gave ${outcome}`);
+      if (outcome !== OK && this.session.process.alive)
+        throw new Error(`${operation.title} gave ${outcome}`);
     }
   }
 
   /** Uses up ids, at a free path, until the next directory will be in this MDS slot. */
   async aimAt(slot: number, path: string): Promise<void> {
-    for (; slotOfDirectory(this.#nextDirectory, this.cluster.shape.spec.slots.mds) !== slot; this.#nextDirectory++)
+    for (
+      ;
+      slotOfDirectory(this.#nextDirectory, this.cluster.shape.spec.slots.mds) !== slot;
+      this.#nextDirectory++
+    )
       await this.perform(mkdir(path, this.#nextDirectory), remove('rmdir', path));
   }
 
@@ -49,7 +54,8 @@ export class Stage {
     await this.aimAt(slot, path);
     await this.perform(mkdir(path, this.#nextDirectory++));
     const { id } = await this.session.client.stat(path);
-    if (slotOfDirectory(id, this.cluster.shape.spec.slots.mds) !== slot) throw new Error(`${path} missed slot ${slot}`);
+    if (slotOfDirectory(id, this.cluster.shape.spec.slots.mds) !== slot)
+      throw new Error(`${path} missed slot ${slot}`);
   }
 
   slot(tier: Role, number: number): Slot {

@@ -26,23 +26,40 @@ const MIX: Mix = [
   {
     weight: 3,
     make: (pick) =>
-      names.rename(pick.path('file'), pick.path(pick.random.pick(['free', 'file'])), pick.random.chance(0.8)),
+      names.rename(
+        pick.path('file'),
+        pick.path(pick.random.pick(['free', 'file'])),
+        pick.random.chance(0.8),
+      ),
   },
   {
     weight: 2,
     make: (pick) =>
-      names.rename(pick.path('directory'), pick.path(pick.random.pick(['free', 'free', 'directory'])), true),
+      names.rename(
+        pick.path('directory'),
+        pick.path(pick.random.pick(['free', 'free', 'directory'])),
+        true,
+      ),
   },
   { weight: 1, make: (pick) => names.list(pick.random.pick(['', pick.path('directory')])) },
   { weight: 1, make: (pick) => files.append(pick.path('free'), pick.cells(1, 2), pick.number()) },
   { weight: 4, make: (pick) => files.append(pick.path('file'), pick.cells(1, 2)) },
-  { weight: 3, make: (pick) => files.write(pick.path('file'), pick.random.integer(0, 8), pick.cells(1, 3)) },
+  {
+    weight: 3,
+    make: (pick) => files.write(pick.path('file'), pick.random.integer(0, 8), pick.cells(1, 3)),
+  },
   { weight: 0.5, make: (pick) => files.truncate(pick.path('file'), pick.random.integer(0, 6)) },
   { weight: 3, make: (pick) => files.read(pick.path('file')) },
-  { weight: 2, make: (pick) => files.stat(pick.path(pick.random.pick(['file', 'file', 'directory']))) },
+  {
+    weight: 2,
+    make: (pick) => files.stat(pick.path(pick.random.pick(['file', 'file', 'directory']))),
+  },
 ];
 
-/** Clients that mostly idle, and work in bursts when they are stirred: calls are cheapest where nothing can go wrong. */
+/**
+ * Clients that mostly idle, and work in bursts when they are stirred: calls are cheapest where
+ * nothing can go wrong.
+ */
 export class Workload {
   readonly sessions = new Set<Session>();
   readonly #cluster: SimulatedCluster;
@@ -61,7 +78,10 @@ export class Workload {
     this.#history = history;
     this.#arguments = new Arguments(random);
     // Each run has its own favourites, which goes deeper than one even mix.
-    this.#mix = MIX.map(({ weight, make }) => ({ weight: weight * random.pick([0.3, 1, 1, 4]), make }));
+    this.#mix = MIX.map(({ weight, make }) => ({
+      weight: weight * random.pick([0.3, 1, 1, 4]),
+      make,
+    }));
     this.#clients = Array.from({ length: isIdle ? 0 : random.integer(3, 4) }, (_, at) =>
       this.#live(`client-${at}`).catch(fail),
     );
@@ -120,7 +140,8 @@ export class Workload {
       const outcome = await this.#history.perform(session, operation);
       if (outcome === OK) this.#arguments.learn(operation);
       if (outcome !== undefined) continue;
-      if (!impatient && session.process.alive) throw new Error(`${operation.title} got no answer within a minute`);
+      if (!impatient && session.process.alive)
+        throw new Error(`${operation.title} got no answer within a minute`);
       this.#unknown++;
       return;
     }

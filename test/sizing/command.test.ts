@@ -30,7 +30,9 @@ test('prints a table and writes a report, both marked as simulated, in which nam
     '--html',
     report,
   );
-  expect(text).toMatch(/^Simulated: .*\nTree: 4,000 files and 210 directories below \/<script>\\x1b\[2J /);
+  expect(text).toMatch(
+    /^Simulated: .*\nTree: 4,000 files and 210 directories below \/<script>\\x1b\[2J /,
+  );
   for (const name of STRATEGY_NAMES)
     expect(text.match(new RegExp(`^${name} +1\\.`, 'gm'))?.length, name).toBeGreaterThan(0);
   expect(text).toMatch(/Recommended: \d+ MDS.*kind: MdsPool/s);
@@ -44,7 +46,9 @@ test('prints a table and writes a report, both marked as simulated, in which nam
 
 test('reads a listing from a pipe', () => {
   const args = [CLI, 'plan', '-', ...QUICK, '--servers', '2', '--strategies', 'hba', '--json'];
-  const plan: Plan = JSON.parse(String(execFileSync(process.execPath, args, { input: EVEN_PATHS.join('\0') })));
+  const plan: Plan = JSON.parse(
+    String(execFileSync(process.execPath, args, { input: EVEN_PATHS.join('\0') })),
+  );
   expect(plan).toMatchObject({
     format: 1,
     simulated: true,
@@ -65,13 +69,24 @@ test.each([
   [['/dev/null'], /has no entries/],
 ])('refuses %j in one line', async (args, message) => {
   const { code, stdout, stderr } = await cluster.attempt('plan', ...args);
-  expect({ code, stdout, lines: stderr.trimEnd().split('\n').length }).toEqual({ code: 1, stdout: '', lines: 1 });
+  expect({ code, stdout, lines: stderr.trimEnd().split('\n').length }).toEqual({
+    code: 1,
+    stdout: '',
+    lines: 1,
+  });
   expect(stderr).toMatch(message);
 });
 
 test("its manifest starts a cluster, whose entries per MDS it then predicts from that cluster's tree", async () => {
-  const paths = [...numbered(900, (n) => `t${n % 3}/d${(n * n) % 59}/f${n}`), ...numbered(400, (n) => `big/f${n}`)];
-  const bench = { format: 1, metadataServers: 2, results: [{ operation: 'stat', load: 'uniform', perSecond: 2000 }] };
+  const paths = [
+    ...numbered(900, (n) => `t${n % 3}/d${(n * n) % 59}/f${n}`),
+    ...numbered(400, (n) => `big/f${n}`),
+  ];
+  const bench = {
+    format: 1,
+    metadataServers: 2,
+    results: [{ operation: 'stat', load: 'uniform', perSecond: 2000 }],
+  };
   const manifest = join(cluster.scratch, 'plan.yaml');
   const flags = [
     '--copies',
@@ -99,13 +114,18 @@ test("its manifest starts a cluster, whose entries per MDS it then predicts from
     ),
   );
   const servers = sized.recommendation?.servers as number;
-  expect(sized.recommendation).toMatchObject({ limitedBy: 'entries', serverRate: expect.closeTo(1000) });
+  expect(sized.recommendation).toMatchObject({
+    limitedBy: 'entries',
+    serverRate: expect.closeTo(1000),
+  });
   // Small shards make the real cluster split a directory that the defaults would leave whole.
   const balancer = '{sustainSeconds: 1, minRequestsPerSecond: 1000000, shards: {maxEntries: 150}}';
   const text = await readFile(manifest, 'utf8');
   await writeFile(
     manifest,
-    text.replace('  copies: 1\n', `$&  balancer: ${balancer}\n`).replace('mds: 32', '$&\n    osd: 4'),
+    text
+      .replace('  copies: 1\n', `$&  balancer: ${balancer}\n`)
+      .replace('mds: 32', '$&\n    osd: 4'),
   );
   await cluster.run('up', '--detach', '-f', manifest);
 
@@ -114,7 +134,8 @@ test("its manifest starts a cluster, whose entries per MDS it then predicts from
     await client.mkdir(directory, { recursive: true });
   await forEachParallel(paths, 64, (path) => client.writeFile(path, ''));
   await client.rename('/t0', '/t1/moved');
-  const shards = async () => JSON.parse(await cluster.run('where', '/big', '--json')).locations.length - 1;
+  const shards = async () =>
+    JSON.parse(await cluster.run('where', '/big', '--json')).locations.length - 1;
   await expect.poll(shards, { interval: 500 }).toBe(4);
 
   const predicted = async (size: number) => {
@@ -132,11 +153,17 @@ test("its manifest starts a cluster, whose entries per MDS it then predicts from
       ),
     );
     expect(plan.tree.files).toBe(paths.length);
-    return { members: plan.members, entries: plan.results.find((result) => result.servers === size)?.entriesPerServer };
+    return {
+      members: plan.members,
+      entries: plan.results.find((result) => result.servers === size)?.entriesPerServer,
+    };
   };
   const real = async () => {
     const members = (await cluster.status()).members.filter(({ role }) => role === 'mds');
-    return { members: members.map(({ name }) => name), entries: members.map(({ entries }) => entries) };
+    return {
+      members: members.map(({ name }) => name),
+      entries: members.map(({ entries }) => entries),
+    };
   };
   const now = await predicted(servers);
   expect(now.members).toHaveLength(servers);

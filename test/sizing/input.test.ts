@@ -56,12 +56,18 @@ describe('a listing', () => {
       'git init -q && git add . && git -c core.quotePath=true ls-files',
       'git ls-files -z',
     ])
-      expect(await listed(execFileSync('bash', ['-c', command], { cwd: top })), command).toEqual(expected);
+      expect(await listed(execFileSync('bash', ['-c', command], { cwd: top })), command).toEqual(
+        expected,
+      );
   });
 
   test('keeps every byte of names that end in NUL, and does not take them for UTF-16', async () => {
     expect(await listed('a\0b\0c\0')).toEqual(['a', 'b', 'c']);
-    expect(await listed('.\0./two\nlines\0./Icon\r\0./"q"\0')).toEqual(['"q"', 'Icon\r', 'two\nlines']);
+    expect(await listed('.\0./two\nlines\0./Icon\r\0./"q"\0')).toEqual([
+      '"q"',
+      'Icon\r',
+      'two\nlines',
+    ]);
     expect((await readListing(fileOf(Buffer.of(0xe9, 10, 0xe8, 10)))).tree.size).toBe(2);
   });
 
@@ -73,7 +79,9 @@ describe('a listing', () => {
     const paths = numbered(30_000, (n) => `é😀${n}`).sort();
     const text = `${paths.join('\r\n')}\r\n`;
     expect(await listed(Buffer.from(`\ufeff${text}`, 'utf16le'))).toEqual(paths);
-    await expect(listed(`${text}${'x'.repeat(256)}`)).rejects.toThrow('line 30001: a name has at most 255 bytes');
+    await expect(listed(`${text}${'x'.repeat(256)}`)).rejects.toThrow(
+      'line 30001: a name has at most 255 bytes',
+    );
   });
 
   test.each([
@@ -155,13 +163,21 @@ describe('a trace', () => {
     [Buffer.from('time,op,path\n1,stat,café\n', 'latin1'), /line 2: .* save the trace as UTF-8/],
   ])('that is bad names the line and the cause (%#)', async (content, message) => {
     const options = { ...OPTIONS, servers: [1], slots: 1, strategies: [], trace: fileOf(content) };
-    await expect(makePlan({ kind: 'listing', tree: treeOf(['a/b']), prefix: [] }, options)).rejects.toThrow(message);
+    await expect(
+      makePlan({ kind: 'listing', tree: treeOf(['a/b']), prefix: [] }, options),
+    ).rejects.toThrow(message);
   });
 });
 
 describe("a benchmark's output", () => {
-  const row = (operation: string, perSecond: number, load = 'uniform') => ({ operation, load, perSecond, p50Ms: 1 });
-  const read = (fields: object) => readBench(fileOf(JSON.stringify({ format: 1, metadataServers: 4, ...fields })));
+  const row = (operation: string, perSecond: number, load = 'uniform') => ({
+    operation,
+    load,
+    perSecond,
+    p50Ms: 1,
+  });
+  const read = (fields: object) =>
+    readBench(fileOf(JSON.stringify({ format: 1, metadataServers: 4, ...fields })));
 
   test('gives the rates of one server under uniform load, and the slowest for what it lacks', async () => {
     const results = [
@@ -171,11 +187,19 @@ describe("a benchmark's output", () => {
       row('mkdir', 400),
       row('read-large', 4),
     ];
-    expect(await read({ results })).toMatchObject({ stat: 10_000, create: 2000, setattr: 2000, rmdir: 100, list: 100 });
+    expect(await read({ results })).toMatchObject({
+      stat: 10_000,
+      create: 2000,
+      setattr: 2000,
+      rmdir: 100,
+      list: 100,
+    });
   });
 
   test('is refused if it is something else', async () => {
-    await expect(read({ format: 2, results: [] })).rejects.toThrow(/format: .*dirpath bench --json/);
+    await expect(read({ format: 2, results: [] })).rejects.toThrow(
+      /format: .*dirpath bench --json/,
+    );
     await expect(read({ results: [row('stat', 1, 'zipf')] })).rejects.toThrow('under uniform load');
   });
 });

@@ -19,7 +19,13 @@ const NEEDS: Needs = {
 };
 
 const at = (servers: number, loadImbalance = 1) =>
-  ({ servers, loadImbalance, finalEntryImbalance: 1, callsPerOperation: 1.5, indexCallsPerOperation: 0.5 }) as Result;
+  ({
+    servers,
+    loadImbalance,
+    finalEntryImbalance: 1,
+    callsPerOperation: 1.5,
+    indexCallsPerOperation: 0.5,
+  }) as Result;
 
 test('the size is the smallest that carries the load, the entries and the copies', () => {
   const even = [at(4), at(16)];
@@ -29,8 +35,14 @@ test('the size is the smallest that carries the load, the entries and the copies
     busiestPerSecond: 5000,
     indexPerSecond: 25_000,
   });
-  expect(recommend(even, { ...NEEDS, entries: 1e7 })).toMatchObject({ servers: 30, limitedBy: 'entries' });
-  expect(recommend(even, { ...NEEDS, operationsPerSecond: 1 })).toMatchObject({ servers: 3, limitedBy: 'copies' });
+  expect(recommend(even, { ...NEEDS, entries: 1e7 })).toMatchObject({
+    servers: 30,
+    limitedBy: 'entries',
+  });
+  expect(recommend(even, { ...NEEDS, operationsPerSecond: 1 })).toMatchObject({
+    servers: 3,
+    limitedBy: 'copies',
+  });
   expect(recommend([at(1)], { ...NEEDS, operationsPerSecond: 1, copies: 1 })).toMatchObject({
     servers: 1,
     limitedBy: 'copies',
@@ -48,21 +60,39 @@ test('an uneven load needs more servers, and one that does not spread fits none'
 });
 
 test('the manifest is valid, and has volumes for the entries', () => {
-  const { manifest } = recommend([at(4)], { ...NEEDS, entries: 1e9, serverEntries: 1e8, slots: 2048 });
+  const { manifest } = recommend([at(4)], {
+    ...NEEDS,
+    entries: 1e9,
+    serverEntries: 1e8,
+    slots: 2048,
+  });
   expect(readManifests(Buffer.from(manifest as string), 'plan')).toMatchObject([
-    { kind: 'DirPathCluster', metadata: { name: 'files' }, spec: { copies: 3, slots: { mds: 2048 } } },
-    { kind: 'MdsPool', spec: { clusterRef: { name: 'files' }, replicas: 30, storage: { size: '48Gi' } } },
+    {
+      kind: 'DirPathCluster',
+      metadata: { name: 'files' },
+      spec: { copies: 3, slots: { mds: 2048 } },
+    },
+    {
+      kind: 'MdsPool',
+      spec: { clusterRef: { name: 'files' }, replicas: 30, storage: { size: '48Gi' } },
+    },
     { kind: 'OsdPool', spec: { replicas: 3 } },
   ]);
 });
 
 test('a mix of operations takes the sum of their times', () => {
-  const each = (value: number) => Object.fromEntries(OPERATIONS.map((operation) => [operation, value])) as Rates;
-  expect(mixedRate({ ...each(1000), stat: 9000 }, { ...each(0), stat: 90, create: 10 })).toBeCloseTo(5000);
+  const each = (value: number) =>
+    Object.fromEntries(OPERATIONS.map((operation) => [operation, value])) as Rates;
+  expect(
+    mixedRate({ ...each(1000), stat: 9000 }, { ...each(0), stat: 90, create: 10 }),
+  ).toBeCloseTo(5000);
 });
 
 test('a trace is planned for its busiest ten seconds, and paths that the tree lacks are reported', async () => {
-  const lines = [...numbered(10, (n) => `${n},stat,a/b`), ...numbered(500, (n) => `${3600 + n / 100},stat,a/c`)];
+  const lines = [
+    ...numbered(10, (n) => `${n},stat,a/b`),
+    ...numbered(500, (n) => `${3600 + n / 100},stat,a/c`),
+  ];
   const plan = (trace: string[]) =>
     makePlan(
       { kind: 'listing', tree: treeOf(['a/b']), prefix: [] },

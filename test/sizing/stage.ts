@@ -50,7 +50,8 @@ export function stage(name: StrategyName, paths: string[], servers: number) {
     replay.apply({ atMs: 0, operation, path: path.split('/'), to: to?.split('/') });
     return calls.toServers + calls.toIndex - before;
   };
-  const serverOf = (path: string): number => strategy.serverOf(tree.find(path.split('/')) ?? fail(path));
+  const serverOf = (path: string): number =>
+    strategy.serverOf(tree.find(path.split('/')) ?? fail(path));
   return { tree, simulation, replay, calls, run, serverOf };
 }
 

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { slotOfDirectory } from '../../core/placement.ts';
+import { slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { Chance } from '../../sizing/model/chance.ts';
 import { OPERATIONS } from '../../sizing/model/step.ts';
 import type { PlanOptions } from '../../sizing/options.ts';
@@ -9,7 +9,10 @@ import { STRATEGY_NAMES } from '../../sizing/strategies/index.ts';
 import { ModelTier } from '../support/model-tier.ts';
 import { EVEN_PATHS, fileOf, numbered, OPTIONS, stage, treeOf } from './stage.ts';
 
-async function resultsOf(options: Partial<PlanOptions>, paths = EVEN_PATHS): Promise<Record<string, Result>> {
+async function resultsOf(
+  options: Partial<PlanOptions>,
+  paths = EVEN_PATHS,
+): Promise<Record<string, Result>> {
   const plan = await makePlan(
     { kind: 'listing', tree: treeOf(paths), prefix: [] },
     { ...OPTIONS, servers: [8], ...options },
@@ -17,29 +20,36 @@ async function resultsOf(options: Partial<PlanOptions>, paths = EVEN_PATHS): Pro
   return Object.fromEntries(plan.results.map((result) => [result.strategy, result]));
 }
 
-test.each(STRATEGY_NAMES)('%s reaches each entry on its server, whatever has happened to the tree', (name) => {
-  const { tree, simulation, replay, calls } = stage(name, EVEN_PATHS.slice(0, 600), 5);
-  const chance = new Chance(7, 'workload');
-  for (let n = 0; n < 4000; n++) {
-    const [entry, other] = [chance.pick(tree.entries()), chance.pick([tree.root, ...tree.directories()])];
-    const operation = chance.pick([...OPERATIONS, 'create', 'mkdir'] as const);
-    const fresh = [...other.path, `n${n}`];
-    const removes = operation === 'unlink' || operation === 'rmdir';
-    if ((removes && entry.size > 5) || (operation === 'rename' && other.isWithin(entry))) continue;
-    const path = operation === 'create' || operation === 'mkdir' ? fresh : entry.path;
-    replay.apply({ atMs: n * 10, operation, path, to: fresh });
-  }
-  replay.finish();
-  for (const entry of tree.entries().filter(({ children }) => !children)) {
-    simulation.locate(entry, true);
-    expect(calls.takeLoad().of(simulation.strategy.serverOf(entry))).toBeGreaterThan(0);
-  }
-  for (const servers of [6, 5, 2, 1]) {
-    simulation.resize(servers);
-    const used = new Set(tree.entries().map((entry) => simulation.strategy.serverOf(entry)));
-    expect([...used].filter((server) => !(server >= 0 && server < servers))).toEqual([]);
-  }
-});
+test.each(STRATEGY_NAMES)(
+  '%s reaches each entry on its server, whatever has happened to the tree',
+  (name) => {
+    const { tree, simulation, replay, calls } = stage(name, EVEN_PATHS.slice(0, 600), 5);
+    const chance = new Chance(7, 'workload');
+    for (let n = 0; n < 4000; n++) {
+      const [entry, other] = [
+        chance.pick(tree.entries()),
+        chance.pick([tree.root, ...tree.directories()]),
+      ];
+      const operation = chance.pick([...OPERATIONS, 'create', 'mkdir'] as const);
+      const fresh = [...other.path, `n${n}`];
+      const removes = operation === 'unlink' || operation === 'rmdir';
+      if ((removes && entry.size > 5) || (operation === 'rename' && other.isWithin(entry)))
+        continue;
+      const path = operation === 'create' || operation === 'mkdir' ? fresh : entry.path;
+      replay.apply({ atMs: n * 10, operation, path, to: fresh });
+    }
+    replay.finish();
+    for (const entry of tree.entries().filter(({ children }) => !children)) {
+      simulation.locate(entry, true);
+      expect(calls.takeLoad().of(simulation.strategy.serverOf(entry))).toBeGreaterThan(0);
+    }
+    for (const servers of [6, 5, 2, 1]) {
+      simulation.resize(servers);
+      const used = new Set(tree.entries().map((entry) => simulation.strategy.serverOf(entry)));
+      expect([...used].filter((server) => !(server >= 0 && server < servers))).toEqual([]);
+    }
+  },
+);
 
 describe('dirpath', () => {
   test("places an entry where the operator's first table has its directory's slot", () => {
@@ -62,7 +72,8 @@ describe('dirpath', () => {
 
   test('splits a directory in a storm of creates, but not in a drizzle', async () => {
     const at = async (rate: number) =>
-      (await resultsOf({ workload: 'create-storm', rate, operations: 9000, strategies: [] })).dirpath;
+      (await resultsOf({ workload: 'create-storm', rate, operations: 9000, strategies: [] }))
+        .dirpath;
     expect((await at(100))?.loadImbalance).toBeGreaterThan(6);
     expect((await at(30_000))?.loadImbalance).toBeLessThan(2);
   });
@@ -70,8 +81,13 @@ describe('dirpath', () => {
   test('gives readers to a directory that is read fast, and to no other', async () => {
     const at = async (perSecond: number) => {
       const lines = numbered(30_000, (n) => `${n / perSecond},stat,top0/d0/f${200 * (n % 20)}`);
-      return (await resultsOf({ trace: fileOf(`time,op,path\n${lines.join('\n')}`), servers: [4], strategies: [] }))
-        .dirpath;
+      return (
+        await resultsOf({
+          trace: fileOf(`time,op,path\n${lines.join('\n')}`),
+          servers: [4],
+          strategies: [],
+        })
+      ).dirpath;
     };
     expect(await at(400)).toMatchObject({ loadImbalance: 4, movedByBalancing: 0 });
     expect((await at(2000))?.loadImbalance).toBeLessThan(1.5);
@@ -81,7 +97,9 @@ describe('dirpath', () => {
 test('a new server takes its share from a table, nearly all from a modulus, and nothing from recorded owners', async () => {
   const results = await resultsOf({ slots: 256, operations: 500 });
   const near = (name: string, percent: number, within: number) =>
-    expect(Math.abs((results[name]?.movedOnAddPercent as number) - percent), name).toBeLessThan(within);
+    expect(Math.abs((results[name]?.movedOnAddPercent as number) - percent), name).toBeLessThan(
+      within,
+    );
   near('lazy-hybrid', 100 / 9, 2);
   near('dirpath', 100 / 9, 7);
   near('file-hash', 800 / 9, 2);
@@ -92,8 +110,11 @@ test('a new server takes its share from a table, nearly all from a modulus, and 
 test('the strategies that balance do better under a lasting skew than those that they build on', async () => {
   const chance = new Chance(1, 'workload');
   // Two thirds go to one top-level subtree, and half of those to one file.
-  const pathOf = (n: number) => EVEN_PATHS[[0, 10 * chance.below(400), chance.below(4000)][n % 3] as number];
-  const trace = fileOf(`time,op,path\n${numbered(18_000, (n) => `${n / 200},stat,${pathOf(n)}`).join('\n')}`);
+  const pathOf = (n: number) =>
+    EVEN_PATHS[[0, 10 * chance.below(400), chance.below(4000)][n % 3] as number];
+  const trace = fileOf(
+    `time,op,path\n${numbered(18_000, (n) => `${n / 200},stat,${pathOf(n)}`).join('\n')}`,
+  );
   const results = await resultsOf({ trace });
   const load = (name: string) => results[name]?.loadImbalance as number;
   expect(load('static-subtree')).toBeGreaterThan(5);
@@ -125,7 +146,10 @@ test('BWMMS keeps files with their parent, and sends 98% of directories elsewher
   );
   const directories = numbered(5000, (n) => `p/d${n}`);
   expect(directories.filter((path) => serverOf(`${path}/f`) !== serverOf(path))).toEqual([]);
-  expect(directories.filter((path) => serverOf(path) === serverOf('p')).length / 5000).toBeCloseTo(0.02, 2);
+  expect(directories.filter((path) => serverOf(path) === serverOf('p')).length / 5000).toBeCloseTo(
+    0.02,
+    2,
+  );
 });
 
 test('buckets are filled in turn, and a directory of several is searched server by server', () => {
@@ -135,7 +159,9 @@ test('buckets are filled in turn, and a directory of several is searched server 
     4,
   );
   expect(simulation.entriesPerServer().counts).toEqual([256, 256, 256, 256]);
-  expect(['f0', 'f0', 'f300', 'f1022'].map((name) => run('stat', `d/${name}`))).toEqual([2, 1, 2, 4]);
+  expect(['f0', 'f0', 'f300', 'f1022'].map((name) => run('stat', `d/${name}`))).toEqual([
+    2, 1, 2, 4,
+  ]);
 });
 
 test('HBA finds a recent name without a broadcast, and a renamed one where it was', () => {
@@ -150,11 +176,15 @@ test('HBA finds a recent name without a broadcast, and a renamed one where it wa
 
 test('D2-Tree reads its top anywhere and writes it everywhere', () => {
   const { run } = stage('d2-tree', EVEN_PATHS, 8);
-  expect([run('stat', 'top0'), run('setattr', 'top0'), run('setattr', 'top0/d0/f0')]).toEqual([1, 8, 1]);
+  expect([run('stat', 'top0'), run('setattr', 'top0'), run('setattr', 'top0/d0/f0')]).toEqual([
+    1, 8, 1,
+  ]);
 });
 
 test('a cache misses as its size calls for', async () => {
-  const trace = fileOf(`time,op,path\n${numbered(4000, (n) => `${n},stat,${EVEN_PATHS[n]}`).join('\n')}`);
+  const trace = fileOf(
+    `time,op,path\n${numbered(4000, (n) => `${n},stat,${EVEN_PATHS[n]}`).join('\n')}`,
+  );
   const misses = async (cache: number) =>
     (await resultsOf({ trace, cache, strategies: [] })).dirpath?.clientMissesPerOperation;
   // The trace goes round 200 directories.
@@ -167,12 +197,16 @@ test('a result depends on the seed, and not on which other strategies run', asyn
   expect(all['file-hash']?.movedByWorkloadRenames).toBeGreaterThan(0);
   expect(all.dirpath?.movedByWorkloadRenames).toBe(0);
   expect(all).toMatchObject(await resultsOf({ ...options, strategies: ['hba', 'anglecut'] }));
-  expect((await resultsOf({ ...options, strategies: [], seed: 2 })).dirpath).not.toEqual(all.dirpath);
+  expect((await resultsOf({ ...options, strategies: [], seed: 2 })).dirpath).not.toEqual(
+    all.dirpath,
+  );
 });
 
 test('a run with 128 servers finishes', async () => {
   const results = Object.values(await resultsOf({ servers: [128], slots: 1024, operations: 30 }));
   expect(results.map(({ strategy }) => strategy)).toEqual(STRATEGY_NAMES);
   for (const { entriesPerServer } of results)
-    expect([entriesPerServer.length, entriesPerServer.reduce((sum, count) => sum + count)]).toEqual([128, 4210]);
+    expect([entriesPerServer.length, entriesPerServer.reduce((sum, count) => sum + count)]).toEqual(
+      [128, 4210],
+    );
 });

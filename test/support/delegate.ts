@@ -1,9 +1,9 @@
-import type { Cluster } from '../../client/cluster.ts';
-import { writeRange } from '../../client/contents.ts';
+import type { Cluster } from '../../client/cluster/cluster.ts';
 import { Delegations } from '../../client/delegation/delegations.ts';
-import { parsePath } from '../../client/paths.ts';
-import { Walker } from '../../client/walker.ts';
-import { READ, WRITE } from '../../core/permissions.ts';
+import { writeRange } from '../../client/files/contents.ts';
+import { parsePath } from '../../client/files/paths.ts';
+import { Walker } from '../../client/files/walker.ts';
+import { READ, WRITE } from '../../core/filesystem/permissions.ts';
 
 /** Uses delegation as a mount does, without a kernel. */
 export class Delegate {
@@ -25,7 +25,11 @@ export class Delegate {
   async create(directory: string, name: string, content = ''): Promise<number> {
     const args = { mode: 0o644, access: (READ | WRITE) as 6, exclusive: true };
     const { found } = await this.#walker.restarting(async (walker) =>
-      this.delegations.create(await walker.directory(parsePath(directory)), Buffer.from(name), args),
+      this.delegations.create(
+        await walker.directory(parsePath(directory)),
+        Buffer.from(name),
+        args,
+      ),
     );
     await writeRange(this.#cluster, found, 0, Buffer.from(content));
     return found.id;
@@ -33,7 +37,10 @@ export class Delegate {
 
   async unlink(directory: string, name: string, file: number): Promise<void> {
     await this.#walker.restarting(async (walker) => {
-      const at = this.#cluster.locate(await walker.directory(parsePath(directory)), Buffer.from(name));
+      const at = this.#cluster.locate(
+        await walker.directory(parsePath(directory)),
+        Buffer.from(name),
+      );
       return this.delegations.unlink(at, Buffer.from(name), file);
     });
   }

@@ -3,8 +3,8 @@ import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import type { Status } from '../../client/admin/status.ts';
 import { type ConnectOptions, connect, type DirPathClient } from '../../client/index.ts';
-import type { Status } from '../../client/status.ts';
 
 export const CLI = fileURLToPath(new URL('../../cli/main.ts', import.meta.url));
 
@@ -35,7 +35,11 @@ export class LocalCluster {
   static async start(spec: string[] | string = []): Promise<LocalCluster> {
     const cluster = await LocalCluster.create();
     try {
-      await cluster.run('up', '--detach', ...(typeof spec === 'string' ? ['-f', await cluster.manifest(spec)] : spec));
+      await cluster.run(
+        'up',
+        '--detach',
+        ...(typeof spec === 'string' ? ['-f', await cluster.manifest(spec)] : spec),
+      );
     } catch (error) {
       await cluster.remove();
       throw error;
@@ -57,15 +61,21 @@ export class LocalCluster {
   attempt(...args: string[]): Promise<Outcome> {
     const env = { ...process.env, DIRPATH_DIR: this.directory, DIRPATH_CONNECT: '' };
     return new Promise((resolve) => {
-      execFile(process.execPath, [CLI, ...args], { env, maxBuffer: 2 ** 28 }, (error, stdout, stderr) => {
-        resolve({ code: error ? Number(error.code ?? -1) : 0, stdout, stderr });
-      });
+      execFile(
+        process.execPath,
+        [CLI, ...args],
+        { env, maxBuffer: 2 ** 28 },
+        (error, stdout, stderr) => {
+          resolve({ code: error ? Number(error.code ?? -1) : 0, stdout, stderr });
+        },
+      );
     });
   }
 
   async run(...args: string[]): Promise<string> {
     const { code, stdout, stderr } = await this.attempt(...args);
-    if (code !== 0) throw new Error(`dirpath ${args.join(' ')} exited with ${code}: ${stderr}${stdout}`);
+    if (code !== 0)
+      throw new Error(`dirpath ${args.join(' ')} exited with ${code}: ${stderr}${stdout}`);
     return stdout;
   }
 

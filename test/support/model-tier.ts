@@ -1,11 +1,13 @@
-import type { Damage, Report } from '../../core/report.ts';
-import { holdersOf, inSyncOf, parseTable, type Table } from '../../core/table.ts';
+import type { Damage, Report } from '../../core/cluster/report.ts';
+import { holdersOf, inSyncOf, parseTable, type Table } from '../../core/cluster/table.ts';
 import type { Server, TierObservation, TierSpec } from '../../operator/plan/observation.ts';
-import { planTier } from '../../operator/plan/tier.ts';
+import { planTier } from '../../operator/plan/table/tier.ts';
 
 export interface ModelServer extends Server {
   member: string;
-  /** A quiet server has not answered for a moment; a dead one for long enough to be declared down. */
+  /**
+   * A quiet server has not answered for a moment; a dead one for long enough to be declared down.
+   */
   state: 'up' | 'stopping' | 'quiet' | 'dead';
   full: boolean;
   cutOff: string[];
@@ -17,7 +19,10 @@ export interface ModelServer extends Server {
 
 const MAX_ROUNDS = 300;
 
-/** One tier whose servers do at once what the table says, and take a write in every slot that serves. */
+/**
+ * One tier whose servers do at once what the table says, and take a write in every slot that
+ * serves.
+ */
 export class ModelTier {
   readonly spec: TierSpec;
   readonly servers: ModelServer[] = [];
@@ -29,9 +34,17 @@ export class ModelTier {
 
   constructor(spec: Partial<TierSpec>, servers: number | Partial<Server>[]) {
     const copies = spec.copies ?? 2;
-    const defaults = { cluster: 'c', slots: 1024, moveBytesPerSecond: 1, repairAfterMs: 60_000, acceptLoss: [] };
+    const defaults = {
+      cluster: 'c',
+      slots: 1024,
+      moveBytesPerSecond: 1,
+      repairAfterMs: 60_000,
+      acceptLoss: [],
+    };
     this.spec = { ...defaults, tier: 'mds', copies, minCopies: Math.max(1, copies - 1), ...spec };
-    for (const server of typeof servers === 'number' ? Array.from({ length: servers }, () => ({})) : servers)
+    for (const server of typeof servers === 'number'
+      ? Array.from({ length: servers }, () => ({}))
+      : servers)
       this.add(server);
     this.settle();
   }
@@ -63,7 +76,15 @@ export class ModelTier {
 
   emptyVolume(): Omit<ModelServer, keyof Server> {
     const member = `m${this.#volumes++}`;
-    return { member, state: 'up', full: false, cutOff: [], damaged: [], complete: new Set(), leftovers: new Map() };
+    return {
+      member,
+      state: 'up',
+      full: false,
+      cutOff: [],
+      damaged: [],
+      complete: new Set(),
+      leftovers: new Map(),
+    };
   }
 
   observe(): TierObservation {
@@ -76,7 +97,9 @@ export class ModelTier {
       cutOff: server.cutOff,
     });
     const sightings = new Map(servers.map((server) => [server.name, sight(server)]));
-    const silent = new Set(servers.filter(({ state }) => state === 'dead').map(({ member }) => member));
+    const silent = new Set(
+      servers.filter(({ state }) => state === 'dead').map(({ member }) => member),
+    );
     return { spec, table: this.history.at(-1), servers, sightings, silent, wallMs };
   }
 
@@ -99,7 +122,8 @@ export class ModelTier {
   /** The tables written until the planner had nothing left to do. */
   settle(): Table[] {
     const from = this.history.length;
-    while (this.step()) if (this.history.length - from > MAX_ROUNDS) throw new Error('the planner does not converge');
+    while (this.step())
+      if (this.history.length - from > MAX_ROUNDS) throw new Error('the planner does not converge');
     return this.history.slice(from);
   }
 
@@ -108,7 +132,9 @@ export class ModelTier {
   }
 
   slotsOf({ member }: ModelServer): number[] {
-    return this.table.slots.flatMap((slot, number) => (holdersOf(slot).includes(member) ? [number] : []));
+    return this.table.slots.flatMap((slot, number) =>
+      holdersOf(slot).includes(member) ? [number] : [],
+    );
   }
 
   #report(server: ModelServer, working: Set<string>): Report {
@@ -117,7 +143,8 @@ export class ModelTier {
       if (slot.primary !== server.member) return [];
       const serving = holdersOf(slot).every((id) => working.has(id) && !server.cutOff.includes(id));
       const verified = serving && !this.slowJoins ? slot.joining : [];
-      for (const id of verified) this.servers.find(({ member }) => member === id)?.complete.add(number);
+      for (const id of verified)
+        this.servers.find(({ member }) => member === id)?.complete.add(number);
       return [{ slot: number, epoch: slot.epoch, serving, verified, entries: 0, bytes: 1000 }];
     });
     return {
@@ -127,7 +154,12 @@ export class ModelTier {
       cluster: table?.cluster ?? null,
       versions: { index: 0, mds: table?.version ?? 0, osd: 0 },
       stopping: server.state === 'stopping',
-      disk: { totalBytes: 2e9, freeBytes: server.full ? 0 : 1e9, reserveBytes: 1e6, full: server.full },
+      disk: {
+        totalBytes: 2e9,
+        freeBytes: server.full ? 0 : 1e9,
+        reserveBytes: 1e6,
+        full: server.full,
+      },
       unreachable: server.cutOff,
       primaries,
       leftovers: [...server.leftovers].map(([slot, sequence]) => ({ slot, sequence })),

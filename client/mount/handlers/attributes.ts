@@ -1,19 +1,40 @@
 import { forEachParallel } from '../../../core/concurrency.ts';
+import {
+  type OwnershipChange,
+  type TimeChange,
+  WRITE,
+} from '../../../core/filesystem/permissions.ts';
 import { MAX_FILE_BYTES } from '../../../core/limits.ts';
-import { type OwnershipChange, type TimeChange, WRITE } from '../../../core/permissions.ts';
 import { setDirectoryOwnership } from '../../../core/protocol/index-operations.ts';
 import { setAttributes, setDirectoryTimes } from '../../../core/protocol/mds-operations.ts';
-import { truncate } from '../../contents.ts';
-import { PARALLEL_SHARDS } from '../../walker.ts';
-import { DirectoryInode } from '../directory-inode.ts';
-import type { FileInode } from '../file-inode.ts';
+import { truncate } from '../../files/contents.ts';
+import { PARALLEL_SHARDS } from '../../files/walker.ts';
 import { PERMISSION_MASK } from '../kernel/protocol.ts';
 import { attributesReply } from '../kernel/replies.ts';
-import { type Finish, type Handlers, numberAt, Refusal, type Request, timeAt } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
-import { dropPrivileges } from '../privileges.ts';
+import {
+  type Finish,
+  type Handlers,
+  numberAt,
+  Refusal,
+  type Request,
+  timeAt,
+} from '../kernel/request.ts';
+import { DirectoryInode } from '../state/directory-inode.ts';
+import type { FileInode } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
+import { dropPrivileges } from '../state/privileges.ts';
 
-const SET = { mode: 1, uid: 2, gid: 4, size: 8, atime: 16, mtime: 32, handle: 64, atimeNow: 128, mtimeNow: 256 };
+const SET = {
+  mode: 1,
+  uid: 2,
+  gid: 4,
+  size: 8,
+  atime: 16,
+  mtime: 32,
+  handle: 64,
+  atimeNow: 128,
+  mtimeNow: 256,
+};
 const KILL_PRIVILEGES = 2048;
 const FOR_HANDLE = 1;
 
@@ -22,7 +43,8 @@ interface Change {
   times: { atimeNs: TimeChange; mtimeNs: TimeChange };
 }
 
-const isEmpty = (fields: object): boolean => Object.values(fields).every((value) => value === undefined);
+const isEmpty = (fields: object): boolean =>
+  Object.values(fields).every((value) => value === undefined);
 
 function parseChange(body: Buffer): Change {
   const valid = body.readUInt32LE(0);
@@ -34,7 +56,10 @@ function parseChange(body: Buffer): Change {
       uid: valid & SET.uid ? body.readUInt32LE(76) : undefined,
       gid: valid & SET.gid ? body.readUInt32LE(80) : undefined,
     },
-    times: { atimeNs: time(SET.atime, SET.atimeNow, 32, 56), mtimeNs: time(SET.mtime, SET.mtimeNow, 40, 60) },
+    times: {
+      atimeNs: time(SET.atime, SET.atimeNow, 32, 56),
+      mtimeNs: time(SET.mtime, SET.mtimeNow, 40, 60),
+    },
   };
 }
 
@@ -42,17 +67,25 @@ export function attributeHandlers(parts: MountParts): Handlers {
   const { cluster, inodes, handles, kernelCache } = parts;
 
   async function showDirectory(inode: DirectoryInode): Promise<Finish> {
-    const { attributes, term } = await inode.attributes();
-    return () => attributesReply({ attributes, validMs: kernelCache.allowAttributes(inode.node, term) });
+    const { attributes, validity } = await inode.attributes();
+    return () =>
+      attributesReply({ attributes, validMs: kernelCache.allowAttributes(inode.node, validity) });
   }
 
-  async function changeDirectory(inode: DirectoryInode, { ownership, times }: Change): Promise<Finish> {
+  async function changeDirectory(
+    inode: DirectoryInode,
+    { ownership, times }: Change,
+  ): Promise<Finish> {
     if (!isEmpty(ownership) || isEmpty(times))
-      await inode.use((directory) => cluster.call(setDirectoryOwnership, { directory, ...ownership }));
+      await inode.use((directory) =>
+        cluster.call(setDirectoryOwnership, { directory, ...ownership }),
+      );
     if (!isEmpty(times)) {
       await inode.use((resolved) =>
         forEachParallel(cluster.locateAll(resolved), PARALLEL_SHARDS, (directory) =>
-          inode.tally.changing(directory, () => cluster.call(setDirectoryTimes, { directory, ...times })),
+          inode.tally.changing(directory, () =>
+            cluster.call(setDirectoryTimes, { directory, ...times }),
+          ),
         ),
       );
     }
@@ -61,7 +94,8 @@ export function attributeHandlers(parts: MountParts): Handlers {
   }
 
   async function resize(inode: FileInode, { body }: Request): Promise<void> {
-    const [valid, size] = [body.readUInt32LE(0), numberAt(body, 16)];
+    const valid = body.readUInt32LE(0);
+    const size = numberAt(body, 16);
     if (size > MAX_FILE_BYTES) throw new Refusal('EFBIG');
     const handle = valid & SET.handle ? handles.get(numberAt(body, 8)) : undefined;
     const file = handle?.writable ? handle.file : await inode.grantFor(WRITE);
@@ -70,7 +104,11 @@ export function attributeHandlers(parts: MountParts): Handlers {
     inode.writeBack.truncated(size);
   }
 
-  async function changeFile(inode: FileInode, request: Request, { ownership, times }: Change): Promise<Finish> {
+  async function changeFile(
+    inode: FileInode,
+    request: Request,
+    { ownership, times }: Change,
+  ): Promise<Finish> {
     const resizes = (request.body.readUInt32LE(0) & SET.size) !== 0;
     // After the buffered writes, which would otherwise undo a new size or time.
     const attributes = await inode.writeBack.inTurn(async () => {
@@ -83,7 +121,10 @@ export function attributeHandlers(parts: MountParts): Handlers {
       inode.last = { ...inode.last, size, mode, mtimeNs };
       // A mapping can have been written to meanwhile.
       const end = inode.writeBack.endUnseenAt(Number.POSITIVE_INFINITY) ?? 0;
-      return attributesReply({ attributes: { ...attributes, size: Math.max(size, end) }, validMs: 0 });
+      return attributesReply({
+        attributes: { ...attributes, size: Math.max(size, end) },
+        validMs: 0,
+      });
     };
   }
 
@@ -91,7 +132,8 @@ export function attributeHandlers(parts: MountParts): Handlers {
     async getattr({ node, body }) {
       const inode = inodes.get(node);
       if (inode instanceof DirectoryInode) return showDirectory(inode);
-      // A read asks through its handle and needs only the size. `stat` must show the time that the file will keep.
+      // A read asks through its handle and needs only the size. `stat` must show the time that the
+      // file will keep.
       if (!(body.readUInt32LE(0) & FOR_HANDLE) || inode.writeBack.hasAppends) await inode.flush();
       const seen = await inode.current();
       if (inode.hidesChange(seen.file)) await inode.dropPagesBefore(seen.file.version);
@@ -99,8 +141,11 @@ export function attributeHandlers(parts: MountParts): Handlers {
     },
 
     setattr(request) {
-      const [inode, change] = [inodes.get(request.node), parseChange(request.body)];
-      return inode instanceof DirectoryInode ? changeDirectory(inode, change) : changeFile(inode, request, change);
+      const inode = inodes.get(request.node);
+      const change = parseChange(request.body);
+      return inode instanceof DirectoryInode
+        ? changeDirectory(inode, change)
+        : changeFile(inode, request, change);
     },
 
     async readlink({ node }) {

@@ -1,14 +1,14 @@
 import { constants } from 'node:fs';
+import { READ } from '../../../core/filesystem/permissions.ts';
 import { INLINE_BYTES, MAX_FILE_BYTES } from '../../../core/limits.ts';
-import { READ } from '../../../core/permissions.ts';
 import { type Layout, readLayout } from '../../../core/protocol/mds-operations.ts';
-import { readRange } from '../../contents.ts';
-import type { Handle } from '../file-inode.ts';
+import { readRange } from '../../files/contents.ts';
 import { numberReply } from '../kernel/replies.ts';
 import { type Handlers, numberAt, Refusal } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
-import { dropCapabilities, dropPrivileges } from '../privileges.ts';
-import { ReadAhead } from '../read-ahead.ts';
+import type { Handle } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
+import { dropCapabilities, dropPrivileges } from '../state/privileges.ts';
+import { ReadAhead } from '../state/read-ahead.ts';
 
 const WRITE_HEADER_BYTES = 40;
 const FROM_MAPPING = 1;
@@ -16,7 +16,10 @@ const KILL_PRIVILEGES = 4;
 const SYNCHRONOUS = constants.O_DSYNC | constants.O_DIRECT;
 const SEEK_DATA = 3;
 
-/** The first offset with data, or without, in a layout that starts at `from`. Its end if there is none. */
+/**
+ * The first offset with data, or without, in a layout that starts at `from`. Its end if there is
+ * none.
+ */
 function seekIn({ inline, extents, end }: Layout, from: number, wantsData: boolean): number {
   if (wantsData) return inline.length > 0 ? from : (extents[0]?.start ?? end);
   let at = from + inline.length;
@@ -29,14 +32,19 @@ export function contentHandlers(parts: MountParts): Handlers {
 
   async function read(handle: Handle, offset: number, length: number): Promise<Buffer | Buffer[]> {
     const { inode, file } = handle;
-    // At this level a writer does not wait for our lease to end, but a lock must still show what it protects.
+    // At this level a writer does not wait for our lease to end, but a lock must still show what it
+    // protects.
     if (cluster.consistency === 'timeout' && cluster.session.hasLocks(file.id))
       return readRange(cluster, file, offset, length, 'none');
     if (inode.last.size <= INLINE_BYTES) {
       parts.smallReadAt = cluster.environment.clock.monotonicMs();
-      return inode.cached()?.file.data?.subarray(offset, offset + length) ?? readRange(cluster, file, offset, length);
+      return (
+        inode.cached()?.file.data?.subarray(offset, offset + length) ??
+        readRange(cluster, file, offset, length)
+      );
     }
-    // Without the directory it goes to the primary. A reader may be behind the version that the block is kept under.
+    // Without the directory it goes to the primary. A reader may be behind the version that the
+    // block is kept under.
     handle.readAhead ??= new ReadAhead((...range) =>
       readRange(cluster, { id: file.id, grant: file.grant }, ...range, 'none'),
     );
@@ -47,7 +55,9 @@ export function contentHandlers(parts: MountParts): Handlers {
 
   return {
     async read({ body }) {
-      const [handle, offset, length] = [handles.get(numberAt(body, 0)), numberAt(body, 8), body.readUInt32LE(16)];
+      const handle = handles.get(numberAt(body, 0));
+      const offset = numberAt(body, 8);
+      const length = body.readUInt32LE(16);
       if (offset >= MAX_FILE_BYTES) return undefined;
       await handle.inode.flush();
       const pieces = [await read(handle, offset, length)].flat();
@@ -58,14 +68,17 @@ export function contentHandlers(parts: MountParts): Handlers {
     async write({ body }) {
       const handle = handles.get(numberAt(body, 0));
       const { inode, file, loss } = handle;
-      const [offset, how, flags] = [numberAt(body, 8), body.readUInt32LE(20), body.readUInt32LE(32)];
+      const offset = numberAt(body, 8);
+      const how = body.readUInt32LE(20);
+      const flags = body.readUInt32LE(32);
       const data = body.subarray(WRITE_HEADER_BYTES, WRITE_HEADER_BYTES + body.readUInt32LE(16));
       if (loss) throw loss;
       if (offset + data.length > MAX_FILE_BYTES) throw new Refusal('EFBIG');
       if (how & KILL_PRIVILEGES) await dropPrivileges(parts, inode);
       if (!handle.hasWritten && inode.last.hasXattrs) await dropCapabilities(parts, inode);
       handle.hasWritten = true;
-      // Now, because a notification during a later request for the attributes would make the kernel ignore the reply.
+      // Now, because a notification during a later request for the attributes would make the kernel
+      // ignore the reply.
       kernelCache.expireAttributes(inode.node);
       const appends = !(how & FROM_MAPPING) && (flags & constants.O_APPEND) !== 0;
       const synchronous = (flags & SYNCHRONOUS) !== 0;
@@ -81,10 +94,15 @@ export function contentHandlers(parts: MountParts): Handlers {
       await inode.collectMappedWrites();
       const [file] = await Promise.all([inode.grantFor(READ), inode.flush()]);
       for (let offset = numberAt(body, 8); offset < MAX_FILE_BYTES; ) {
-        const layout = await cluster.call(readLayout, { file, offset, length: MAX_FILE_BYTES - offset });
+        const layout = await cluster.call(readLayout, {
+          file,
+          offset,
+          length: MAX_FILE_BYTES - offset,
+        });
         if (offset >= layout.size) break;
         const found = seekIn(layout, offset, wantsData);
-        if (found < layout.end || (!wantsData && found === layout.size)) return () => numberReply(found);
+        if (found < layout.end || (!wantsData && found === layout.size))
+          return () => numberReply(found);
         offset = layout.end;
       }
       throw new Refusal('ENXIO');

@@ -1,27 +1,44 @@
 import { constants } from 'node:fs';
 import { hasCode } from '../../../core/errors.ts';
-import { mayAccess, WRITE } from '../../../core/permissions.ts';
+import { mayAccess, WRITE } from '../../../core/filesystem/permissions.ts';
 import * as index from '../../../core/protocol/index-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
 import { type Attributes, type Located, SPECIAL_TYPES } from '../../../core/protocol/values.ts';
-import { NO_TERM } from '../../cache.ts';
-import { truncate } from '../../contents.ts';
-import { ownGrant, readFile, type Seen } from '../file-inode.ts';
+import { NEVER_VALID } from '../../cluster/cache.ts';
+import { truncate } from '../../files/contents.ts';
 import { FILE_TYPES, PERMISSION_MASK, TYPE_MASK } from '../kernel/protocol.ts';
 import { entryReply } from '../kernel/replies.ts';
-import { type Finish, type Handlers, nameAt, Refusal, type Request, stringAt } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
-import { PRIVILEGES } from '../privileges.ts';
-import type { Effect } from '../shard-tally.ts';
+import {
+  type Finish,
+  type Handlers,
+  nameAt,
+  Refusal,
+  type Request,
+  stringAt,
+} from '../kernel/request.ts';
+import { ownGrant, readFile, type Seen } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
+import { PRIVILEGES } from '../state/privileges.ts';
+import type { Effect } from '../state/shard-tally.ts';
 import { accessOf, openHandle } from './opening.ts';
 
-/** A request does not list the caller's other groups, so it must be allowed with and without the file's. */
+/**
+ * A request does not list the caller's other groups, so it must be allowed with and without the
+ * file's.
+ */
 function mayOpen({ uid, gid }: Request, attributes: Attributes, access: number): boolean {
   const isPlain = attributes.type === 'file' && !(attributes.mode & PRIVILEGES);
-  return isPlain && [[], [attributes.gid]].every((groups) => mayAccess({ uid, gid, groups }, attributes, access));
+  return (
+    isPlain &&
+    [[], [attributes.gid]].every((groups) => mayAccess({ uid, gid, groups }, attributes, access))
+  );
 }
 
-const addedFile = ({ attributes }: mds.File): Effect => ({ added: 1, isDirectory: false, timeNs: attributes.ctimeNs });
+const addedFile = ({ attributes }: mds.File): Effect => ({
+  added: 1,
+  isDirectory: false,
+  timeNs: attributes.ctimeNs,
+});
 
 /** Adding names. A write gives no lease, so the kernel may keep nothing of these replies. */
 export function creationHandlers(parts: MountParts): Handlers {
@@ -29,7 +46,7 @@ export function creationHandlers(parts: MountParts): Handlers {
   const creatorOf = ({ uid, gid }: Request): { uid: number; gid: number } => ({ uid, gid });
   const unleased = (file: mds.File): Seen => ({
     file,
-    term: NO_TERM,
+    validity: NEVER_VALID,
     askedAt: cluster.environment.clock.monotonicMs(),
   });
 
@@ -49,10 +66,17 @@ export function creationHandlers(parts: MountParts): Handlers {
   }
 
   function named({ node }: Request, name: Buffer, seen: Seen): Finish {
-    return () => entryReply(inodes.countFile(seen.file, inodes.directory(node), name).show(seen), 0);
+    return () =>
+      entryReply(inodes.countFile(seen.file, inodes.directory(node), name).show(seen), 0);
   }
 
-  function addFile(request: Request, name: Buffer, mode: number, access: mds.Access, exclusive: boolean) {
+  function addFile(
+    request: Request,
+    name: Buffer,
+    mode: number,
+    access: mds.Access,
+    exclusive: boolean,
+  ) {
     const args = { mode: mode & PERMISSION_MASK, access, exclusive, creator: creatorOf(request) };
     return add(
       request,
@@ -66,24 +90,35 @@ export function creationHandlers(parts: MountParts): Handlers {
     const file = await add(
       request,
       name,
-      (directory) => cluster.call(mds.makeNode, { directory, name, node, creator: creatorOf(request) }),
+      (directory) =>
+        cluster.call(mds.makeNode, { directory, name, node, creator: creatorOf(request) }),
       addedFile,
     );
     return named(request, name, unleased(file));
   }
 
   /**
-   * Another client made the name after the kernel found it absent. The kernel checks no permission on a file that it
-   * takes for new, so in any doubt ESTALE makes it look again.
+   * Another client made the name after the kernel found it absent. The kernel checks no permission
+   * on a file that it takes for new, so in any doubt ESTALE makes it look again.
    */
-  async function openExisting(request: Request, found: mds.Found, flags: number, access: mds.Access): Promise<Seen> {
+  async function openExisting(
+    request: Request,
+    found: mds.Found,
+    flags: number,
+    access: mds.Access,
+  ): Promise<Seen> {
     const truncates = (flags & constants.O_TRUNC) !== 0;
     const open = async (): Promise<Seen> => {
       const askedAt = cluster.environment.clock.monotonicMs();
-      return { file: await cluster.call(mds.open, { file: found, access }), term: NO_TERM, askedAt };
+      return {
+        file: await cluster.call(mds.open, { file: found, access }),
+        validity: NEVER_VALID,
+        askedAt,
+      };
     };
     const seen = await open();
-    if (!mayOpen(request, seen.file.attributes, accessOf(flags) | (truncates ? WRITE : 0))) throw new Refusal('ESTALE');
+    if (!mayOpen(request, seen.file.attributes, accessOf(flags) | (truncates ? WRITE : 0)))
+      throw new Refusal('ESTALE');
     if (!truncates) return seen;
     await truncate(cluster, seen.file, 0);
     return open();
@@ -92,11 +127,15 @@ export function creationHandlers(parts: MountParts): Handlers {
   return {
     async create(request) {
       const { node, body } = request;
-      const [flags, mode, name] = [body.readUInt32LE(0), body.readUInt32LE(4), nameAt(body, 16)];
+      const flags = body.readUInt32LE(0);
+      const mode = body.readUInt32LE(4);
+      const name = nameAt(body, 16);
       const access = (parts.access | accessOf(flags)) as mds.Access;
       const exclusive = (flags & constants.O_EXCL) !== 0;
       const { found, created } = await addFile(request, name, mode, access, exclusive);
-      const seen = created ? unleased(found as mds.File) : await openExisting(request, found, flags, access);
+      const seen = created
+        ? unleased(found as mds.File)
+        : await openExisting(request, found, flags, access);
       return () => {
         const inode = inodes.countFile(seen.file, inodes.directory(node), name);
         return [
@@ -108,7 +147,9 @@ export function creationHandlers(parts: MountParts): Handlers {
 
     async mknod(request) {
       const { body } = request;
-      const [mode, device, name] = [body.readUInt32LE(0), body.readUInt32LE(4), nameAt(body, 16)];
+      const mode = body.readUInt32LE(0);
+      const device = body.readUInt32LE(4);
+      const name = nameAt(body, 16);
       const type = SPECIAL_TYPES.find((special) => FILE_TYPES[special] === (mode & TYPE_MASK));
       if (type) return addNode(request, name, { type, mode: mode & PERMISSION_MASK, device });
       const { found } = await addFile(request, name, mode, parts.access, true);
@@ -117,13 +158,19 @@ export function creationHandlers(parts: MountParts): Handlers {
 
     symlink(request) {
       const name = nameAt(request.body, 0);
-      return addNode(request, name, { type: 'symlink', target: stringAt(request.body, name.length + 1) });
+      return addNode(request, name, {
+        type: 'symlink',
+        target: stringAt(request.body, name.length + 1),
+      });
     },
 
     async link(request) {
-      const [inode, name] = [inodes.file(request.body.readBigUInt64LE(0)), nameAt(request.body, 8)];
+      const inode = inodes.file(request.body.readBigUInt64LE(0));
+      const name = nameAt(request.body, 8);
       try {
-        await add(request, name, (directory) => cluster.call(mds.link, { directory, name, file: inode.granted }));
+        await add(request, name, (directory) =>
+          cluster.call(mds.link, { directory, name, file: inode.granted }),
+        );
       } catch (error) {
         throw hasCode(error, 'ESTALE') ? new Refusal('ENOENT') : error;
       }
@@ -131,15 +178,25 @@ export function creationHandlers(parts: MountParts): Handlers {
     },
 
     async mkdir(request) {
-      const [mode, name] = [request.body.readUInt32LE(0) & PERMISSION_MASK, nameAt(request.body, 8)];
+      const mode = request.body.readUInt32LE(0) & PERMISSION_MASK;
+      const name = nameAt(request.body, 8);
       const made = await add(
         request,
         name,
-        (directory) => cluster.call(index.mkdir, { directory, name, mode, creator: creatorOf(request) }),
+        (directory) =>
+          cluster.call(index.mkdir, { directory, name, mode, creator: creatorOf(request) }),
         ({ ctimeNs }) => ({ added: 1, isDirectory: true, timeNs: ctimeNs }),
       );
       const { id, uid, gid, ctimeNs } = made;
-      const empty = { nlink: 2, size: 0, allocatedBytes: 0, device: 0, atimeNs: ctimeNs, mtimeNs: ctimeNs, ctimeNs };
+      const empty = {
+        nlink: 2,
+        size: 0,
+        allocatedBytes: 0,
+        device: 0,
+        atimeNs: ctimeNs,
+        mtimeNs: ctimeNs,
+        ctimeNs,
+      };
       const inode = inodes.directoryById(id);
       const attributes: Attributes = { type: 'directory', id, uid, gid, mode: made.mode, ...empty };
       inode.lastAttributes = attributes;

@@ -1,15 +1,16 @@
+import { hashName } from '../../../core/filesystem/placement.ts';
 import { MAX_PAGE_ENTRIES } from '../../../core/limits.ts';
-import { hashName } from '../../../core/placement.ts';
 import type { ListedEntry } from '../../../core/protocol/mds-operations.ts';
-import { listEntries } from '../../listing.ts';
-import type { DirectoryInode } from '../directory-inode.ts';
-import { Handles } from '../handles.ts';
+import { listEntries } from '../../cluster/list-entries.ts';
 import { directoryEntry, openReply } from '../kernel/replies.ts';
 import { type Handlers, numberAt } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
+import type { DirectoryInode } from '../state/directory-inode.ts';
+import { Handles } from '../state/handles.ts';
+import type { MountParts } from '../state/parts.ts';
 
-// The offset after an entry is made of its name's hash and its rank among the names with that hash. So an offset from
-// `telldir` still means the same place after other entries have come and gone, or the directory has been split.
+// The offset after an entry is made of its name's hash and its rank among the names with that hash.
+// So an offset from `telldir` still means the same place after other entries have come and gone, or
+// the directory has been split.
 
 const RANKS = 2 ** 16;
 /** Offsets 1 and 2 are those after "." and "..". */
@@ -34,7 +35,11 @@ export function listingHandlers({ cluster, inodes, delegations }: MountParts): H
 
   async function readPage(inode: DirectoryInode, start: number, from: Buffer): Promise<Page> {
     const { entries, cursor } = await inode.use((directory) =>
-      listEntries(cluster, directory, { cursor: from, limit: MAX_PAGE_ENTRIES, withAttributes: false }),
+      listEntries(cluster, directory, {
+        cursor: from,
+        limit: MAX_PAGE_ENTRIES,
+        withAttributes: false,
+      }),
     );
     let offset = start;
     const numbered = entries.map((entry) => {
@@ -45,14 +50,19 @@ export function listingHandlers({ cluster, inodes, delegations }: MountParts): H
   }
 
   /** The page with the entries after `offset`, or the last one. */
-  async function pageAt(inode: DirectoryInode, offset: number, known: Page | undefined): Promise<Page> {
+  async function pageAt(
+    inode: DirectoryInode,
+    offset: number,
+    known: Page | undefined,
+  ): Promise<Page> {
     let page = known;
     if (!page || offset < page.start || offset > endOf(page)) {
       const cursor = Buffer.alloc(4);
       cursor.writeUInt32BE(hashAt(offset));
       page = await readPage(inode, offsetBefore(hashAt(offset)), cursor);
     }
-    while (page.cursor && offset >= endOf(page)) page = await readPage(inode, endOf(page), page.cursor);
+    while (page.cursor && offset >= endOf(page))
+      page = await readPage(inode, endOf(page), page.cursor);
     return page;
   }
 
@@ -76,10 +86,16 @@ export function listingHandlers({ cluster, inodes, delegations }: MountParts): H
     },
 
     async readdir({ node, body }) {
-      const [inode, listing, offset] = [inodes.directory(node), listings.get(numberAt(body, 0)), numberAt(body, 8)];
+      const inode = inodes.directory(node);
+      const listing = listings.get(numberAt(body, 0));
+      const offset = numberAt(body, 8);
       if (hashAt(offset) >= 2 ** 32) return undefined;
       // `rewinddir` must show the directory as it is now.
-      const page = await pageAt(inode, Math.max(AFTER_DOTS, offset), offset === 0 ? undefined : listing.page);
+      const page = await pageAt(
+        inode,
+        Math.max(AFTER_DOTS, offset),
+        offset === 0 ? undefined : listing.page,
+      );
       listing.page = page;
       const dots = DOTS.map((name, at) => ({
         name,

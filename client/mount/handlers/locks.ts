@@ -1,9 +1,9 @@
 import { backoffMs, sleep } from '../../../core/environment.ts';
 import { type Lock, MAX_LOCK_OFFSET } from '../../../core/protocol/session-operations.ts';
-import type { Handle } from '../file-inode.ts';
 import { putNumber, zeros } from '../kernel/replies.ts';
 import { type Handlers, numberAt, Refusal, type Request } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
+import type { Handle } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
 
 const TYPES = ['read', 'write', 'unlock'] as const;
 const IS_FLOCK = 1;
@@ -12,7 +12,10 @@ const MAX_POLL_MS = 100;
 
 export const ownerAt = (body: Buffer, at: number): string => body.toString('hex', at, at + 8);
 
-/** The kernel's ranges include their end. Offsets beyond what can be stored all count as the last one. */
+/**
+ * The kernel's ranges include their end. Offsets beyond what can be stored all count as the last
+ * one.
+ */
 function parseLock(body: Buffer): Lock {
   return {
     owner: ownerAt(body, 8),
@@ -30,7 +33,8 @@ export function lockHandlers({ cluster, handles }: MountParts): Handlers {
   /** Asking costs the servers a read, where trying would cost a write. */
   async function waitUntilFree(request: Request, handle: Handle, lock: Lock): Promise<void> {
     const { locks } = handle.inode;
-    // As on Linux, or two holders of a shared lock who both want it alone would wait for each other.
+    // As on Linux, or two holders of a shared lock who both want it alone would wait for each
+    // other.
     if (lock.family === 'flock') await locks.releaseOwner(handle, lock);
     for (let attempt = 0, free = false; !free; attempt++) {
       await sleep(environment.clock, backoffMs(environment, attempt, MAX_POLL_MS));
@@ -40,7 +44,8 @@ export function lockHandlers({ cluster, handles }: MountParts): Handlers {
   }
 
   async function setLock(request: Request, waits: boolean): Promise<undefined> {
-    const [handle, lock] = [handles.get(numberAt(request.body, 0)), parseLock(request.body)];
+    const handle = handles.get(numberAt(request.body, 0));
+    const lock = parseLock(request.body);
     const { inode } = handle;
     while (await inode.locks.set(handle, lock)) {
       if (!waits) throw new Refusal('EAGAIN');
@@ -48,7 +53,9 @@ export function lockHandlers({ cluster, handles }: MountParts): Handlers {
     }
     if (lock.type === 'unlock') return;
     // The new holder must see what the last one wrote, also through a mapping.
-    await inode.dropPagesBefore((await inode.current(cluster.consistency === 'timeout')).file.version);
+    await inode.dropPagesBefore(
+      (await inode.current(cluster.consistency === 'timeout')).file.version,
+    );
   }
 
   return {
@@ -62,7 +69,10 @@ export function lockHandlers({ cluster, handles }: MountParts): Handlers {
       reply.writeUInt32LE(TYPES.indexOf(conflict?.type ?? 'unlock'), 16);
       if (conflict) {
         putNumber(reply, 0, conflict.start);
-        reply.writeBigUInt64LE(conflict.end === MAX_LOCK_OFFSET ? TO_THE_END : BigInt(conflict.end - 1), 8);
+        reply.writeBigUInt64LE(
+          conflict.end === MAX_LOCK_OFFSET ? TO_THE_END : BigInt(conflict.end - 1),
+          8,
+        );
         reply.writeUInt32LE(conflict.pid, 20);
       }
       return () => reply;

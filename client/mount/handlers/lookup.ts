@@ -2,41 +2,57 @@ import { DirPathError, hasCode } from '../../../core/errors.ts';
 import type { Directory } from '../../../core/protocol/index-operations.ts';
 import type * as mds from '../../../core/protocol/mds-operations.ts';
 import type { GrantedFile } from '../../../core/protocol/values.ts';
-import { type Answer, type Caching, NO_TERM, type Term } from '../../cache.ts';
-import { DirectoryInode } from '../directory-inode.ts';
-import { readFile, type Seen } from '../file-inode.ts';
+import { type Answer, type Caching, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import { entryReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, nameAt } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
+import { DirectoryInode } from '../state/directory-inode.ts';
+import { readFile, type Seen } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
 
 const READING_MS = 100;
 
 export function lookupHandlers(parts: MountParts): Handlers {
   const { cluster, inodes, kernelCache } = parts;
 
-  async function asDirectory(parent: DirectoryInode, name: Buffer, answer: Answer<Directory>): Promise<Finish> {
+  async function asDirectory(
+    parent: DirectoryInode,
+    name: Buffer,
+    answer: Answer<Directory>,
+  ): Promise<Finish> {
     const inode = inodes.directoryById(answer.result.id);
-    const { attributes, term } = await inode.attributes();
+    const { attributes, validity } = await inode.attributes();
     if (attributes.nlink === 0) throw new DirPathError('ESTALE');
     return () => {
       inodes.countDirectory(inode, parent, name);
-      const validMs = kernelCache.allowAttributes(inode.node, term);
+      const validMs = kernelCache.allowAttributes(inode.node, validity);
       return entryReply({ attributes, validMs }, kernelCache.allowName(parent.node, name, answer));
     };
   }
 
-  async function asFile(parent: DirectoryInode, directory: Directory, name: Buffer, fresh: boolean): Promise<Finish> {
+  async function asFile(
+    parent: DirectoryInode,
+    directory: Directory,
+    name: Buffer,
+    fresh: boolean,
+  ): Promise<Finish> {
     const askedAt = cluster.environment.clock.monotonicMs();
-    // Where this mount is making changes, the next one is likely to be to this name, and would only recall its lease.
-    const [found, term, key] = await look(directory, name, fresh ? 'none' : parent.tally.isBusy ? 'repeated' : 'eager');
-    if (!found) return () => entryReply(null, kernelCache.allowName(parent.node, name, term));
+    // Where this mount is making changes, the next one is likely to be to this name, and would only
+    // recall its lease.
+    const [found, validity, key] = await look(
+      directory,
+      name,
+      fresh ? 'none' : parent.tally.isBusy ? 'repeated' : 'eager',
+    );
+    if (!found) return () => entryReply(null, kernelCache.allowName(parent.node, name, validity));
     const likelyNext = (): GrantedFile[] =>
       parts.delegations.of(cluster.locate(directory, name))?.likelyUnlinked(found) ?? [];
     const seen: Seen =
-      'attributes' in found ? { file: found, term, askedAt, key } : await readFile(parts, found, fresh, likelyNext);
+      'attributes' in found
+        ? { file: found, validity, askedAt, key }
+        : await readFile(parts, found, fresh, likelyNext);
     return () => {
       const shown = inodes.countFile(seen.file, parent, name).show(seen);
-      return entryReply(shown, kernelCache.allowName(parent.node, name, term));
+      return entryReply(shown, kernelCache.allowName(parent.node, name, validity));
     };
   }
 
@@ -44,13 +60,14 @@ export function lookupHandlers(parts: MountParts): Handlers {
     directory: Directory,
     name: Buffer,
     caching: Caching,
-  ): Promise<[mds.Found | null, Term, key?: string]> {
+  ): Promise<[mds.Found | null, Validity, key?: string]> {
     const at = cluster.locate(directory, name);
     await parts.delegations.taking(at);
     const own = caching === 'none' ? undefined : parts.delegations.of(at, name)?.find(name);
     if (own === 'directory') throw new DirPathError('ERESTART');
-    if (own !== undefined) return [own, NO_TERM];
-    const withData = cluster.environment.clock.monotonicMs() - parts.smallReadAt < READING_MS || undefined;
+    if (own !== undefined) return [own, NEVER_VALID];
+    const withData =
+      cluster.environment.clock.monotonicMs() - parts.smallReadAt < READING_MS || undefined;
     const [answer, key] = await cluster.lookups.find(directory, name, {
       access: parts.access,
       caching,
@@ -62,7 +79,9 @@ export function lookupHandlers(parts: MountParts): Handlers {
   async function find(parent: DirectoryInode, name: Buffer, fresh: boolean): Promise<Finish> {
     const cached = fresh ? undefined : parent.cachedSubdirectory(name);
     // What was a directory most likely still is, and its MDS would only send us to the index.
-    const known = cached ?? (inodes.at(parent, name) instanceof DirectoryInode && (await parent.subdirectory(name)));
+    const known =
+      cached ??
+      (inodes.at(parent, name) instanceof DirectoryInode && (await parent.subdirectory(name)));
     if (known) return asDirectory(parent, name, known);
     try {
       return await asFile(parent, (await parent.resolve(fresh)).result, name, fresh);
@@ -75,7 +94,8 @@ export function lookupHandlers(parts: MountParts): Handlers {
 
   return {
     lookup({ node, body }) {
-      const [parent, name] = [inodes.directory(node), nameAt(body, 0)];
+      const parent = inodes.directory(node);
+      const name = nameAt(body, 0);
       return cluster.restarting((attempt) => find(parent, name, attempt > 0));
     },
   };

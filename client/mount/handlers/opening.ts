@@ -1,18 +1,20 @@
 import { constants } from 'node:fs';
-import { READ, WRITE } from '../../../core/permissions.ts';
+import { READ, WRITE } from '../../../core/filesystem/permissions.ts';
 import type { Access } from '../../../core/protocol/mds-operations.ts';
 import type { GrantedFile } from '../../../core/protocol/values.ts';
-import type { FileInode, Handle } from '../file-inode.ts';
 import { openReply } from '../kernel/replies.ts';
 import { type Handlers, numberAt } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
+import type { FileInode, Handle } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
 import { ownerAt } from './locks.ts';
 
 const ACCESS_MODE = 3;
 
 export function accessOf(flags: number): Access {
   const mode = flags & ACCESS_MODE;
-  return (mode === constants.O_RDONLY ? READ : mode === constants.O_WRONLY ? WRITE : READ | WRITE) as Access;
+  return (
+    mode === constants.O_RDONLY ? READ : mode === constants.O_WRONLY ? WRITE : READ | WRITE
+  ) as Access;
 }
 
 /** For a reply in this turn. */
@@ -36,13 +38,16 @@ export function openHandle(
     release: cluster.session.keepOpen(file),
   };
   inode.handles.add(handle);
-  // The kernel may remember that the file has no blocks, which a mapping can now make untrue at any moment.
+  // The kernel may remember that the file has no blocks, which a mapping can now make untrue at any
+  // moment.
   if (handle.mappable && inode.last.size > 0 && inode.last.allocatedBytes === 0)
     parts.kernelCache.expireAttributes(inode.node);
   const keepPages = inode.pagesVersion === version;
   inode.pagesVersion = version;
-  // Through its page cache the kernel would cut an append into pieces, and keep it where it guessed the end to be.
-  const bypassesPages = (writable && (flags & constants.O_APPEND) !== 0) || cluster.consistency === 'strict';
+  // Through its page cache the kernel would cut an append into pieces, and keep it where it guessed
+  // the end to be.
+  const bypassesPages =
+    (writable && (flags & constants.O_APPEND) !== 0) || cluster.consistency === 'strict';
   const staysMappable = access === WRITE || kernel.features.has('mapDirectFiles');
   return openReply(handles.add(handle), { keepPages, direct: bypassesPages && staysMappable });
 }
@@ -57,15 +62,20 @@ export function openingHandlers(parts: MountParts): Handlers {
   const { inodes, handles } = parts;
   return {
     async open({ node, body }) {
-      const [inode, flags] = [inodes.file(node), body.readUInt32LE(0)];
+      const inode = inodes.file(node);
+      const flags = body.readUInt32LE(0);
       const [file, seen] = await Promise.all([inode.grantFor(accessOf(flags)), inode.current()]);
       return () => openHandle(parts, inode, file, flags, seen.file.version);
     },
 
-    // Each `close` reports a loss, since the first may be that of a child process, which ignores it.
+    // Each `close` reports a loss, since the first may be that of a child process, which ignores
+    // it.
     async flush({ body }) {
       const handle = handles.get(numberAt(body, 0));
-      const unlocking = handle.inode.locks.releaseOwner(handle, { family: 'posix', owner: ownerAt(body, 16) });
+      const unlocking = handle.inode.locks.releaseOwner(handle, {
+        family: 'posix',
+        owner: ownerAt(body, 16),
+      });
       await Promise.all([unlocking, handle.writable && handle.inode.flush()]);
       return report(handle, handle.writable && handle.loss);
     },

@@ -1,21 +1,31 @@
 import * as index from '../../../core/protocol/index-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
 import type { NameChange } from '../../../core/protocol/values.ts';
-import { FileInode } from '../file-inode.ts';
 import { type Handlers, nameAt, Refusal, type Request } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
-import type { Effect } from '../shard-tally.ts';
+import { FileInode } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
+import type { Effect } from '../state/shard-tally.ts';
 
 const RENAME_NOREPLACE = 1;
 
-const removed = (change: NameChange | null): Effect | undefined => (change ? { ...change, added: -1 } : undefined);
+const removed = (change: NameChange | null): Effect | undefined =>
+  change ? { ...change, added: -1 } : undefined;
 const arrived = (change: NameChange | null): Effect | undefined =>
   change ? { ...change, added: change.replaced ? 0 : 1 } : undefined;
 
-/** Removing and moving names. An MDS refuses those of directories, so a second try goes to the index, which takes any. */
-export function removalHandlers({ cluster, inodes, kernelCache, delegations }: MountParts): Handlers {
+/**
+ * Removing and moving names. An MDS refuses those of directories, so a second try goes to the
+ * index, which takes any.
+ */
+export function removalHandlers({
+  cluster,
+  inodes,
+  kernelCache,
+  delegations,
+}: MountParts): Handlers {
   async function remove({ node, body }: Request, isDirectory: boolean): Promise<undefined> {
-    const [parent, name] = [inodes.directory(node), nameAt(body, 0)];
+    const parent = inodes.directory(node);
+    const name = nameAt(body, 0);
     await kernelCache.changing(node, name, () =>
       parent.use((resolved, retried) => {
         const directory = cluster.locate(resolved, name);
@@ -33,16 +43,24 @@ export function removalHandlers({ cluster, inodes, kernelCache, delegations }: M
     );
   }
 
-  async function rename({ node, body }: Request, namesAt: number, flags: number): Promise<undefined> {
+  async function rename(
+    { node, body }: Request,
+    namesAt: number,
+    flags: number,
+  ): Promise<undefined> {
     if (flags & ~RENAME_NOREPLACE) throw new Refusal('EINVAL');
-    const [source, target] = [inodes.directory(node), inodes.directory(body.readBigUInt64LE(0))];
+    const source = inodes.directory(node);
+    const target = inodes.directory(body.readBigUInt64LE(0));
     const fromName = nameAt(body, namesAt);
     const toName = nameAt(body, namesAt + fromName.length + 1);
     const moved = source.cachedSubdirectory(fromName)?.result;
     const move = (): Promise<unknown> =>
       source.use(async (directory, retried) => {
         const from = cluster.locate(directory, fromName);
-        const to = cluster.locate(source === target ? directory : (await target.resolve(retried)).result, toName);
+        const to = cluster.locate(
+          source === target ? directory : (await target.resolve(retried)).result,
+          toName,
+        );
         const operation = moved || retried ? index.renameDirectory : mds.rename;
         const args = { from, fromName, to, toName, replace: flags === 0 };
         return source.tally.changing(

@@ -1,16 +1,24 @@
-import { getXattrs, setXattr, type Xattr, type XattrChange } from '../../../core/protocol/xattr-operations.ts';
-import { DirectoryInode } from '../directory-inode.ts';
-import { FileInode } from '../file-inode.ts';
+import {
+  getXattrs,
+  setXattr,
+  type Xattr,
+  type XattrChange,
+} from '../../../core/protocol/xattr-operations.ts';
 import { numberReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, Refusal, stringAt } from '../kernel/request.ts';
-import type { MountParts } from '../parts.ts';
-import { CAPABILITIES } from '../privileges.ts';
+import { DirectoryInode } from '../state/directory-inode.ts';
+import { FileInode } from '../state/file-inode.ts';
+import type { MountParts } from '../state/parts.ts';
+import { CAPABILITIES } from '../state/privileges.ts';
 
 const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 const NUL = Buffer.of(0);
 
-/** An access control list would be stored and not enforced. Refused, it makes programs fall back on the mode. */
+/**
+ * An access control list would be stored and not enforced. Refused, it makes programs fall back on
+ * the mode.
+ */
 function xattrNameAt(body: Buffer, at: number): Buffer {
   const name = stringAt(body, at);
   if (!/^(user|trusted|security)\./.test(name.toString('latin1'))) throw new Refusal('ENOTSUP');
@@ -30,13 +38,17 @@ export function xattrHandlers({ cluster, inodes }: MountParts): Handlers {
       return inode.use(async (directory) =>
         directory.hasXattrs ? cluster.call(getXattrs.directory, { node: directory }) : [],
       );
-    return (await inode.current()).file.hasXattrs ? cluster.call(getXattrs.file, { node: inode.granted }) : [];
+    return (await inode.current()).file.hasXattrs
+      ? cluster.call(getXattrs.file, { node: inode.granted })
+      : [];
   }
 
   async function change(node: bigint, xattr: Omit<XattrChange, 'node'>): Promise<undefined> {
     const inode = inodes.get(node);
     if (inode instanceof DirectoryInode) {
-      await inode.use((directory) => cluster.call(setXattr.directory, { node: directory, ...xattr }));
+      await inode.use((directory) =>
+        cluster.call(setXattr.directory, { node: directory, ...xattr }),
+      );
     } else {
       inode.last.hasXattrs = true;
       await cluster.call(setXattr.file, { node: inode.granted, ...xattr });
@@ -45,9 +57,11 @@ export function xattrHandlers({ cluster, inodes }: MountParts): Handlers {
 
   return {
     async getxattr({ node, body }) {
-      const [inode, name] = [inodes.get(node), xattrNameAt(body, 8)];
+      const inode = inodes.get(node);
+      const name = xattrNameAt(body, 8);
       // The kernel asks this before the first write to a file, which has only just been opened.
-      const isRoutine = inode instanceof FileInode && inode.handles.size > 0 && name.equals(CAPABILITIES);
+      const isRoutine =
+        inode instanceof FileInode && inode.handles.size > 0 && name.equals(CAPABILITIES);
       const all = isRoutine && !inode.last.hasXattrs ? [] : await readAll(node);
       const value = all.find(([other]) => other.equals(name))?.[1];
       if (!value) throw new Refusal('ENODATA');
@@ -55,12 +69,16 @@ export function xattrHandlers({ cluster, inodes }: MountParts): Handlers {
     },
 
     async listxattr({ node, body, uid }) {
-      const shown = (await readAll(node)).filter(([name]) => uid === 0 || name.toString('latin1', 0, 8) !== 'trusted.');
+      const shown = (await readAll(node)).filter(
+        ([name]) => uid === 0 || name.toString('latin1', 0, 8) !== 'trusted.',
+      );
       return fitting(Buffer.concat(shown.flatMap(([name]) => [name, NUL])), body.readUInt32LE(0));
     },
 
     setxattr({ node, body }) {
-      const [length, flags, name] = [body.readUInt32LE(0), body.readUInt32LE(4), xattrNameAt(body, 8)];
+      const length = body.readUInt32LE(0);
+      const flags = body.readUInt32LE(4);
+      const name = xattrNameAt(body, 8);
       const valueAt = 8 + name.length + 1;
       const exists = flags & XATTR_REPLACE ? true : flags & XATTR_CREATE ? false : undefined;
       return change(node, { name, value: body.subarray(valueAt, valueAt + length), exists });

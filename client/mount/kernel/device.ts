@@ -10,7 +10,10 @@ const READ_BYTES = MAX_WRITE_BYTES + 8192;
 /** Of the 4 threads in Node's pool, one stays free to look up the servers' names. */
 const NOTIFYING_THREADS = 3;
 const MAX_WAITING_NOTIFICATIONS = 65_536;
-/** A program's next request mostly comes within this time of a reply, and waking up for it would take as long. */
+/**
+ * A program's next request mostly comes within this time of a reply, and waking up for it would
+ * take as long.
+ */
 const POLL_MS = 0.1;
 const INVALIDATE_INODE = 2;
 const INVALIDATE_ENTRY = 3;
@@ -36,7 +39,10 @@ export class Device {
   readonly #socket: Socket;
   readonly #ended = deferred();
   readonly #threads = new Limiter(NOTIFYING_THREADS, MAX_WAITING_NOTIFICATIONS);
-  /** The last notification of each node. They go one at a time, so that a locked node holds up one thread only. */
+  /**
+   * The last notification of each node. They go one at a time, so that a locked node holds up one
+   * thread only.
+   */
   readonly #notifying = new Map<bigint, Promise<boolean>>();
   #open = true;
   #pollUntil: number | undefined;
@@ -44,8 +50,15 @@ export class Device {
   constructor(fd: number, receive: (message: Buffer) => void) {
     this.#fd = fd;
     const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
-    const onread = { buffer, callback: (length: number) => receive(Buffer.from(buffer.subarray(0, length))) };
-    const socket = new Socket({ handle: newPipe('SOCKET', fd), writable: false, onread } as SocketConstructorOpts);
+    const onread = {
+      buffer,
+      callback: (length: number) => receive(Buffer.from(buffer.subarray(0, length))),
+    };
+    const socket = new Socket({
+      handle: newPipe('SOCKET', fd),
+      writable: false,
+      onread,
+    } as SocketConstructorOpts);
     const destroy = socket._destroy.bind(socket);
     // The descriptor's number must not be used anew while a thread may still write to it.
     socket._destroy = (_, done) => {
@@ -71,7 +84,10 @@ export class Device {
     return this.#write(inodeNotification(node, false));
   }
 
-  /** Waits for the file's reads and writes, and writes out its mapped pages. Those must never wait for this. */
+  /**
+   * Waits for the file's reads and writes, and writes out its mapped pages. Those must never wait
+   * for this.
+   */
   dropPages(node: bigint): Promise<boolean> {
     return this.#notify(node, inodeNotification(node, true));
   }
@@ -112,7 +128,8 @@ export class Device {
   #notify(node: bigint, parts: Buffer[]): Promise<boolean> {
     const write = (): Promise<boolean> =>
       new Promise((resolve) => {
-        if (this.#open) writev(this.#fd, parts, (error) => resolve(!error || hasCode(error, 'ENOENT')));
+        if (this.#open)
+          writev(this.#fd, parts, (error) => resolve(!error || hasCode(error, 'ENOENT')));
         else resolve(true);
       });
     const start = (): Promise<boolean> => this.#threads.run(write).catch(() => false);

@@ -6,16 +6,49 @@ import { Device } from './device.ts';
 import { givesUp, INTERRUPT_CHECK_MS } from './interrupts.ts';
 import * as protocol from './protocol.ts';
 import { zeros } from './replies.ts';
-import { type Errno, type Handler, type Handlers, parseRequest, Refusal, type Request } from './request.ts';
+import {
+  type Errno,
+  type Handler,
+  type Handlers,
+  parseRequest,
+  Refusal,
+  type Request,
+} from './request.ts';
 
 const { OPCODES, FEATURES } = protocol;
 const MAX_BACKGROUND_REQUESTS = 64;
 const PAGE_BYTES = 4096;
 
-/** Any other failure is trouble between us and the cluster, and its code would mislead a program or the kernel. */
+/**
+ * Any other failure is trouble between us and the cluster, and its code would mislead a program or
+ * the kernel.
+ */
 const PASSED_ON = new Set<string>([
-  ...['EACCES', 'EBADF', 'EBUSY', 'EDQUOT', 'EEXIST', 'EFBIG', 'EINVAL', 'EISDIR', 'EMLINK', 'ENAMETOOLONG'],
-  ...['ENODATA', 'ENOENT', 'ENOLCK', 'ENOSPC', 'ENOTDIR', 'ENOTEMPTY', 'ENOTSUP', 'EPERM', 'EROFS', 'ESTALE', 'EXDEV'],
+  ...[
+    'EACCES',
+    'EBADF',
+    'EBUSY',
+    'EDQUOT',
+    'EEXIST',
+    'EFBIG',
+    'EINVAL',
+    'EISDIR',
+    'EMLINK',
+    'ENAMETOOLONG',
+  ],
+  ...[
+    'ENODATA',
+    'ENOENT',
+    'ENOLCK',
+    'ENOSPC',
+    'ENOTDIR',
+    'ENOTEMPTY',
+    'ENOTSUP',
+    'EPERM',
+    'EROFS',
+    'ESTALE',
+    'EXDEV',
+  ],
 ] as const satisfies (ErrorCode & Errno)[]);
 
 export interface Service {
@@ -40,13 +73,18 @@ export class Dispatcher {
 
   constructor(fd: number, clock: Clock) {
     this.#clock = clock;
-    this.device = new Device(fd, (message) => this.#receive(parseRequest(message, clock.monotonicMs())));
+    this.device = new Device(fd, (message) =>
+      this.#receive(parseRequest(message, clock.monotonicMs())),
+    );
     void this.device.ended.then(() =>
       this.#ready.reject(new DirPathError('EIO', 'the kernel ended the mount at once')),
     );
   }
 
-  /** Call it in the same turn as the constructor. Resolves once the kernel has agreed on the protocol. */
+  /**
+   * Call it in the same turn as the constructor. Resolves once the kernel has agreed on the
+   * protocol.
+   */
   serve(service: Service): Promise<void> {
     this.#service = service;
     for (const [name, handler] of Object.entries(service.handlers))
@@ -68,7 +106,8 @@ export class Dispatcher {
     const { opcode, body } = request;
     if (opcode === OPCODES.init) this.#initialize(request);
     else if (opcode === OPCODES.interrupt) this.#interrupt(body.readBigUInt64LE());
-    else if (opcode === OPCODES.forget) this.#service?.forget(request.node, Number(body.readBigUInt64LE()));
+    else if (opcode === OPCODES.forget)
+      this.#service?.forget(request.node, Number(body.readBigUInt64LE()));
     else if (opcode === OPCODES.batchForget) {
       for (let at = 8; at < body.length; at += 16)
         this.#service?.forget(body.readBigUInt64LE(at), Number(body.readBigUInt64LE(at + 8)));
@@ -78,7 +117,8 @@ export class Dispatcher {
   async #answer(request: Request): Promise<void> {
     this.#unanswered.set(request.unique, request);
     const handler = this.#handlers.get(request.opcode);
-    // On ENOSYS the kernel stops asking, and does the work itself or gives programs the errno that fits the call.
+    // On ENOSYS the kernel stops asking, and does the work itself or gives programs the errno that
+    // fits the call.
     if (!handler || this.#refusing) return this.#fail(request, handler ? 'ENOTCONN' : 'ENOSYS');
     try {
       const finish = await handler(request);
@@ -124,15 +164,21 @@ export class Dispatcher {
   }
 
   #initialize({ unique, body }: Request): void {
-    const [major, minor] = [body.readUInt32LE(0), body.readUInt32LE(4)];
+    const major = body.readUInt32LE(0);
+    const minor = body.readUInt32LE(4);
     if (major !== protocol.MAJOR_VERSION || minor < protocol.OLDEST_MINOR_VERSION) {
       this.device.reply(unique, constants.errno.EPROTO);
       this.#ready.reject(
-        new DirPathError('ENOTSUP', `the kernel speaks FUSE ${major}.${minor}; use Linux 4.20 or later`),
+        new DirPathError(
+          'ENOTSUP',
+          `the kernel speaks FUSE ${major}.${minor}; use Linux 4.20 or later`,
+        ),
       );
       return;
     }
-    const offered = BigInt(body.readUInt32LE(12)) | (body.length > 16 ? BigInt(body.readUInt32LE(16)) << 32n : 0n);
+    const offered =
+      BigInt(body.readUInt32LE(12)) |
+      (body.length > 16 ? BigInt(body.readUInt32LE(16)) << 32n : 0n);
     let agreed = 0n;
     for (const [feature, bit] of Object.entries(FEATURES)) {
       if (!(offered & (1n << BigInt(bit)))) continue;

@@ -11,7 +11,8 @@ import { runProgram } from './programs.ts';
 /** Never closed: that would close the descriptors that came over them. */
 const channels: Socket[] = [];
 
-const socketOn = (handle: Pipe): Socket => new Socket({ handle, manualStart: true } as SocketConstructorOpts);
+const socketOn = (handle: Pipe): Socket =>
+  new Socket({ handle, manualStart: true } as SocketConstructorOpts);
 
 function fuseDescriptors(): number[] {
   const isFuse = (fd: string): boolean => {
@@ -44,8 +45,9 @@ async function openChannel(): Promise<{ sender: Pipe; receiver: Socket }> {
 /**
  * Mounts through the setuid `fusermount3`, which sends the open /dev/fuse back over a socket.
  *
- * Node aborts when the first descriptor in a pipe's queue is a device, but leaves one of a kind that it does not know
- * where it is. So a directory is sent ahead. The device then stays queued behind it, open in this process.
+ * Node aborts when the first descriptor in a pipe's queue is a device, but leaves one of a kind
+ * that it does not know where it is. So a directory is sent ahead. The device then stays queued
+ * behind it, open in this process.
  */
 export async function mountAsUser(directory: string, options: string[]): Promise<number> {
   const { sender, receiver } = await openChannel();
@@ -54,7 +56,10 @@ export async function mountAsUser(directory: string, options: string[]): Promise
     sendDescriptor(sender, openSync('/proc/self', 'r'));
     await once(receiver, 'data');
     const all = [...options, 'fsname=dirpath', 'subtype=dirpath'].join();
-    await Promise.all([once(receiver, 'data'), runProgram('fusermount3', ['-o', all, '--', directory], sender.fd)]);
+    await Promise.all([
+      once(receiver, 'data'),
+      runProgram('fusermount3', ['-o', all, '--', directory], sender.fd),
+    ]);
     const fd = fuseDescriptors().find((candidate) => !before.includes(candidate));
     invariant(fd !== undefined, 'fusermount3 sends a descriptor');
     return fd;

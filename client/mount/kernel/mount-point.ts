@@ -7,29 +7,41 @@ import { runProgram } from './programs.ts';
 
 export interface Attachment {
   fd: number;
-  /** Files that are open do not hold it up. It leaves alone another mount that has taken the place. */
+  /**
+   * Files that are open do not hold it up. It leaves alone another mount that has taken the place.
+   */
   detach(): Promise<void>;
 }
 
 export async function checkMountPoint(directory: string): Promise<string> {
   if (process.platform !== 'linux' || endianness() !== 'LE')
-    throw new DirPathError('ENOTSUP', 'a mount needs Linux on a little-endian processor; use `dirpath get` and `put`');
+    throw new DirPathError(
+      'ENOTSUP',
+      'a mount needs Linux on a little-endian processor; use `dirpath get` and `put`',
+    );
   try {
     if ((await stat(directory)).isDirectory()) return await realpath(directory);
   } catch (error) {
-    const cause = hasCode(error, 'ENOTCONN') ? 'a dead mount is there; remove it with `umount -l`' : reasonOf(error);
+    const cause = hasCode(error, 'ENOTCONN')
+      ? 'a dead mount is there; remove it with `umount -l`'
+      : reasonOf(error);
     throw new DirPathError('EINVAL', `cannot mount on ${directory}: ${cause}`);
   }
   throw new DirPathError('ENOTDIR', `cannot mount on ${directory}: not a directory`);
 }
 
-/** The device number of the topmost mount on a directory. Unlike `stat`, this asks nothing of the mount itself. */
+/**
+ * The device number of the topmost mount on a directory. Unlike `stat`, this asks nothing of the
+ * mount itself.
+ */
 async function deviceOn(directory: string): Promise<string | undefined> {
   const escaped = directory.replace(
     /[ \t\n\\]/g,
     (character) => `\\${character.charCodeAt(0).toString(8).padStart(3, '0')}`,
   );
-  const mounts = (await readFile('/proc/self/mountinfo', 'utf8')).split('\n').map((line) => line.split(' '));
+  const mounts = (await readFile('/proc/self/mountinfo', 'utf8'))
+    .split('\n')
+    .map((line) => line.split(' '));
   return mounts.findLast((fields) => fields[4] === escaped)?.[2];
 }
 
@@ -42,7 +54,13 @@ async function mountAsRoot(directory: string, options: string[]): Promise<number
     const remedy = 'load the fuse module, or give the container that device';
     throw new DirPathError('ENOTSUP', `cannot open /dev/fuse: ${reasonOf(error)}; ${remedy}`);
   }
-  const all = ['fd=3', 'rootmode=40000', 'user_id=0', `group_id=${process.getgid?.()}`, ...options].join();
+  const all = [
+    'fd=3',
+    'rootmode=40000',
+    'user_id=0',
+    `group_id=${process.getgid?.()}`,
+    ...options,
+  ].join();
   try {
     await runProgram('mount', ['-i', '-t', 'fuse.dirpath', '-o', all, 'dirpath', directory], fd);
     return fd;
@@ -53,8 +71,14 @@ async function mountAsRoot(directory: string, options: string[]): Promise<number
   }
 }
 
-/** Whoever has a key can make any file, so setuid bits and devices give no rights on this machine. */
-export async function attach(directory: string, readOnly: boolean, allowOther: boolean): Promise<Attachment> {
+/**
+ * Whoever has a key can make any file, so setuid bits and devices give no rights on this machine.
+ */
+export async function attach(
+  directory: string,
+  readOnly: boolean,
+  allowOther: boolean,
+): Promise<Attachment> {
   const options = [readOnly ? 'ro' : 'rw', 'nosuid', 'nodev', 'default_permissions'];
   if (allowOther) options.push('allow_other');
   const asRoot = process.getuid?.() === 0 ? await mountAsRoot(directory, options) : undefined;
@@ -62,7 +86,10 @@ export async function attach(directory: string, readOnly: boolean, allowOther: b
     asRoot ??
     (await mountAsUser(directory, options).catch((error) => {
       if (!hasCode(error, 'ENOENT')) throw error;
-      throw new DirPathError('ENOENT', 'a mount needs fusermount3, or root and `mount`; install the fuse3 package');
+      throw new DirPathError(
+        'ENOENT',
+        'a mount needs fusermount3, or root and `mount`; install the fuse3 package',
+      );
     }));
   const device = await deviceOn(directory);
   return {

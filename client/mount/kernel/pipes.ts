@@ -1,5 +1,5 @@
-// Node has no public way to poll a character device or to receive a descriptor. Its pipe handles can do both, and
-// need no compiler. This is the only file that knows how to get at them.
+// Node has no public way to poll a character device or to receive a descriptor. Its pipe handles
+// can do both, and need no compiler. This is the only file that knows how to get at them.
 
 export interface Pipe {
   readonly fd: number;
@@ -8,7 +8,10 @@ export interface Pipe {
 }
 
 interface Bindings {
-  binding(name: 'pipe_wrap'): { Pipe: new (kind: number) => Pipe; constants: { SOCKET: number; IPC: number } };
+  binding(name: 'pipe_wrap'): {
+    Pipe: new (kind: number) => Pipe;
+    constants: { SOCKET: number; IPC: number };
+  };
   binding(name: 'stream_wrap'): { WriteWrap: new () => object };
 }
 
@@ -24,7 +27,9 @@ export function newPipe(kind: 'SOCKET' | 'IPC', fd?: number): Pipe {
 }
 
 export function sendDescriptor(over: Pipe, fd: number): void {
-  const request = Object.assign(new (bindings.binding('stream_wrap').WriteWrap)(), { oncomplete() {} });
+  const request = Object.assign(new (bindings.binding('stream_wrap').WriteWrap)(), {
+    oncomplete() {},
+  });
   const status = over.writeUtf8String(request, '.', newPipe('SOCKET', fd));
   if (status !== 0) throw new Error(`cannot pass descriptor ${fd} (error ${status})`);
 }

@@ -1,4 +1,5 @@
-// The numbers of the kernel's FUSE protocol, as in <linux/fuse.h>. Its structures are read and written little-endian.
+// The numbers of the kernel's FUSE protocol, as in <linux/fuse.h>. Its structures are read and
+// written little-endian.
 
 export const MAJOR_VERSION = 7;
 export const MINOR_VERSION = 39;
@@ -53,15 +54,23 @@ export const FEATURES = {
   posixLocks: 1,
   bigWrites: 5,
   flockLocks: 10,
-  /** Before a read from its page cache, the kernel checks the attributes, and drops the pages if they have changed. */
+  /**
+   * Before a read from its page cache, the kernel checks the attributes, and drops the pages if
+   * they have changed.
+   */
   autoInvalidateData: 12,
   parallelDirectoryOperations: 18,
   maxPages: 22,
   cacheSymlinks: 23,
-  /** We clear setuid and setgid bits, which spares each write a request for `security.capability`. */
+  /**
+   * We clear setuid and setgid bits, which spares each write a request for `security.capability`.
+   */
   killPrivileges: 28,
   moreFlags: 30,
-  /** A name can be expired without being unhashed, which would detach the mounts and working directories below it. */
+  /**
+   * A name can be expired without being unhashed, which would detach the mounts and working
+   * directories below it.
+   */
   expireOnly: 35,
   mapDirectFiles: 36,
 } as const;

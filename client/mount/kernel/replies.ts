@@ -15,7 +15,8 @@ export function putNumber(bytes: Buffer, at: number, value: number): void {
 }
 
 /** Directories and files are numbered apart. The same on every mount, and never reused. */
-export const inodeNumber = (type: EntryType, id: number): bigint => BigInt(id) * 2n + (type === 'directory' ? 1n : 2n);
+export const inodeNumber = (type: EntryType, id: number): bigint =>
+  BigInt(id) * 2n + (type === 'directory' ? 1n : 2n);
 
 function putTime(bytes: Buffer, secondsAt: number, nanosecondsAt: number, ns: bigint): void {
   const fraction = ((ns % NS_PER_SECOND) + NS_PER_SECOND) % NS_PER_SECOND;
@@ -81,7 +82,12 @@ export function numberReply(value: number): Buffer {
   return bytes;
 }
 
-export function directoryEntry(name: Buffer, type: EntryType, id: number, nextOffset: number): Buffer {
+export function directoryEntry(
+  name: Buffer,
+  type: EntryType,
+  id: number,
+  nextOffset: number,
+): Buffer {
   const bytes = zeros(24 + Math.ceil(name.length / 8) * 8);
   bytes.writeBigUInt64LE(inodeNumber(type, id), 0);
   putNumber(bytes, 8, nextOffset);

@@ -21,8 +21,8 @@ export interface Request {
 }
 
 /**
- * Makes the reply and records what the kernel then holds. It runs in the same turn as the write to the kernel, so no
- * recall comes between them, and not at all if the caller has been interrupted.
+ * Makes the reply and records what the kernel then holds. It runs in the same turn as the write to
+ * the kernel, so no recall comes between them, and not at all if the caller has been interrupted.
  */
 export type Finish = () => Buffer | Buffer[];
 
@@ -56,7 +56,8 @@ export function parseRequest(message: Buffer, receivedAtMs: number): Request {
 export const numberAt = (body: Buffer, at: number): number =>
   body.readUInt32LE(at) + body.readUInt32LE(at + 4) * 2 ** 32;
 
-export const stringAt = (body: Buffer, at: number): Buffer => body.subarray(at, body.indexOf(0, at));
+export const stringAt = (body: Buffer, at: number): Buffer =>
+  body.subarray(at, body.indexOf(0, at));
 
 export function nameAt(body: Buffer, at: number): Buffer {
   const name = stringAt(body, at);
@@ -69,6 +70,7 @@ const LATEST_NS = 2n ** 63n - 1n;
 
 /** Clamped to what can be stored, the years 1678 to 2262, as other file systems clamp to theirs. */
 export function timeAt(body: Buffer, secondsAt: number, nanosecondsAt: number): bigint {
-  const ns = body.readBigInt64LE(secondsAt) * NS_PER_SECOND + BigInt(body.readUInt32LE(nanosecondsAt));
+  const ns =
+    body.readBigInt64LE(secondsAt) * NS_PER_SECOND + BigInt(body.readUInt32LE(nanosecondsAt));
   return ns > LATEST_NS ? LATEST_NS : ns < -LATEST_NS ? -LATEST_NS : ns;
 }

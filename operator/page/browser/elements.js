@@ -11,14 +11,16 @@
 function filled(made, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
   for (const child of children)
-    if (child !== false && child !== undefined) made.append(child instanceof Node ? child : String(child));
+    if (child !== false && child !== undefined)
+      made.append(child instanceof Node ? child : String(child));
   return made;
 }
 
 /** @typedef {(tag: string, attributes?: Record<string, string | number>, ...children: Child[]) => Element} Make */
 
 /** @type {Make} */
-export const html = (tag, attributes = {}, ...children) => filled(document.createElement(tag), attributes, children);
+export const html = (tag, attributes = {}, ...children) =>
+  filled(document.createElement(tag), attributes, children);
 
 /** @type {Make} */
 export const svg = (tag, attributes = {}, ...children) =>
@@ -32,8 +34,12 @@ export const remark = (text) => html('p', { class: 'muted' }, text);
  * @param {Child[][]} rows
  */
 export function rowGroup(columns, rows) {
-  const head = columns.map(([heading, style]) => html('th', { class: style, scope: 'col' }, heading));
-  const body = rows.map((row) => row.map((cell, at) => html('td', { class: columns[at]?.[1] ?? '' }, cell)));
+  const head = columns.map(([heading, style]) =>
+    html('th', { class: style, scope: 'col' }, heading),
+  );
+  const body = rows.map((row) =>
+    row.map((cell, at) => html('td', { class: columns[at]?.[1] ?? '' }, cell)),
+  );
   return html('tbody', {}, ...[head, ...body].map((cells) => html('tr', {}, ...cells)));
 }
 
@@ -48,7 +54,8 @@ export function update(parent, wanted) {
     const old = present[at];
     if (!old) parent.appendChild(next);
     else if (old instanceof Element && next instanceof Element && old.tagName === next.tagName) {
-      for (const name of old.getAttributeNames()) if (!next.hasAttribute(name)) old.removeAttribute(name);
+      for (const name of old.getAttributeNames())
+        if (!next.hasAttribute(name)) old.removeAttribute(name);
       for (const { name, value } of next.attributes)
         if (old.getAttribute(name) !== value) old.setAttribute(name, value);
       update(old, [...next.childNodes]);

@@ -4,12 +4,14 @@ export const TIER_NAMES = { index: 'Index', mds: 'Metadata', osd: 'Data' };
 export const number = (value) => value.toLocaleString('en');
 
 /** @type {(value: number, one: string, many?: string) => string} */
-export const count = (value, one, many = `${one}s`) => `${number(value)} ${value === 1 ? one : many}`;
+export const count = (value, one, many = `${one}s`) =>
+  `${number(value)} ${value === 1 ? one : many}`;
 
 /** @type {(wallMs: number) => string} */
 export const time = (wallMs) => {
   const date = new Date(wallMs);
-  const day = date.toDateString() === new Date().toDateString() ? '' : `${date.toLocaleDateString('sv')} `;
+  const day =
+    date.toDateString() === new Date().toDateString() ? '' : `${date.toLocaleDateString('sv')} `;
   return day + date.toLocaleTimeString('en-GB');
 };
 

@@ -3,7 +3,15 @@
 import { html } from './elements.js';
 import { time } from './format.js';
 
-const CHANGES = ['Moving', 'Draining', 'Restarting', 'Settling', 'PinPending', 'Rotating', 'OldKeysAccepted'];
+const CHANGES = [
+  'Moving',
+  'Draining',
+  'Restarting',
+  'Settling',
+  'PinPending',
+  'Rotating',
+  'OldKeysAccepted',
+];
 const STOPS_SERVICE = ['Available', 'SpaceAvailable'];
 
 /** @param {Condition} condition */
@@ -52,7 +60,13 @@ export function health({ conditions }) {
     .map((condition) => {
       const { type, reason, message, lastTransitionTime } = condition;
       const since = html('small', {}, `· since ${time(Date.parse(lastTransitionTime))}`);
-      return html('p', {}, html('b', { class: toneOf(condition) }, `Not ${type} (${reason})`), `: ${message} `, since);
+      return html(
+        'p',
+        {},
+        html('b', { class: toneOf(condition) }, `Not ${type} (${reason})`),
+        `: ${message} `,
+        since,
+      );
     });
   return [html('div', { class: 'badges' }, ...badges), ...causes];
 }

@@ -7,13 +7,20 @@ const MAX_COPYING_PART = 0.95;
 
 /** @param {MoveView} move */
 function moveRow({ tier, slot, from, to, step, sentBytes, sizeBytes, ageMs, stalledMs }) {
-  const part = step === 'finishing' ? 1 : Math.min(MAX_COPYING_PART, sentBytes / Math.max(1, sizeBytes));
-  const said = { waiting: 'waiting', copying: `${bytes(sentBytes)} of about ${bytes(sizeBytes)}`, finishing: 'copied' };
+  const part =
+    step === 'finishing' ? 1 : Math.min(MAX_COPYING_PART, sentBytes / Math.max(1, sizeBytes));
+  const said = {
+    waiting: 'waiting',
+    copying: `${bytes(sentBytes)} of about ${bytes(sizeBytes)}`,
+    finishing: 'copied',
+  };
   return [
     `${tier} ${slot}`,
     to.length > 0 ? `${from ?? 'repair'} → ${to.join(', ')}` : `leaving ${from}`,
     html('progress', { value: part.toFixed(3), 'aria-label': `${tier} slot ${slot}` }),
-    stalledMs > 0 ? html('b', { class: 'warn' }, `no progress for ${duration(stalledMs)}`) : said[step],
+    stalledMs > 0
+      ? html('b', { class: 'warn' }, `no progress for ${duration(stalledMs)}`)
+      : said[step],
     duration(ageMs),
   ];
 }
@@ -39,15 +46,20 @@ export function moves({ moves: { ended, underWay, listed } }) {
 /** @param {View} view */
 export function hot({ hotDirectories }) {
   if (hotDirectories.length === 0) return [remark('No directory is busy.')];
-  const rows = hotDirectories.map(({ id, path, readsPerSecond, writesPerSecond, shards, readers }) => [
-    path === null ? `directory ${id}` : html('code', {}, path),
-    number(readsPerSecond),
-    number(writesPerSecond),
-    shards ?? '–',
-    html('span', { title: readers.join(', ') }, readers.length),
-  ]);
+  const rows = hotDirectories.map(
+    ({ id, path, readsPerSecond, writesPerSecond, shards, readers }) => [
+      path === null ? `directory ${id}` : html('code', {}, path),
+      number(readsPerSecond),
+      number(writesPerSecond),
+      shards ?? '–',
+      html('span', { title: readers.join(', ') }, readers.length),
+    ],
+  );
   /** @type {[string, string][]} */
-  const figures = ['Reads/s', 'Writes/s', 'Shards', 'Readers'].map((heading) => [heading, 'number tight']);
+  const figures = ['Reads/s', 'Writes/s', 'Shards', 'Readers'].map((heading) => [
+    heading,
+    'number tight',
+  ]);
   return [html('table', {}, rowGroup([['Path', ''], ...figures], rows))];
 }
 

@@ -16,12 +16,16 @@ const LEAST_SCALE = 10;
 function chartOf({ tier, members }, agesMs) {
   const height = HEIGHTS[tier] + MARGIN.top + MARGIN.bottom;
   const spanMs = Math.max(1, Math.round((agesMs[0] ?? 0) / MINUTE_MS)) * MINUTE_MS;
-  const peak = Math.max(LEAST_SCALE, ...members.map(({ history }) => Math.max(...history.map((rate) => rate ?? 0))));
+  const peak = Math.max(
+    LEAST_SCALE,
+    ...members.map(({ history }) => Math.max(...history.map((rate) => rate ?? 0))),
+  );
   const step = roundUp(peak / (tier === 'mds' ? 4 : 2));
   const steps = Math.ceil(peak / step);
   const right = WIDTH - MARGIN.right;
   const x = (/** @type {number} */ ageMs) => right - ((right - MARGIN.left) * ageMs) / spanMs;
-  const y = (/** @type {number} */ rate) => MARGIN.top + HEIGHTS[tier] * (1 - rate / (step * steps));
+  const y = (/** @type {number} */ rate) =>
+    MARGIN.top + HEIGHTS[tier] * (1 - rate / (step * steps));
 
   const grid = Array.from({ length: steps + 1 }, (_, at) => at * step).flatMap((rate) => [
     svg('line', { x1: MARGIN.left, x2: right, y1: y(rate), y2: y(rate) }),
@@ -37,21 +41,33 @@ function chartOf({ tier, members }, agesMs) {
     const points = history.map((rate, sample) => {
       const [ageMs = 0, joined] = [agesMs[sample], drawing];
       drawing = rate !== null && ageMs <= spanMs;
-      return drawing ? `${joined ? 'L' : 'M'}${x(ageMs).toFixed(1)} ${y(rate ?? 0).toFixed(1)}h0` : '';
+      return drawing
+        ? `${joined ? 'L' : 'M'}${x(ageMs).toFixed(1)} ${y(rate ?? 0).toFixed(1)}h0`
+        : '';
     });
     return svg('path', { class: `c${at % COLOURS}`, d: points.join('') }, svg('title', {}, name));
   });
   const label = `Requests per second of each member of the ${tier} tier`;
-  const keys = members.map(({ name }, at) => html('span', {}, html('span', { class: `key c${at % COLOURS}` }), name));
+  const keys = members.map(({ name }, at) =>
+    html('span', {}, html('span', { class: `key c${at % COLOURS}` }), name),
+  );
   return html(
     'figure',
     {},
     html('figcaption', { class: 'legend' }, html('h3', {}, TIER_NAMES[tier]), ...keys),
-    svg('svg', { viewBox: `0 0 ${WIDTH} ${height}`, role: 'img', 'aria-label': label }, ...grid, ...times, ...lines),
+    svg(
+      'svg',
+      { viewBox: `0 0 ${WIDTH} ${height}`, role: 'img', 'aria-label': label },
+      ...grid,
+      ...times,
+      ...lines,
+    ),
   );
 }
 
 /** @param {View} view */
 export function load({ tiers, historyAgesMs }) {
-  return tiers.length > 0 ? tiers.map((tier) => chartOf(tier, historyAgesMs)) : [remark('No member has reported yet.')];
+  return tiers.length > 0
+    ? tiers.map((tier) => chartOf(tier, historyAgesMs))
+    : [remark('No member has reported yet.')];
 }

@@ -14,8 +14,11 @@ const STORED_TOKEN = 'dirpath-token';
 /** By the id of the element that each fills. */
 const PARTS = { summary, health, slots, load, moves, hot, decisions };
 
-const find = (/** @type {string} */ selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
-const [main, login, notice] = [find('main'), find('#login'), find('#notice')];
+const find = (/** @type {string} */ selector) =>
+  /** @type {HTMLElement} */ (document.querySelector(selector));
+const main = find('main');
+const login = find('#login');
+const notice = find('#notice');
 const input = /** @type {HTMLInputElement} */ (find('#token'));
 
 /** Only the newest request may change the page. */
@@ -30,7 +33,8 @@ function announce(problem) {
 
 /** @param {View | undefined} view */
 function show(view) {
-  for (const [id, render] of Object.entries(PARTS)) update(find(`#${id}`), view ? render(view) : []);
+  for (const [id, render] of Object.entries(PARTS))
+    update(find(`#${id}`), view ? render(view) : []);
   document.title = view ? `${view.cluster} · DirPath` : 'DirPath';
   main.hidden = !view;
   login.hidden = !!view;
@@ -45,7 +49,10 @@ async function ask(token) {
     const headers = { authorization: `Bearer ${encodeURIComponent(token)}` };
     const response = await fetch('page/view', { headers, signal: AbortSignal.timeout(ANSWER_MS) });
     if (response.ok) return { view: await response.json() };
-    return { problem: (await response.text()).trim() || response.statusText, refused: response.status === 401 };
+    return {
+      problem: (await response.text()).trim() || response.statusText,
+      refused: response.status === 401,
+    };
   } catch {
     return { problem: 'The operator does not answer. What is shown may be out of date.' };
   }
@@ -60,7 +67,11 @@ async function refresh() {
   // The token is kept, since a new leader refuses it for the moment that it takes to read it.
   if (view || refused) show(view);
   const stalled = view && view.ageMs > STALE_MS;
-  announce(stalled ? `The operator has not judged this cluster for ${duration(view.ageMs)}; see its log.` : problem);
+  announce(
+    stalled
+      ? `The operator has not judged this cluster for ${duration(view.ageMs)}; see its log.`
+      : problem,
+  );
   setTimeout(() => own === turn && !document.hidden && void refresh(), REFRESH_MS);
 }
 

@@ -28,7 +28,9 @@ function mapOf(tier, { slots }, scale) {
   const cells = slots.map(([slot, rate, state]) => {
     // By the square root, so that one very hot slot does not make all others look idle.
     const level = Math.min(HEAT_LEVELS, Math.ceil(Math.sqrt(rate / scale) * HEAT_LEVELS));
-    const facts = [state !== 'arriving' && `${number(rate)} requests/s`, STATES[state]].filter(Boolean);
+    const facts = [state !== 'arriving' && `${number(rate)} requests/s`, STATES[state]].filter(
+      Boolean,
+    );
     return cell(level, state, `slot ${slot}: ${facts.join(', ')}`);
   });
   return html('div', { class: tier.slots > MAX_LARGE_SLOTS ? 'map dense' : 'map' }, ...cells);
@@ -40,8 +42,19 @@ function mapOf(tier, { slots }, scale) {
  * @param {number} scale
  */
 function rowOf(tier, member, scale) {
-  const { name, state, weight, slots, requestsPerSecond, relativeLoad, overloaded, queueDelayMs, disk } = member;
-  const trouble = state !== 'active' && html('b', { class: state === 'draining' ? 'busy' : 'bad' }, ` ${state}`);
+  const {
+    name,
+    state,
+    weight,
+    slots,
+    requestsPerSecond,
+    relativeLoad,
+    overloaded,
+    queueDelayMs,
+    disk,
+  } = member;
+  const trouble =
+    state !== 'active' && html('b', { class: state === 'draining' ? 'busy' : 'bad' }, ` ${state}`);
   const load = relativeLoad === null || tier.tier === 'index' ? '–' : `${relativeLoad.toFixed(2)}×`;
   const space = disk && {
     class: disk.full ? 'bad' : '',
@@ -51,10 +64,16 @@ function rowOf(tier, member, scale) {
     html('span', { title: `weight ${weight}` }, name, trouble),
     mapOf(tier, member, scale),
     number(slots.filter((slot) => slot[2] !== 'arriving').length),
-    disk ? html('span', { title: `requests wait ${queueDelayMs} ms` }, number(requestsPerSecond)) : '–',
+    disk
+      ? html('span', { title: `requests wait ${queueDelayMs} ms` }, number(requestsPerSecond))
+      : '–',
     overloaded ? html('b', { class: 'warn', title: 'overloaded' }, load) : load,
     disk && space
-      ? html('span', space, disk.full ? 'full' : `${Math.round((100 * disk.usedBytes) / disk.totalBytes)}%`)
+      ? html(
+          'span',
+          space,
+          disk.full ? 'full' : `${Math.round((100 * disk.usedBytes) / disk.totalBytes)}%`,
+        )
       : '–',
   ];
 }
@@ -64,7 +83,9 @@ export function slots({ tiers }) {
   if (tiers.length === 0) return [remark('There are no mapping tables yet.')];
   // The index's one slot gets all of its tier's requests, and would dwarf the rest.
   const spread = tiers.filter(({ tier }) => tier !== 'index').flatMap(({ members }) => members);
-  const scale = roundUp(Math.max(LEAST_SCALE, ...spread.flatMap((member) => member.slots.map(([, rate]) => rate))));
+  const scale = roundUp(
+    Math.max(LEAST_SCALE, ...spread.flatMap((member) => member.slots.map(([, rate]) => rate))),
+  );
   const groups = tiers.map((tier) => {
     const facts = `${count(tier.slots, 'slot')}, ${count(tier.copies, 'copy', 'copies')}, table ${tier.version}`;
     const figures = ['Leads', 'Requests/s', 'Of share', 'Disk'];

@@ -2,19 +2,20 @@ import { hostname } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
 import { KubeConfig } from '@kubernetes/client-node';
 import pino, { type Logger } from 'pino';
-import type { OpenVolumeStore } from '../../../core/csi.ts';
+import { splitAddress } from '../../../core/address.ts';
+import type { OpenVolumeStore } from '../../../core/admin/csi.ts';
 import { sleep } from '../../../core/environment.ts';
 import { messageOf } from '../../../core/errors.ts';
-import { splitAddress, systemEnvironment } from '../../../core/system-environment.ts';
+import { systemEnvironment } from '../../../core/system/environment.ts';
 import { createHttp, listenOnLoopbackToo } from '../../http.ts';
-import { statusWithoutCluster } from '../../plan/status.ts';
+import { statusWithoutCluster } from '../../plan/servers/status.ts';
 import { Reconciler } from '../../reconcile/reconciler.ts';
-import { Api } from './api.ts';
-import { poolsOf, startCaches } from './caches.ts';
-import { ELECTION_MS, Election } from './election.ts';
-import { Owner } from './owner.ts';
-import { PageSecret } from './page-secret.ts';
-import { KubernetesRuntime, patchStatus, type Surroundings } from './runtime.ts';
+import { Api } from './client/api.ts';
+import { poolsOf, startCaches } from './client/caches.ts';
+import { ELECTION_MS, Election } from './client/election.ts';
+import { Owner } from './client/owner.ts';
+import { PageSecret } from './cluster/page-secret.ts';
+import { KubernetesRuntime, patchStatus, type Surroundings } from './cluster/runtime.ts';
 import { PROVISION_MS, startProvisioner } from './volumes/start.ts';
 
 const MANAGE_MS = 250;
@@ -31,29 +32,47 @@ export interface OperatorOptions {
 type Running = Map<string, { cluster: string; reconciler: Reconciler; page: PageSecret }>;
 
 /** Runs one reconciler for each cluster while this operator leads, and none otherwise. */
-async function manage(running: Running, leading: boolean, around: Surroundings, logger: Logger): Promise<void> {
+async function manage(
+  running: Running,
+  leading: boolean,
+  around: Surroundings,
+  logger: Logger,
+): Promise<void> {
   const { api, caches } = around;
-  const clusters = leading ? caches.DirPathCluster.all().filter(({ metadata }) => !metadata.deletionTimestamp) : [];
-  const ended = [...running].filter(([uid]) => !clusters.some(({ metadata }) => metadata.uid === uid));
+  const clusters = leading
+    ? caches.DirPathCluster.all().filter(({ metadata }) => !metadata.deletionTimestamp)
+    : [];
+  const ended = [...running].filter(
+    ([uid]) => !clusters.some(({ metadata }) => metadata.uid === uid),
+  );
   for (const [uid] of ended) running.delete(uid);
   await Promise.all(ended.map(([, { reconciler }]) => reconciler.stop()));
   for (const { metadata } of clusters.filter(({ metadata }) => !running.has(metadata.uid))) {
     const { namespace = '', name, uid } = metadata;
     const cluster = `${namespace}/${name}`;
-    const [owner, log] = [new Owner(namespace, name, uid), logger.child({ cluster })];
+    const owner = new Owner(namespace, name, uid);
+    const log = logger.child({ cluster });
     const reconciler = new Reconciler(systemEnvironment, new KubernetesRuntime(around, owner), log);
-    running.set(uid, { cluster, reconciler, page: new PageSecret(api, owner, systemEnvironment.clock, log) });
+    running.set(uid, {
+      cluster,
+      reconciler,
+      page: new PageSecret(api, owner, systemEnvironment.clock, log),
+    });
   }
   for (const { page } of running.values()) void page.refreshIfDue();
   for (const pool of leading ? poolsOf(caches) : []) {
-    if (caches.DirPathCluster.get(pool.metadata.namespace ?? '', pool.spec.clusterRef.name)) continue;
+    if (caches.DirPathCluster.get(pool.metadata.namespace ?? '', pool.spec.clusterRef.name))
+      continue;
     const status = statusWithoutCluster(pool, Date.now());
     if (!isDeepStrictEqual(status, pool.status)) await patchStatus(api, pool, status);
   }
 }
 
 /** Resolves after SIGTERM, once a standby can take over. */
-export async function runOperator(options: OperatorOptions, openVolumeStore: OpenVolumeStore): Promise<void> {
+export async function runOperator(
+  options: OperatorOptions,
+  openVolumeStore: OpenVolumeStore,
+): Promise<void> {
   const { clock } = systemEnvironment;
   const logger = pino({ level: options.logLevel });
   let stopping = false;
@@ -64,13 +83,18 @@ export async function runOperator(options: OperatorOptions, openVolumeStore: Ope
   const api = new Api(config);
   const caches = startCaches(config, api, options.watchNamespace, logger);
   const isReady = (): boolean => Object.values(caches).every(({ filled }) => filled);
-  const election = new Election(api, clock, config.getContexts()[0]?.namespace ?? 'default', hostname());
+  const election = new Election(
+    api,
+    clock,
+    config.getContexts()[0]?.namespace ?? 'default',
+    hostname(),
+  );
   const running: Running = new Map();
   const app = createHttp(() => {
     const clusters = [...running.values()].map(({ cluster, reconciler, page }) => ({
       cluster,
       token: page.token,
-      chronicle: reconciler.chronicle,
+      activity: reconciler.activity,
     }));
     return { ready: isReady(), leading: election.leading, clusters };
   });
@@ -81,9 +105,14 @@ export async function runOperator(options: OperatorOptions, openVolumeStore: Ope
     ? startProvisioner(config, around, openVolumeStore, options.watchNamespace, logger)
     : undefined;
 
-  const repeat = async (periodMs: number, what: string, step: () => Promise<void>): Promise<void> => {
+  const repeat = async (
+    periodMs: number,
+    what: string,
+    step: () => Promise<void>,
+  ): Promise<void> => {
     for (; !stopping; await sleep(clock, periodMs)) {
-      if (isReady()) await step().catch((error) => logger.warn({ reason: messageOf(error) }, `${what} failed`));
+      if (isReady())
+        await step().catch((error) => logger.warn({ reason: messageOf(error) }, `${what} failed`));
     }
   };
   let led = false;
@@ -98,6 +127,8 @@ export async function runOperator(options: OperatorOptions, openVolumeStore: Ope
   ]);
   provision?.(false);
   await manage(running, false, around, logger);
-  await election.resign().catch((error) => logger.warn({ reason: messageOf(error) }, 'could not give up the lease'));
+  await election
+    .resign()
+    .catch((error) => logger.warn({ reason: messageOf(error) }, 'could not give up the lease'));
   await app.close();
 }

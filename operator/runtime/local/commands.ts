@@ -10,7 +10,14 @@ import { isRunning, type ProcessId, terminate } from './processes.ts';
 import { findOperator } from './progress.ts';
 import { findServers } from './server-process.ts';
 import { manifestsFor, type Sizes } from './sizes.ts';
-import { readSpec, requireSpec, type Spec, updateSpec, withLostMembers, withManifests } from './spec-store.ts';
+import {
+  readSpec,
+  requireSpec,
+  type Spec,
+  updateSpec,
+  withLostMembers,
+  withManifests,
+} from './spec-store.ts';
 import { type Waiting, waitUntil } from './waiting.ts';
 
 const LAUNCH_MS = 300_000;
@@ -22,7 +29,8 @@ export async function locate(directory: string): Promise<Paths> {
 
 /** `-` is standard input. */
 async function readManifestFile(file: string): Promise<Manifest[]> {
-  if (file === '-') return readManifests(Buffer.concat(await process.stdin.toArray()), 'standard input');
+  if (file === '-')
+    return readManifests(Buffer.concat(await process.stdin.toArray()), 'standard input');
   const bytes = await readFile(file).catch((error) => {
     throw new DirPathError(
       'EINVAL',
@@ -33,13 +41,19 @@ async function readManifestFile(file: string): Promise<Manifest[]> {
 }
 
 /** Stores what `up` was asked for, or leaves the directory as it was. */
-export async function prepare(directory: string, file: string | undefined, sizes: Sizes): Promise<Paths> {
+export async function prepare(
+  directory: string,
+  file: string | undefined,
+  sizes: Sizes,
+): Promise<Paths> {
   const manifests = file === undefined ? undefined : await readManifestFile(file);
-  const change = (spec: Spec | undefined): Spec => withManifests(spec, manifests ?? manifestsFor(spec, sizes));
+  const change = (spec: Spec | undefined): Spec =>
+    withManifests(spec, manifests ?? manifestsFor(spec, sizes));
   const found = await locate(directory);
   const operator = await findOperator(found);
   if (operator) {
-    const remedy = 'change it with `dirpath apply` or `dirpath scale`, or stop it with `dirpath down`';
+    const remedy =
+      'change it with `dirpath apply` or `dirpath scale`, or stop it with `dirpath down`';
     throw new DirPathError(
       'EBUSY',
       `the cluster in ${found.directory} is already running (pid ${operator.pid}); ${remedy}`,
@@ -55,7 +69,11 @@ export async function prepare(directory: string, file: string | undefined, sizes
 /** Resolves once an operator runs in the background. */
 export async function detach(paths: Paths, entry: string): Promise<void> {
   const child = await launch(entry, ['--dir', paths.directory, 'up', '--quiet'], paths.operatorLog);
-  for (const deadline = performance.now() + LAUNCH_MS; child && (await isRunning(child)); await delay(20)) {
+  for (
+    const deadline = performance.now() + LAUNCH_MS;
+    child && (await isRunning(child));
+    await delay(20)
+  ) {
     if ((await findOperator(paths))?.pid === child.pid) return;
     if (performance.now() < deadline) continue;
     await terminate(child);
@@ -64,10 +82,16 @@ export async function detach(paths: Paths, entry: string): Promise<void> {
       `the operator did not start in ${LAUNCH_MS / 1000} s; is the machine overloaded?`,
     );
   }
-  throw new DirPathError('EIO', `the operator did not start: ${await lastWords(paths.operatorLog)}`);
+  throw new DirPathError(
+    'EIO',
+    `the operator did not start: ${await lastWords(paths.operatorLog)}`,
+  );
 }
 
-/** The operator goes first, or it would fail the servers over and start them again. False if nothing ran. */
+/**
+ * The operator goes first, or it would fail the servers over and start them again. False if nothing
+ * ran.
+ */
 export async function down(paths: Paths): Promise<boolean> {
   const operator = await findOperator(paths);
   if (operator) await terminate(operator);
@@ -98,17 +122,22 @@ export async function acceptLoss(paths: Paths, members: string[], waiting: Waiti
     const choices = awaited.map(({ id, name }) => `${id} (${name})`).join(', ');
     throw new DirPathError(
       'EINVAL',
-      choices ? `name a member that slots wait for: ${choices}` : `no slot waits for ${wanted}; nothing is lost`,
+      choices
+        ? `name a member that slots wait for: ${choices}`
+        : `no slot waits for ${wanted}; nothing is lost`,
     );
   });
   const edit = (change: (ids: string[]) => string[]): Promise<Spec> =>
-    updateSpec(paths, (spec) => withLostMembers(spec as Spec, change(lostMembersOf((spec as Spec).cluster))));
+    updateSpec(paths, (spec) =>
+      withLostMembers(spec as Spec, change(lostMembersOf((spec as Spec).cluster))),
+    );
   await edit((ids) => [...ids, ...lost]);
   try {
     await waitUntil(
       paths,
       waiting,
-      async () => !lostMembersOf((await requireSpec(paths)).cluster).some((id) => lost.includes(id)),
+      async () =>
+        !lostMembersOf((await requireSpec(paths)).cluster).some((id) => lost.includes(id)),
     );
   } catch (error) {
     // A command that failed must not take effect later.

@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { z } from 'zod';
-import { writeFileDurably } from '../../../core/durable-file.ts';
 import { DirPathError, hasCode } from '../../../core/errors.ts';
+import { writeFileDurably } from '../../../core/system/durable-file.ts';
 
 const FORMAT = 1;
 

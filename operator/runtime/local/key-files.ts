@@ -1,10 +1,10 @@
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { writeFileDurably } from '../../../core/durable-file.ts';
 import { DirPathError, messageOf } from '../../../core/errors.ts';
-import { formatKeyring, type Keyring, parseKeyring } from '../../../core/keyring.ts';
-import { TLS_SECRET_FIELDS } from '../../reconcile/named-certificates.ts';
-import type { KeyStore } from '../../reconcile/runtime.ts';
+import { formatKeyring, type Keyring, parseKeyring } from '../../../core/security/keyring.ts';
+import { writeFileDurably } from '../../../core/system/durable-file.ts';
+import { TLS_SECRET_FIELDS } from '../../reconcile/keys/named-certificates.ts';
+import type { KeyStore } from '../../runtime.ts';
 import { type Paths, unlessMissing } from './files.ts';
 
 /** Only the holder of the directory's lock writes the keyring. */
@@ -19,7 +19,10 @@ export function keyFiles(paths: Paths): KeyStore {
         if (text !== last?.text) last = { text, keyring: parseKeyring(text, paths.key) };
         return last.keyring;
       } catch (error) {
-        throw new DirPathError('EINVAL', `${messageOf(error)}; restore it, or remove it to get a new key`);
+        throw new DirPathError(
+          'EINVAL',
+          `${messageOf(error)}; restore it, or remove it to get a new key`,
+        );
       }
     },
     write: (keyring) => writeFileDurably(paths.key, formatKeyring(keyring)),

@@ -8,9 +8,17 @@ import { inspect, type ProcessId } from './processes.ts';
 const MAX_LOG_BYTES = 16 * MiB;
 const TAIL_BYTES = 4096;
 
-/** Runs the `dirpath` command in a session of its own, so that it outlives us. Nothing if it ended at once. */
-export async function launch(entry: string, args: string[], logFile: string): Promise<ProcessId | undefined> {
-  if (((await unlessMissing(stat(logFile)))?.size ?? 0) > MAX_LOG_BYTES) await rename(logFile, `${logFile}.1`);
+/**
+ * Runs the `dirpath` command in a session of its own, so that it outlives us. Nothing if it ended
+ * at once.
+ */
+export async function launch(
+  entry: string,
+  args: string[],
+  logFile: string,
+): Promise<ProcessId | undefined> {
+  if (((await unlessMissing(stat(logFile)))?.size ?? 0) > MAX_LOG_BYTES)
+    await rename(logFile, `${logFile}.1`);
   const log = await open(logFile, 'a', 0o600);
   try {
     const child = spawn(process.execPath, [entry, ...args], {
@@ -27,7 +35,10 @@ export async function launch(entry: string, args: string[], logFile: string): Pr
   }
 }
 
-/** What a process that refused to start said last. Lines of its regular log are JSON, and do not count. */
+/**
+ * What a process that refused to start said last. Lines of its regular log are JSON, and do not
+ * count.
+ */
 export async function lastWords(logFile: string): Promise<string> {
   const fallback = `it ended; see ${logFile}`;
   const log = await unlessMissing(open(logFile, 'r'));

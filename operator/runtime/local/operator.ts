@@ -1,8 +1,8 @@
 import { mkdir, rm } from 'node:fs/promises';
 import pino from 'pino';
-import { lockDirectory } from '../../../core/directory-lock.ts';
-import { systemEnvironment } from '../../../core/system-environment.ts';
-import { ROLES } from '../../../core/table.ts';
+import { ROLES } from '../../../core/cluster/table.ts';
+import { lockDirectory } from '../../../core/system/directory-lock.ts';
+import { systemEnvironment } from '../../../core/system/environment.ts';
 import { createHttp } from '../../http.ts';
 import { generateToken, isAuthorized } from '../../page/token.ts';
 import { Reconciler } from '../../reconcile/reconciler.ts';
@@ -17,24 +17,34 @@ import { requireSpec } from './spec-store.ts';
 const HOPELESS_REFUSALS = 3;
 
 export interface LocalOperator {
-  /** Resolves if the directory is removed. `down` could no longer find the processes, so the caller must stop them. */
+  /**
+   * Resolves if the directory is removed. `down` could no longer find the processes, so the caller
+   * must stop them.
+   */
   orphaned: Promise<void>;
-  /** Stops the servers too, after the operator's last action and before another operator can start. */
+  /**
+   * Stops the servers too, after the operator's last action and before another operator can start.
+   */
   stop(): Promise<void>;
 }
 
 function progressOf({ assessment }: Reconciler, runtime: LocalRuntime, uid: string): Progress {
   const conditions = runtime.statuses.get(uid)?.conditions ?? [];
-  const available = conditions.some(({ type, status }) => type === 'Available' && status === 'True');
+  const available = conditions.some(
+    ({ type, status }) => type === 'Available' && status === 'True',
+  );
   const members = Object.values(assessment?.tables ?? {}).flatMap((table) => table.members);
   const isStarting = ({ name, answering }: { name: string; answering: boolean }): boolean => {
     const server = runtime.servers.get(name);
     const named = members.filter((member) => member.name === name);
-    const frozen = server?.endpoint && named.length > 0 && named.every(({ state }) => state === 'down');
+    const frozen =
+      server?.endpoint && named.length > 0 && named.every(({ state }) => state === 'down');
     return !answering && !frozen && (server?.refusals ?? 0) < HOPELESS_REFUSALS;
   };
   const busy =
-    !assessment || assessment.servers.some(isStarting) || assessment.findings.some(({ reason }) => reason === 'Moving');
+    !assessment ||
+    assessment.servers.some(isStarting) ||
+    assessment.findings.some(({ reason }) => reason === 'Moving');
   return {
     pid: process.pid,
     conditions,
@@ -46,7 +56,10 @@ function progressOf({ assessment }: Reconciler, runtime: LocalRuntime, uid: stri
   };
 }
 
-/** Runs the operator of a local cluster in this process. `entry` is the script of the `dirpath` command. */
+/**
+ * Runs the operator of a local cluster in this process. `entry` is the script of the `dirpath`
+ * command.
+ */
 export async function startOperator(paths: Paths, entry: string): Promise<LocalOperator> {
   const unlock = await lockDirectory(paths.directory);
   for (const folder of [paths.tables, paths.processes, paths.logs])
@@ -54,7 +67,11 @@ export async function startOperator(paths: Paths, entry: string): Promise<LocalO
   const { name, uid } = (await requireSpec(paths)).cluster.metadata;
   const token = generateToken();
   const app = createHttp(() => {
-    return { ready: true, leading: true, clusters: [{ cluster: name, token, chronicle: reconciler.chronicle }] };
+    return {
+      ready: true,
+      leading: true,
+      clusters: [{ cluster: name, token, activity: reconciler.activity }],
+    };
   });
   const runtime = new LocalRuntime(paths, uid, entry, await findServers(paths));
   // Files that cannot be read are refused here, where the user sees it, and not in a condition.
@@ -71,11 +88,18 @@ export async function startOperator(paths: Paths, entry: string): Promise<LocalO
   log.on('error', () => {});
   const httpAddress = new URL(await app.listen({ host: '127.0.0.1', port: 0 })).host;
   const reconciler = new Reconciler(systemEnvironment, runtime, pino(log));
-  const record = { pid: process.pid, started: (await inspect(process.pid))?.started, httpAddress, token };
+  const record = {
+    pid: process.pid,
+    started: (await inspect(process.pid))?.started,
+    httpAddress,
+    token,
+  };
   const stop = async (): Promise<void> => {
     await reconciler.stop();
     await app.close();
-    await Promise.all([...runtime.servers.values()].map((server) => server.process && terminate(server.process)));
+    await Promise.all(
+      [...runtime.servers.values()].map((server) => server.process && terminate(server.process)),
+    );
     if ((await findOperator(paths))?.pid === process.pid) await rm(paths.operator, { force: true });
     await unlock();
   };

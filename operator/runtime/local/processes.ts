@@ -14,25 +14,43 @@ export interface ProcessId {
 export const STOP_MS = 15_000;
 const WATCH_MS = 20;
 
-async function inspectWithProc(pid: number): Promise<{ state: string; started: string; command: string }> {
+async function inspectWithProc(
+  pid: number,
+): Promise<{ state: string; started: string; command: string }> {
   const files = [`/proc/${pid}/stat`, `/proc/${pid}/cmdline`, '/proc/sys/kernel/random/boot_id'];
-  const [stat = '', command = '', boot = ''] = await Promise.all(files.map((file) => readFile(file, 'utf8')));
-  // The second field is a name in parentheses that may contain anything. The start time is the 22nd.
+  const [stat = '', command = '', boot = ''] = await Promise.all(
+    files.map((file) => readFile(file, 'utf8')),
+  );
+  // The second field is a name in parentheses that may contain anything. The start time is the
+  // 22nd.
   const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
-  return { state: fields[0] ?? '', started: `${boot.trim()} ${fields[19]}`, command: command.replaceAll('\0', ' ') };
+  return {
+    state: fields[0] ?? '',
+    started: `${boot.trim()} ${fields[19]}`,
+    command: command.replaceAll('\0', ' '),
+  };
 }
 
-async function inspectWithPs(pid: number): Promise<{ state: string; started: string; command: string }> {
+async function inspectWithPs(
+  pid: number,
+): Promise<{ state: string; started: string; command: string }> {
   const options = { env: { PATH: process.env.PATH, LC_ALL: 'C', TZ: 'UTC' } };
-  const { stdout } = await promisify(execFile)('ps', ['-ww', '-o', 'state=,lstart=,args=', '-p', String(pid)], options);
-  const [, state = '', started = '', command = ''] = /^\s*(\S+)\s+(.{24})\s+(.*)/.exec(stdout) ?? [];
+  const { stdout } = await promisify(execFile)(
+    'ps',
+    ['-ww', '-o', 'state=,lstart=,args=', '-p', String(pid)],
+    options,
+  );
+  const [, state = '', started = '', command = ''] =
+    /^\s*(\S+)\s+(.{24})\s+(.*)/.exec(stdout) ?? [];
   return { state, started, command };
 }
 
 /** Nothing if no such process runs. */
 export async function inspect(pid: number): Promise<(ProcessId & { command: string }) | undefined> {
   try {
-    const { state, started, command } = await (process.platform === 'linux' ? inspectWithProc : inspectWithPs)(pid);
+    const { state, started, command } = await (process.platform === 'linux'
+      ? inspectWithProc
+      : inspectWithPs)(pid);
     return /^[ZX]/.test(state) ? undefined : { pid, started, command };
   } catch (error) {
     // `ps` exits with 1.
@@ -60,9 +78,16 @@ export async function signal(target: ProcessId, name: 'SIGTERM' | 'SIGKILL'): Pr
 export async function terminate(target: ProcessId): Promise<void> {
   for (const name of ['SIGTERM', 'SIGKILL'] as const) {
     await signal(target, name);
-    for (const deadline = performance.now() + STOP_MS; performance.now() < deadline; await delay(WATCH_MS)) {
+    for (
+      const deadline = performance.now() + STOP_MS;
+      performance.now() < deadline;
+      await delay(WATCH_MS)
+    ) {
       if (!(await isRunning(target))) return;
     }
   }
-  throw new DirPathError('EBUSY', `process ${target.pid} does not end, even on SIGKILL; its disk may be stuck`);
+  throw new DirPathError(
+    'EBUSY',
+    `process ${target.pid} does not end, even on SIGKILL; its disk may be stuck`,
+  );
 }

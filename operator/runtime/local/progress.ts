@@ -7,7 +7,12 @@ import { isRunning } from './processes.ts';
 const ANSWER_MS = 5000;
 const MAX_ANSWER_MS = 60_000;
 
-const recordSchema = z.object({ pid: z.int().min(1), started: z.string(), httpAddress: z.string(), token: z.string() });
+const recordSchema = z.object({
+  pid: z.int().min(1),
+  started: z.string(),
+  httpAddress: z.string(),
+  token: z.string(),
+});
 
 /** The content of `operator.json`. */
 export type OperatorRecord = z.infer<typeof recordSchema>;
@@ -38,7 +43,9 @@ export async function askOperator(
   try {
     const response = await fetch(`http://${httpAddress}/progress`, {
       headers: { authorization: `Bearer ${token}` },
-      signal: AbortSignal.timeout(Math.ceil(Math.min(MAX_ANSWER_MS, Math.max(ANSWER_MS, patienceMs)))),
+      signal: AbortSignal.timeout(
+        Math.ceil(Math.min(MAX_ANSWER_MS, Math.max(ANSWER_MS, patienceMs))),
+      ),
     });
     const progress = (await response.json()) as Progress;
     return progress.pid === pid ? progress : undefined;
@@ -53,9 +60,15 @@ export async function localConditions(directory: string): Promise<Condition[] | 
   return operator && (await askOperator(operator))?.conditions;
 }
 
-/** The link to the status page. The token is in the fragment, which a browser sends to no server. */
+/**
+ * The link to the status page. The token is in the fragment, which a browser sends to no server.
+ */
 export async function localPageLink(directory: string): Promise<string> {
   const operator = await findOperator(pathsOf(directory));
-  if (!operator) throw new DirPathError('ENOENT', `no operator runs in ${directory}; start it with \`dirpath up\``);
+  if (!operator)
+    throw new DirPathError(
+      'ENOENT',
+      `no operator runs in ${directory}; start it with \`dirpath up\``,
+    );
   return `http://${operator.httpAddress}/#token=${operator.token}`;
 }

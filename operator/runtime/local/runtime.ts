@@ -1,21 +1,24 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { parseTable, tableSchema } from '../../../core/cluster/table.ts';
 import { deferred } from '../../../core/concurrency.ts';
-import type { ConnectionFile } from '../../../core/connection-file.ts';
-import { writeFileDurably } from '../../../core/durable-file.ts';
 import { DirPathError } from '../../../core/errors.ts';
-import { parseTable, tableSchema } from '../../../core/table.ts';
+import type { ConnectionFile } from '../../../core/security/connection-file.ts';
+import { writeFileDurably } from '../../../core/system/durable-file.ts';
 import { parseServerName, serverName } from '../../api/names.ts';
 import { type Cluster, lostMembersOf, type Pool } from '../../api/resources.ts';
 import type { Status } from '../../api/status.ts';
 import type { Group, World } from '../../plan/world.ts';
-import type { KeyStore, Runtime, TableStore } from '../../reconcile/runtime.ts';
+import type { KeyStore, Runtime, TableStore } from '../../runtime.ts';
 import { type Paths, readStored, unlessMissing, writeStored } from './files.ts';
 import { keyFiles } from './key-files.ts';
 import { listVolumes, ServerProcess } from './server-process.ts';
 import { readSpec, type Spec, updateSpec, withLostMembers } from './spec-store.ts';
 
-/** Only the holder of the directory's lock writes tables, so nothing can come between the compare and the swap. */
+/**
+ * Only the holder of the directory's lock writes tables, so nothing can come between the compare
+ * and the swap.
+ */
 function tableFiles(paths: Paths): TableStore {
   const store: TableStore = {
     async read(tier) {
@@ -61,7 +64,8 @@ export class LocalRuntime implements Runtime {
       throw new DirPathError('ENOENT', 'the cluster has been deleted');
     }
     const { cluster, pools } = spec;
-    for (const resource of [cluster, ...pools]) resource.status = this.statuses.get(resource.metadata.uid);
+    for (const resource of [cluster, ...pools])
+      resource.status = this.statuses.get(resource.metadata.uid);
     const servers = [...this.servers.values()];
     await Promise.all(servers.map((server) => server.check()));
     return {
@@ -70,7 +74,9 @@ export class LocalRuntime implements Runtime {
       // Pools cannot be deleted here, only scaled to nothing.
       groups: [],
       instances: new Map(servers.map(({ name, instance }) => [name, instance])),
-      endpoints: new Map(servers.flatMap(({ name, endpoint }) => (endpoint ? [[name, endpoint]] : []))),
+      endpoints: new Map(
+        servers.flatMap(({ name, endpoint }) => (endpoint ? [[name, endpoint]] : [])),
+      ),
       volumes: await listVolumes(this.#paths),
     };
   }

@@ -14,16 +14,27 @@ const MAX_BACKOFF_MS = 10_000;
 const STABLE_MS = 10_000;
 
 const recordSchema = z.object({ pid: z.int().min(1), revision: z.string() });
-const endpointSchema = z.object({ pid: z.int().min(1), address: z.string(), httpAddress: z.string() });
+const endpointSchema = z.object({
+  pid: z.int().min(1),
+  address: z.string(),
+  httpAddress: z.string(),
+});
 
 export async function listVolumes(paths: Paths): Promise<string[]> {
-  return ((await unlessMissing(readdir(paths.servers))) ?? []).filter((name) => parseServerName(name));
+  return ((await unlessMissing(readdir(paths.servers))) ?? []).filter((name) =>
+    parseServerName(name),
+  );
 }
 
 /** The servers that run in the directory, whoever started them. */
 export async function findServers(paths: Paths): Promise<ServerProcess[]> {
-  const recorded = ((await unlessMissing(readdir(paths.processes))) ?? []).map((file) => file.replace(/\.json$/, ''));
-  const names = new Set([...(await listVolumes(paths)), ...recorded.filter((name) => parseServerName(name))]);
+  const recorded = ((await unlessMissing(readdir(paths.processes))) ?? []).map((file) =>
+    file.replace(/\.json$/, ''),
+  );
+  const names = new Set([
+    ...(await listVolumes(paths)),
+    ...recorded.filter((name) => parseServerName(name)),
+  ]);
   const servers = [...names].map((name) => new ServerProcess(paths, name));
   await Promise.all(servers.map((server) => server.adopt()));
   return servers.filter((server) => server.process);
@@ -56,7 +67,8 @@ export class ServerProcess {
   }
 
   get instance(): Instance {
-    const state = this.#stopAskedAtMs !== undefined ? 'stopping' : this.endpoint ? 'running' : 'starting';
+    const state =
+      this.#stopAskedAtMs !== undefined ? 'stopping' : this.endpoint ? 'running' : 'starting';
     return { revision: this.#revision, state, domain: this.name, problem: this.#problem };
   }
 
@@ -80,7 +92,10 @@ export class ServerProcess {
       await signal(this.process, 'SIGKILL');
     const listening = this.endpoint ? undefined : await this.#readEndpoint();
     if (listening?.pid !== this.process.pid) return;
-    this.endpoint = { address: listening.address, metricsUrl: `http://${listening.httpAddress}/metrics` };
+    this.endpoint = {
+      address: listening.address,
+      metricsUrl: `http://${listening.httpAddress}/metrics`,
+    };
     this.refusals = 0;
     this.#problem = undefined;
   }
@@ -94,13 +109,22 @@ export class ServerProcess {
     // With its old ports, clients that outlive a restart of the whole cluster find it again.
     const before = this.refusals === 0 ? await this.#readEndpoint() : undefined;
     const { logLevel, reserveBytes } = pattern.template;
-    const args = [role, '--data', this.#data, '--key-file', this.#paths.key, '--log-level', logLevel];
+    const args = [
+      role,
+      '--data',
+      this.#data,
+      '--key-file',
+      this.#paths.key,
+      '--log-level',
+      logLevel,
+    ];
     args.push('--listen', before?.address ?? ANY_PORT, '--http', before?.httpAddress ?? ANY_PORT);
     if (reserveBytes !== undefined) args.push('--reserve-bytes', String(reserveBytes));
     this.#revision = pattern.revision;
     this.#startedAtMs = performance.now();
     this.process = await launch(entry, args, this.#log);
-    if (this.process) await writeStored(this.#record, { pid: this.process.pid, revision: pattern.revision });
+    if (this.process)
+      await writeStored(this.#record, { pid: this.process.pid, revision: pattern.revision });
     else await this.#ended();
   }
 
@@ -124,7 +148,9 @@ export class ServerProcess {
 
   async #readEndpoint(): Promise<z.infer<typeof endpointSchema> | undefined> {
     try {
-      return endpointSchema.parse(JSON.parse(await readFile(join(this.#data, 'endpoint.json'), 'utf8')));
+      return endpointSchema.parse(
+        JSON.parse(await readFile(join(this.#data, 'endpoint.json'), 'utf8')),
+      );
     } catch {
       // The server writes it afresh at each start.
       return undefined;

@@ -3,7 +3,10 @@ import { type Manifest, parseManifest } from '../../api/manifests.ts';
 import { API_VERSION, POOL_ROLES, type Pool } from '../../api/resources.ts';
 import type { Spec } from './spec-store.ts';
 
-/** The name in the small example, so that it can be applied to a cluster that was started without a file. */
+/**
+ * The name in the small example, so that it can be applied to a cluster that was started without a
+ * file.
+ */
 const DEFAULT_NAME = 'demo';
 
 /** What the command line can say without a manifest. */
@@ -16,12 +19,22 @@ export interface Sizes {
 }
 
 function manifestOf(kind: Manifest['kind'], name: string, spec: object): Manifest {
-  return parseManifest({ apiVersion: API_VERSION, kind, metadata: { name }, spec }, 'the command line');
+  return parseManifest(
+    { apiVersion: API_VERSION, kind, metadata: { name }, spec },
+    'the command line',
+  );
 }
 
-function resize(spec: Spec, kind: Pool['kind'], name: string | undefined, replicas: number): Manifest {
+function resize(
+  spec: Spec,
+  kind: Pool['kind'],
+  name: string | undefined,
+  replicas: number,
+): Manifest {
   const pools = spec.pools.filter((pool) => pool.kind === kind);
-  const [pool, another] = pools.filter(({ metadata }) => name === undefined || metadata.name === name);
+  const [pool, another] = pools.filter(
+    ({ metadata }) => name === undefined || metadata.name === name,
+  );
   if (pool && !another) return manifestOf(kind, pool.metadata.name, { ...pool.spec, replicas });
   if (pools.length === 0) throw new DirPathError('EINVAL', `there is no ${kind}; apply one`);
   const names = pools.map(({ metadata }) => metadata.name).join(', ');
@@ -31,7 +44,10 @@ function resize(spec: Spec, kind: Pool['kind'], name: string | undefined, replic
   );
 }
 
-/** The manifests of a new cluster with these sizes, or the changes that give them to an existing one. */
+/**
+ * The manifests of a new cluster with these sizes, or the changes that give them to an existing
+ * one.
+ */
 export function manifestsFor(spec: Spec | undefined, sizes: Sizes): Manifest[] {
   if (!spec) {
     const { mds = 3, osd = 2, copies = Math.max(1, Math.min(2, mds, osd)) } = sizes;
@@ -45,7 +61,9 @@ export function manifestsFor(spec: Spec | undefined, sizes: Sizes): Manifest[] {
   const { mds, osd, copies, pool } = sizes;
   const { cluster } = spec;
   return [
-    ...(copies === undefined ? [] : [manifestOf('DirPathCluster', cluster.metadata.name, { ...cluster.spec, copies })]),
+    ...(copies === undefined
+      ? []
+      : [manifestOf('DirPathCluster', cluster.metadata.name, { ...cluster.spec, copies })]),
     ...(mds === undefined ? [] : [resize(spec, 'MdsPool', pool, mds)]),
     ...(osd === undefined ? [] : [resize(spec, 'OsdPool', pool, osd)]),
   ];

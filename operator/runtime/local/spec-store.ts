@@ -3,8 +3,8 @@ import { mkdir } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import { lockDirectory } from '../../../core/directory-lock.ts';
 import { DirPathError, hasCode } from '../../../core/errors.ts';
+import { lockDirectory } from '../../../core/system/directory-lock.ts';
 import { type Manifest, refuseImmutableChange } from '../../api/manifests.ts';
 import {
   ACCEPT_LOSS_ANNOTATION,
@@ -28,7 +28,9 @@ const envelope = {
 };
 const specSchema = z.object({
   cluster: z.object({ ...envelope, kind: z.literal('DirPathCluster'), spec: clusterSpecSchema }),
-  pools: z.array(z.object({ ...envelope, kind: z.enum(['MdsPool', 'OsdPool']), spec: mdsPoolSpecSchema })),
+  pools: z.array(
+    z.object({ ...envelope, kind: z.enum(['MdsPool', 'OsdPool']), spec: mdsPoolSpecSchema }),
+  ),
 });
 
 /** The resources that have been applied to a local cluster. */
@@ -44,7 +46,10 @@ export function readSpec(paths: Paths): Promise<Spec | undefined> {
 export async function requireSpec(paths: Paths): Promise<Spec> {
   const spec = await readSpec(paths);
   if (spec) return spec;
-  throw new DirPathError('ENOENT', `there is no local cluster in ${paths.directory}; start one with \`dirpath up\``);
+  throw new DirPathError(
+    'ENOENT',
+    `there is no local cluster in ${paths.directory}; start one with \`dirpath up\``,
+  );
 }
 
 async function lockSpec(paths: Paths): Promise<() => Promise<void>> {
@@ -59,7 +64,10 @@ async function lockSpec(paths: Paths): Promise<() => Promise<void>> {
   }
 }
 
-export async function updateSpec(paths: Paths, change: (spec: Spec | undefined) => Spec): Promise<Spec> {
+export async function updateSpec(
+  paths: Paths,
+  change: (spec: Spec | undefined) => Spec,
+): Promise<Spec> {
   const unlock = await lockSpec(paths);
   try {
     const spec = change(await readSpec(paths));
@@ -70,10 +78,14 @@ export async function updateSpec(paths: Paths, change: (spec: Spec | undefined) 
   }
 }
 
-function stamp<Stored extends Cluster | Pool>(before: Stored | undefined, manifest: Manifest): Stored {
+function stamp<Stored extends Cluster | Pool>(
+  before: Stored | undefined,
+  manifest: Manifest,
+): Stored {
   if (before) refuseImmutableChange(before, manifest);
   const { apiVersion, kind, spec } = manifest;
-  const generation = (before?.metadata.generation ?? 0) + (isDeepStrictEqual(before?.spec, spec) ? 0 : 1);
+  const generation =
+    (before?.metadata.generation ?? 0) + (isDeepStrictEqual(before?.spec, spec) ? 0 : 1);
   return {
     apiVersion,
     kind,
@@ -90,17 +102,23 @@ export function withManifests(before: Spec | undefined, manifests: Manifest[]): 
     return new DirPathError('EINVAL', `${kind} ${metadata.name}: ${field}: ${cause}`);
   };
   for (const manifest of manifests.filter(({ kind }) => kind === 'DirPathCluster')) {
-    if (cluster && cluster.metadata.name !== manifest.metadata.name) throw refuse(manifest, 'metadata.name');
+    if (cluster && cluster.metadata.name !== manifest.metadata.name)
+      throw refuse(manifest, 'metadata.name');
     cluster = stamp(cluster, manifest);
   }
-  if (!cluster) throw new DirPathError('EINVAL', 'the pools have no cluster; add a DirPathCluster to the manifest');
+  if (!cluster)
+    throw new DirPathError(
+      'EINVAL',
+      'the pools have no cluster; add a DirPathCluster to the manifest',
+    );
 
   const keyOf = ({ kind, metadata }: Pool | Manifest): string => `${kind} ${metadata.name}`;
   const pools = new Map(before?.pools.map((pool) => [keyOf(pool), pool]));
   for (const manifest of manifests) {
     if (manifest.kind === 'DirPathCluster') continue;
     pools.set(keyOf(manifest), stamp(pools.get(keyOf(manifest)), manifest));
-    if (manifest.spec.clusterRef.name !== cluster.metadata.name) throw refuse(manifest, 'spec.clusterRef.name');
+    if (manifest.spec.clusterRef.name !== cluster.metadata.name)
+      throw refuse(manifest, 'spec.clusterRef.name');
   }
   return { cluster, pools: [...pools.values()] };
 }

@@ -17,7 +17,9 @@ export interface Waiting {
 
 function obstacleTo(type: ConditionType, progress: Progress | undefined): string | undefined {
   const condition = progress?.conditions.find((condition) => condition.type === type);
-  return condition?.status === 'True' ? undefined : (condition?.message ?? 'the operator does not answer');
+  return condition?.status === 'True'
+    ? undefined
+    : (condition?.message ?? 'the operator does not answer');
 }
 
 export async function waitUntil(
@@ -29,13 +31,19 @@ export async function waitUntil(
   for (; ; await delay(POLL_MS, undefined, { signal: waiting.signal })) {
     const operator = await findOperator(paths);
     if (!operator)
-      throw new DirPathError('ENOENT', `no operator runs in ${paths.directory}; start it with \`dirpath up\``);
+      throw new DirPathError(
+        'ENOENT',
+        `no operator runs in ${paths.directory}; start it with \`dirpath up\``,
+      );
     const progress = await askOperator(operator, deadline - performance.now());
     if (progress && (await isDone(progress))) return progress;
     const obstacle = obstacleTo('Ready', progress) ?? 'the operator has not acted yet';
     waiting.show?.(obstacle);
     if (performance.now() > deadline)
-      throw new DirPathError('ETIMEDOUT', `not ready after ${waiting.timeoutMs / 1000} s: ${obstacle}`);
+      throw new DirPathError(
+        'ETIMEDOUT',
+        `not ready after ${waiting.timeoutMs / 1000} s: ${obstacle}`,
+      );
   }
 }
 
@@ -43,8 +51,14 @@ export async function waitUntilReady(paths: Paths, waiting: Waiting): Promise<vo
   await waitUntil(paths, waiting, (progress) => obstacleTo('Ready', progress) === undefined);
 }
 
-/** Resolves with nothing once the cluster serves, or with the cause once it is clear that it will not. */
-export async function waitUntilServing(paths: Paths, waiting: Waiting): Promise<string | undefined> {
+/**
+ * Resolves with nothing once the cluster serves, or with the cause once it is clear that it will
+ * not.
+ */
+export async function waitUntilServing(
+  paths: Paths,
+  waiting: Waiting,
+): Promise<string | undefined> {
   let hopefulAtMs = performance.now();
   const progress = await waitUntil(paths, waiting, ({ serving, stuck }) => {
     if (!stuck) hopefulAtMs = performance.now();

@@ -1,6 +1,6 @@
-import { slotOfDirectory } from '../../../core/placement.ts';
-import { HASH_END, type Shard } from '../../../core/shards.ts';
-import { planShards, type Scene, type ShardChange } from '../../../operator/plan/shards.ts';
+import { slotOfDirectory } from '../../../core/filesystem/placement.ts';
+import { HASH_END, type Shard } from '../../../core/filesystem/shards.ts';
+import { planShards, type Scene, type ShardChange } from '../../../operator/plan/load/shards.ts';
 import { rankOf } from '../../model/tally.ts';
 import type { Entry } from '../../model/tree.ts';
 
@@ -21,7 +21,8 @@ const cutOf = (parts: Part[], changedAtMs = Number.NEGATIVE_INFINITY): Cut => ({
   changedAtMs,
 });
 
-const partOf = ({ parts, starts }: Cut, { nameHash }: Entry): Part => parts[rankOf(starts, nameHash >>> 0) - 1] as Part;
+const partOf = ({ parts, starts }: Cut, { nameHash }: Entry): Part =>
+  parts[rankOf(starts, nameHash >>> 0) - 1] as Part;
 
 /** The shards of all directories. The operator's own rules decide how they change. */
 export class Directories {
@@ -48,7 +49,9 @@ export class Directories {
 
   entriesIn(directory: Entry, start: number): number {
     const cut = this.#cuts.get(directory);
-    return (cut ? cut.parts[rankOf(cut.starts, start) - 1]?.entries.size : directory.children?.size) ?? 0;
+    return (
+      (cut ? cut.parts[rankOf(cut.starts, start) - 1]?.entries.size : directory.children?.size) ?? 0
+    );
   }
 
   /** Starts to keep a directory's shards, as yet without entries. */
@@ -107,14 +110,17 @@ export class Directories {
     const start = action === 'split' ? Math.ceil((part.start + part.end) / 2) : part.start;
     if (start === part.end) return;
     const target =
-      action === 'merge' ? (parts[at - 1] as Part) : { start, end: 0, slot: to, entries: new Set<Entry>() };
+      action === 'merge'
+        ? (parts[at - 1] as Part)
+        : { start, end: 0, slot: to, entries: new Set<Entry>() };
     for (const entry of part.entries) {
       if (entry.nameHash >>> 0 < start) continue;
       this.#leaveAttributes(entry, part);
       part.entries.delete(entry);
       target.entries.add(entry);
     }
-    [target.end, part.end] = [part.end, start];
+    target.end = part.end;
+    part.end = start;
     parts.splice(at, 1, ...{ split: [part, target], move: [target], merge: [] }[action]);
   }
 

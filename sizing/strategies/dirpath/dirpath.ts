@@ -1,11 +1,11 @@
 import { LruMap } from 'toad-cache';
-import { directoryHeats } from '../../../core/heat.ts';
+import { directoryHeats } from '../../../core/cluster/heat.ts';
+import type { Report } from '../../../core/cluster/report.ts';
+import type { Slot } from '../../../core/cluster/table.ts';
+import type { Shard } from '../../../core/filesystem/shards.ts';
 import { MAX_MEMBERS, MAX_PAGE_ENTRIES } from '../../../core/limits.ts';
-import type { Report } from '../../../core/report.ts';
-import type { Shard } from '../../../core/shards.ts';
-import type { Slot } from '../../../core/table.ts';
-import { Pressure } from '../../../operator/plan/pressure.ts';
-import { type Scene, suspectsIn } from '../../../operator/plan/shards.ts';
+import { Pressure } from '../../../operator/plan/load/pressure.ts';
+import { type Scene, suspectsIn } from '../../../operator/plan/load/shards.ts';
 import { sum } from '../../../operator/plan/totals.ts';
 import type { Calls } from '../../model/calls.ts';
 import { SERVER_BYTES, type Setting, type Strategy } from '../../model/strategy.ts';
@@ -31,7 +31,10 @@ export class DirPath implements Strategy {
   readonly #tier: Tier;
   readonly #directories: Directories;
   readonly #meters: Meters;
-  /** By directory id: those that were written since the last tick, which alone can need other shards. */
+  /**
+   * By directory id: those that were written since the last tick, which alone can need other
+   * shards.
+   */
   readonly #written = new Map<number, Entry>();
   readonly #readerCaches = new LruMap<true>(READER_CACHE_ENTRIES);
   #turn = 0;
@@ -46,7 +49,8 @@ export class DirPath implements Strategy {
       if (!shards && (directory.children?.size ?? 0) <= BALANCER.shards.maxEntries) continue;
       this.#directories.track(directory, shards);
       // A directory that is yet to be copied in splits as it grows.
-      for (const entry of directory.list()) origin ? this.#directories.enter(entry) : this.added(entry);
+      for (const entry of directory.list())
+        origin ? this.#directories.enter(entry) : this.added(entry);
     }
   }
 
@@ -64,13 +68,18 @@ export class DirPath implements Strategy {
     const shard = this.#directories.shardOf(entry);
     calls.lookUp(this.#route(entry.parent, shard, entry, isWrite, calls), entry);
     const home = this.#directories.homes.get(entry) ?? shard.slot;
-    if (home !== shard.slot) calls.send(this.#route(entry.parent, { slot: home, start: null }, entry, isWrite, calls));
+    if (home !== shard.slot)
+      calls.send(this.#route(entry.parent, { slot: home, start: null }, entry, isWrite, calls));
   }
 
   list(directory: Entry, calls: Calls): void {
     for (const shard of this.#directories.shardsOf(directory)) {
-      const pages = Math.max(1, Math.ceil(this.#directories.entriesIn(directory, shard.start) / MAX_PAGE_ENTRIES));
-      for (let page = 0; page < pages; page++) calls.send(this.#route(directory, shard, directory, false, calls));
+      const pages = Math.max(
+        1,
+        Math.ceil(this.#directories.entriesIn(directory, shard.start) / MAX_PAGE_ENTRIES),
+      );
+      for (let page = 0; page < pages; page++)
+        calls.send(this.#route(directory, shard, directory, false, calls));
     }
   }
 
@@ -94,7 +103,10 @@ export class DirPath implements Strategy {
 
   tick(nowMs: number): void {
     const loads = this.#meters.read(nowMs);
-    if (sum(loads.map((load) => load.requestsPerSecond)) >= QUIET_PER_SECOND || this.#tier.readers.size > 0) {
+    if (
+      sum(loads.map((load) => load.requestsPerSecond)) >= QUIET_PER_SECOND ||
+      this.#tier.readers.size > 0
+    ) {
       const scene = this.#scene(this.#tier.observe(loads, nowMs));
       for (const id of suspectsIn(scene).keys()) {
         const directory = this.#written.get(id);
@@ -110,7 +122,9 @@ export class DirPath implements Strategy {
 
   routingBytes(): number {
     const { primaries, readers } = this.#tier;
-    const slaveTable = [...readers.values()].map(({ length }) => DIRECTORY_ID_BYTES + length * SERVER_BYTES);
+    const slaveTable = [...readers.values()].map(
+      ({ length }) => DIRECTORY_ID_BYTES + length * SERVER_BYTES,
+    );
     return primaries.length * SERVER_BYTES + sum(slaveTable);
   }
 
@@ -128,14 +142,17 @@ export class DirPath implements Strategy {
       this.#written.set(directory.directoryId, directory);
       for (const reader of readers ?? []) this.#readerCaches.delete(readerKey(about, reader));
     }
-    const reader = isWrite || !readers ? primary : (readers[this.#turn++ % (readers.length + 1)] ?? primary);
+    const reader =
+      isWrite || !readers ? primary : (readers[this.#turn++ % (readers.length + 1)] ?? primary);
     if (reader !== primary && !this.#readerCaches.get(readerKey(about, reader))) {
       this.#readerCaches.set(readerKey(about, reader), true);
       this.#meters.of(primary).count(slot, undefined, false, false);
       calls.send(primary);
     }
     const subject = { directory: directory.directoryId, shard: start };
-    this.#meters.of(reader).count(slot, subject, isWrite, reader !== primary, isWrite ? undefined : { file: about });
+    this.#meters
+      .of(reader)
+      .count(slot, subject, isWrite, reader !== primary, isWrite ? undefined : { file: about });
     return reader;
   }
 
@@ -145,7 +162,12 @@ export class DirPath implements Strategy {
       spec: BALANCER,
       table,
       heats: directoryHeats(reports),
-      pressure: new Pressure(samples, table.members, (slot) => (table.slots[slot] as Slot).primary, BALANCER),
+      pressure: new Pressure(
+        samples,
+        table.members,
+        (slot) => (table.slots[slot] as Slot).primary,
+        BALANCER,
+      ),
       requestsPerSecond: sum(reports.map(({ load }) => load.requestsPerSecond)),
     };
   }

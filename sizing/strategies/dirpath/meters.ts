@@ -1,5 +1,5 @@
+import type { LoadReport, Rates } from '../../../core/cluster/report.ts';
 import type { Clock } from '../../../core/environment.ts';
-import type { LoadReport, Rates } from '../../../core/report.ts';
 import { LoadMeter } from '../../../node/server/load.ts';
 
 /** The servers' own load meters, on the workload's time. */
@@ -31,7 +31,11 @@ export class Meters {
         requestsPerSecond: requestsPerSecond * this.#weight,
         queueDelayMs: 0,
         slots: slots.map(([slot, rate]) => [slot, rate * this.#weight]),
-        shards: shards.map((heat) => ({ ...heat, reads: scaled(heat.reads), writes: scaled(heat.writes) })),
+        shards: shards.map((heat) => ({
+          ...heat,
+          reads: scaled(heat.reads),
+          writes: scaled(heat.writes),
+        })),
       };
     });
   }

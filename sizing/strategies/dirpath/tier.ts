@@ -1,10 +1,10 @@
+import type { LoadReport, PrimaryReport, Report } from '../../../core/cluster/report.ts';
+import type { Member, Table } from '../../../core/cluster/table.ts';
 import { invariant } from '../../../core/errors.ts';
-import type { LoadReport, PrimaryReport, Report } from '../../../core/report.ts';
-import type { Member, Table } from '../../../core/table.ts';
 import { clusterSpecSchema } from '../../../operator/api/resources.ts';
 import type { Server, Sighting, TierObservation } from '../../../operator/plan/observation.ts';
 import { type LoadSample, withSample } from '../../../operator/plan/samples.ts';
-import { planTier } from '../../../operator/plan/tier.ts';
+import { planTier } from '../../../operator/plan/table/tier.ts';
 import type { Setting } from '../../model/strategy.ts';
 
 const DEFAULTS = clusterSpecSchema.parse({});
@@ -41,7 +41,9 @@ export class Tier {
     if (origin) {
       const { readers, ...table } = origin.table;
       this.#wanted = table.members.length;
-      this.#wallMs = Math.max(...table.slots.map(({ balancedAt }) => Date.parse(balancedAt ?? '') || 0));
+      this.#wallMs = Math.max(
+        ...table.slots.map(({ balancedAt }) => Date.parse(balancedAt ?? '') || 0),
+      );
       this.#wallMs += BALANCER.cooldownSeconds * 1000;
       this.#adopt(table);
     }
@@ -55,15 +57,22 @@ export class Tier {
       this.#machines.push({ id: name, name, pool, weight, domain: name });
     }
     this.#wanted = servers;
-    [this.#loads, this.samples] = [[], []];
+    this.#loads = [];
+    this.samples = [];
     this.#wallMs += BALANCER.cooldownSeconds * 1000;
     this.#settle();
-    invariant(Math.max(...this.primaries) < servers, 'the planner drains a server that is not wanted');
+    invariant(
+      Math.max(...this.primaries) < servers,
+      'the planner drains a server that is not wanted',
+    );
     this.#machines = this.#machines.slice(0, servers);
     this.#settle();
   }
 
-  /** Shows the planner each server's load, and carries out what it decides. Returns what the servers reported. */
+  /**
+   * Shows the planner each server's load, and carries out what it decides. Returns what the servers
+   * reported.
+   */
   observe(loads: LoadReport[], nowMs: number): Report[] {
     this.#wallMs += nowMs - this.#lastMs;
     this.#lastMs = nowMs;
@@ -71,7 +80,8 @@ export class Tier {
     const reports = this.#reports();
     this.samples = withSample(this.samples, reports, this.#wallMs, BALANCER);
     // Readers are chosen anew with each table, so only moves are followed to their end.
-    if (this.#step()) this.#settle(() => this.table.slots.some(({ leaving }) => leaving !== undefined));
+    if (this.#step())
+      this.#settle(() => this.table.slots.some(({ leaving }) => leaving !== undefined));
     return reports;
   }
 
@@ -91,7 +101,9 @@ export class Tier {
     const numberOf = (id: string): number => numbers.get(id) as number;
     this.table = table;
     this.primaries = table.slots.map(({ primary }) => numberOf(primary));
-    this.readers = new Map(table.readers?.map(({ directory, members }) => [directory, members.map(numberOf)]));
+    this.readers = new Map(
+      table.readers?.map(({ directory, members }) => [directory, members.map(numberOf)]),
+    );
   }
 
   #observation(): TierObservation {

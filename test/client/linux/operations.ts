@@ -10,34 +10,62 @@ export interface Operation {
 }
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND } = fs.constants;
-/** Times that a test sets are before this. Later ones come from a clock, and only count as "now". */
+/**
+ * Times that a test sets are before this. Later ones come from a clock, and only count as "now".
+ */
 const SET_TIMES_END_NS = 1_500_000_000n * 10n ** 9n;
 
 const digest = (bytes: Buffer) => ({ length: bytes.length, crc32: crc32(bytes) });
 
-function comparable({ type, mode, uid, gid, nlink, size, mtimeNs }: Omit<Attributes, 'id' | 'atimeNs' | 'ctimeNs'>) {
+function comparable({
+  type,
+  mode,
+  uid,
+  gid,
+  nlink,
+  size,
+  mtimeNs,
+}: Omit<Attributes, 'id' | 'atimeNs' | 'ctimeNs'>) {
   const mtime = mtimeNs < SET_TIMES_END_NS ? mtimeNs : 'now';
   // A directory's size differs between any two file systems.
-  return { type, mode: mode.toString(8), uid, gid, nlink, size: type === 'directory' ? null : size, mtime };
+  return {
+    type,
+    mode: mode.toString(8),
+    uid,
+    gid,
+    nlink,
+    size: type === 'directory' ? null : size,
+    mtime,
+  };
 }
 
 const typeOf = (node: fs.Dirent | fs.BigIntStats) =>
   node.isDirectory() ? 'directory' : node.isSymbolicLink() ? 'symlink' : 'file';
 
 function fromLinux(stats: fs.BigIntStats) {
-  const [mode, uid, gid, nlink, size] = [stats.mode & 0o7777n, stats.uid, stats.gid, stats.nlink, stats.size].map(
-    Number,
-  );
+  const [mode, uid, gid, nlink, size] = [
+    stats.mode & 0o7777n,
+    stats.uid,
+    stats.gid,
+    stats.nlink,
+    stats.size,
+  ].map(Number);
   return comparable({ type: typeOf(stats), mode, uid, gid, nlink, size, mtimeNs: stats.mtimeNs });
 }
 
 const linuxStat = (path: string, followLink: boolean) =>
   (followLink ? fs.statSync : fs.lstatSync)(path, { bigint: true });
 
-function withDescriptor(path: string, options: OpenOptions, extraFlags: number, work: (fd: number) => unknown) {
+function withDescriptor(
+  path: string,
+  options: OpenOptions,
+  extraFlags: number,
+  work: (fd: number) => unknown,
+) {
   const { read = true, write, create, exclusive, truncate, mode = 0o644 } = options;
   const access = write ? (read ? O_RDWR : O_WRONLY) : O_RDONLY;
-  const creation = (create || exclusive ? O_CREAT : 0) | (exclusive ? O_EXCL : 0) | (truncate ? O_TRUNC : 0);
+  const creation =
+    (create || exclusive ? O_CREAT : 0) | (exclusive ? O_EXCL : 0) | (truncate ? O_TRUNC : 0);
   const fd = fs.openSync(path, access | creation | extraFlags, mode);
   try {
     return [work(fd) ?? null, fromLinux(fs.fstatSync(fd, { bigint: true }))];
@@ -69,7 +97,8 @@ function linuxMkdirWithParents(path: string, mode: number): void {
     if (error.code === 'ENOENT') {
       linuxMkdirWithParents(path.slice(0, path.lastIndexOf('/')), mode | 0o300);
       fs.mkdirSync(path, mode);
-    } else if (error.code !== 'EEXIST' || !fs.existsSync(path) || !fs.statSync(path).isDirectory()) throw error;
+    } else if (error.code !== 'EEXIST' || !fs.existsSync(path) || !fs.statSync(path).isDirectory())
+      throw error;
   }
 }
 
@@ -80,7 +109,10 @@ function linuxRemoveTree(path: string): void {
   } else fs.unlinkSync(path);
 }
 
-const both = (linux: Operation['linux'], dirpath: Operation['dirpath']): Operation => ({ linux, dirpath });
+const both = (linux: Operation['linux'], dirpath: Operation['dirpath']): Operation => ({
+  linux,
+  dirpath,
+});
 
 export const operations = {
   mkdir: (path: string, mode: number) =>
@@ -162,7 +194,8 @@ export const operations = {
           .readdirSync(path, { withFileTypes: true })
           .map((entry) => `${entry.name} ${typeOf(entry)}`)
           .sort(),
-      async (c) => (await Array.fromAsync(c.list(path))).map(({ name, type }) => `${name} ${type}`).sort(),
+      async (c) =>
+        (await Array.fromAsync(c.list(path))).map(({ name, type }) => `${name} ${type}`).sort(),
     ),
   listAttributes: (path: string) =>
     both(
@@ -170,11 +203,15 @@ export const operations = {
         const names = fs.readdirSync(path);
         // Attributes need search permission, even where there are no names.
         fs.lstatSync(`${path}/.`);
-        return Object.fromEntries(names.map((name) => [name, fromLinux(linuxStat(`${path}/${name}`, false))]));
+        return Object.fromEntries(
+          names.map((name) => [name, fromLinux(linuxStat(`${path}/${name}`, false))]),
+        );
       },
       async (c) => {
         const entries = await Array.fromAsync(c.list(path, { attributes: true }));
-        return Object.fromEntries(entries.map(({ name, attributes }) => [name, comparable(attributes)]));
+        return Object.fromEntries(
+          entries.map(({ name, attributes }) => [name, comparable(attributes)]),
+        );
       },
     ),
   readFile: (path: string) =>
@@ -192,7 +229,10 @@ export const operations = {
     ),
   truncate: (path: string, size: number) =>
     both(
-      () => void withDescriptor(path, { read: false, write: true }, 0, (fd) => fs.ftruncateSync(fd, size)),
+      () =>
+        void withDescriptor(path, { read: false, write: true }, 0, (fd) =>
+          fs.ftruncateSync(fd, size),
+        ),
       (c) => c.truncate(path, size),
     ),
   read: (path: string, offset: number, length: number) =>

@@ -12,7 +12,10 @@ function attempt<T>(work: () => T): T | undefined {
 }
 
 /** All that this process can see below `directory`, in a fixed order. */
-export function scan(directory: string, found: Existing = { file: [], directory: [], symlink: [] }): Existing {
+export function scan(
+  directory: string,
+  found: Existing = { file: [], directory: [], symlink: [] },
+): Existing {
   found.directory.push(directory);
   for (const name of attempt(() => readdirSync(directory).sort()) ?? []) {
     const path = `${directory}/${name}`;
@@ -23,7 +26,10 @@ export function scan(directory: string, found: Existing = { file: [], directory:
   return found;
 }
 
-/** Whether following every link in `path` stays within `root`. No operation runs on Linux unless it does. */
+/**
+ * Whether following every link in `path` stays within `root`. No operation runs on Linux unless it
+ * does.
+ */
 export function staysInside(root: string, path: string): boolean {
   const reached: string[] = [];
   const pending: string[] = [];

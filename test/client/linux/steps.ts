@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
-import { processUser } from '../../../client/connect.ts';
 import type { User } from '../../../client/index.ts';
+import { processUser } from '../../../client/library/connect.ts';
 import { CHUNK_BYTES, INLINE_BYTES } from '../../../core/limits.ts';
 import { noise } from '../noise.ts';
 import type { operations } from './operations.ts';
@@ -27,19 +27,28 @@ const isOn = (setting: string): boolean => {
     return false;
   }
 };
-/** DirPath follows Linux with `protected_hardlinks` on and the other two off. Elsewhere, what they govern is left out. */
+/**
+ * DirPath follows Linux with `protected_hardlinks` on and the other two off. Elsewhere, what they
+ * govern is left out.
+ */
 export const LEFT_OUT = {
   linksByOthers: USERS.length > 1 && !isOn('protected_hardlinks'),
-  sharedStickyDirectories: USERS.length > 1 && (isOn('protected_symlinks') || isOn('protected_regular')),
+  sharedStickyDirectories:
+    USERS.length > 1 && (isOn('protected_symlinks') || isOn('protected_regular')),
 };
 
 const GROUPS = [undefined, self.gid, 62001, 62002, 62003];
 const NAMES = ['a', 'b', 'c', 'é'];
-const OPEN_MODES = [0o777, 0o777, 0o777, 0o777, 0o775, 0o755, 0o666, 0o1777, 0o2777, 0o6777, 0o2767, 0o4777];
+const OPEN_MODES = [
+  0o777, 0o777, 0o777, 0o777, 0o775, 0o755, 0o666, 0o1777, 0o2777, 0o6777, 0o2767, 0o4777,
+];
 const SIZES = [0, 1, 100, 5000, INLINE_BYTES - 1, INLINE_BYTES, INLINE_BYTES + 1, 70_000];
 const LARGE_SIZES = [CHUNK_BYTES - 1, CHUNK_BYTES, CHUNK_BYTES + 1, 2 * CHUNK_BYTES + 5];
 
-/** Gives the next step for the tree as it is. Most paths name something that exists, in some roundabout way. */
+/**
+ * Gives the next step for the tree as it is. Most paths name something that exists, in some
+ * roundabout way.
+ */
 export function stepSource(seed: number, root: string): (existing: Existing) => Step {
   const pool = noise(seed, 2 ** 20);
   let at = 0;
@@ -50,7 +59,8 @@ export function stepSource(seed: number, root: string): (existing: Existing) => 
     const bits = oneIn(5) ? below(0o10000) : pick(OPEN_MODES);
     return LEFT_OUT.sharedStickyDirectories && bits & 0o022 ? bits & ~0o1000 : bits;
   };
-  const size = (): number => (oneIn(12) ? pick(LARGE_SIZES) : oneIn(3) ? below(40_000) : pick(SIZES));
+  const size = (): number =>
+    oneIn(12) ? pick(LARGE_SIZES) : oneIn(3) ? below(40_000) : pick(SIZES);
   const options = () => {
     const write = !oneIn(12);
     return {
@@ -70,12 +80,28 @@ export function stepSource(seed: number, root: string): (existing: Existing) => 
     const spell = (path: string): string => {
       let spelled = oneIn(5) ? (oneIn(2) ? any() : among(symlink)) : path;
       while (oneIn(6))
-        spelled += pick(['/', '/', '/.', '/..', `/${pick(NAMES)}`, `//${pick(NAMES)}`, `/../${pick(NAMES)}`]);
+        spelled += pick([
+          '/',
+          '/',
+          '/.',
+          '/..',
+          `/${pick(NAMES)}`,
+          `//${pick(NAMES)}`,
+          `/../${pick(NAMES)}`,
+        ]);
       return spelled;
     };
     const target = (): string =>
-      pick([any(), any(), among(symlink), pick(NAMES), pick(NAMES), `../${pick(NAMES)}`, '.', '..']) +
-      (oneIn(8) ? '/' : '');
+      pick([
+        any(),
+        any(),
+        among(symlink),
+        pick(NAMES),
+        pick(NAMES),
+        `../${pick(NAMES)}`,
+        '.',
+        '..',
+      ]) + (oneIn(8) ? '/' : '');
     const [aFile, aDirectory] = [() => spell(among(file)), () => spell(among(directory.slice(1)))];
     const [aName, anything] = [() => spell(fresh()), () => spell(any())];
     const choices: [weight: number, Step['name'], () => unknown[]][] = [
@@ -90,7 +116,16 @@ export function stepSource(seed: number, root: string): (existing: Existing) => 
       [4, 'symlink', () => [target(), aName()]],
       [1, 'readlink', () => [spell(among(symlink))]],
       [4, 'chmod', () => [anything(), mode()]],
-      [4, 'chown', () => [anything(), oneIn(2) ? undefined : pick([self, ...others]).uid, pick(GROUPS), oneIn(2)]],
+      [
+        4,
+        'chown',
+        () => [
+          anything(),
+          oneIn(2) ? undefined : pick([self, ...others]).uid,
+          pick(GROUPS),
+          oneIn(2),
+        ],
+      ],
       [6, 'setTimes', () => [anything(), below(1e9), below(1e9), oneIn(2)]],
       [4, 'stat', () => [anything(), oneIn(2)]],
       [1, 'list', () => [aDirectory()]],

@@ -13,7 +13,10 @@ export type Command = readonly [program: string, ...args: string[]];
 const DEFAULT_TIMEOUT_MS = 600_000;
 
 /** Resolves with the command's standard output, or rejects with its standard error. */
-export async function run(command: Command, options: RunOptions & { env?: NodeJS.ProcessEnv } = {}): Promise<string> {
+export async function run(
+  command: Command,
+  options: RunOptions & { env?: NodeJS.ProcessEnv } = {},
+): Promise<string> {
   const { input, env, timeoutMs = DEFAULT_TIMEOUT_MS } = options;
   const [program, ...args] = command;
   const child = spawn(program, args, { env });

@@ -13,27 +13,45 @@ interface Pod {
 const LOG_LINES = 60;
 
 /** Never rejects: it runs when something has already failed, and must not hide that failure. */
-export async function describeCluster(kubectl: Kubectl, systemLogs: () => Promise<string>): Promise<string> {
+export async function describeCluster(
+  kubectl: Kubectl,
+  systemLogs: () => Promise<string>,
+): Promise<string> {
   const queries = [
-    ['get', 'nodes,pods,statefulsets,deployments,services,persistentvolumeclaims', '--all-namespaces', '--output=wide'],
+    [
+      'get',
+      'nodes,pods,statefulsets,deployments,services,persistentvolumeclaims',
+      '--all-namespaces',
+      '--output=wide',
+    ],
     ['events', '--all-namespaces'],
     ...(await listPods(kubectl).catch(() => [])).flatMap(logQueries),
   ];
   const sections: string[] = [];
-  for (const args of queries) sections.push(`=== kubectl ${args.join(' ')}\n${await kubectl(args).catch(String)}`);
+  for (const args of queries)
+    sections.push(`=== kubectl ${args.join(' ')}\n${await kubectl(args).catch(String)}`);
   sections.push(`=== system logs\n${await systemLogs().catch(String)}`);
   return sections.join('\n');
 }
 
 async function listPods(kubectl: Kubectl): Promise<Pod[]> {
   const selector = '--field-selector=metadata.namespace!=kube-system';
-  return JSON.parse(await kubectl(['get', 'pods', '--all-namespaces', selector, '--output=json'])).items;
+  return JSON.parse(await kubectl(['get', 'pods', '--all-namespaces', selector, '--output=json']))
+    .items;
 }
 
 function logQueries({ metadata, status }: Pod): string[][] {
   const containers = [...(status.initContainerStatuses ?? []), ...(status.containerStatuses ?? [])];
   return containers.flatMap(({ name, restartCount }) => {
-    const args = ['logs', '-n', metadata.namespace, metadata.name, '-c', name, `--tail=${LOG_LINES}`];
+    const args = [
+      'logs',
+      '-n',
+      metadata.namespace,
+      metadata.name,
+      '-c',
+      name,
+      `--tail=${LOG_LINES}`,
+    ];
     return restartCount > 0 ? [[...args, '--previous'], args] : [args];
   });
 }

@@ -10,7 +10,9 @@ import { writeWrappers } from './wrappers.ts';
 
 export interface TestCluster {
   readonly kind: ClusterKind;
-  /** Holds a `kubectl` and a `helm` that reach this cluster and no other, for use on a shell's PATH. */
+  /**
+   * Holds a `kubectl` and a `helm` that reach this cluster and no other, for use on a shell's PATH.
+   */
   readonly binDirectory: string;
   /** Resolves with standard output, or rejects with standard error. So does `helm`. */
   kubectl(args: string[], options?: RunOptions): Promise<string>;
@@ -20,13 +22,18 @@ export interface TestCluster {
   loadImage(archivePath: string): Promise<void>;
   /** Workloads, events and logs, as text to print when a test fails. */
   diagnostics(): Promise<string>;
-  /** Removes all that the cluster made. The same happens if this process dies without calling it. */
+  /**
+   * Removes all that the cluster made. The same happens if this process dies without calling it.
+   */
   stop(): Promise<void>;
 }
 
 const DIAGNOSTIC_TIMEOUT_MS = 20_000;
 
-/** Starts a new single-node cluster: kind where a Docker engine answers, else one made of upstream programs. */
+/**
+ * Starts a new single-node cluster: kind where a Docker engine answers, else one made of upstream
+ * programs.
+ */
 export async function startCluster(): Promise<TestCluster> {
   const kind = await chooseKind();
   const workspace = await createWorkspace();
@@ -47,7 +54,12 @@ async function chooseKind(): Promise<ClusterKind> {
   throw new Error(`DIRPATH_E2E_CLUSTER must be kind or upstream, not ${chosen}.`);
 }
 
-function connect(kind: ClusterKind, provider: Provider, workspace: Workspace, binDirectory: string): TestCluster {
+function connect(
+  kind: ClusterKind,
+  provider: Provider,
+  workspace: Workspace,
+  binDirectory: string,
+): TestCluster {
   const kubectl = join(binDirectory, 'kubectl');
   const streams = new Set<ChildProcessWithoutNullStreams>();
   return {
@@ -62,7 +74,10 @@ function connect(kind: ClusterKind, provider: Provider, workspace: Workspace, bi
     },
     loadImage: (archivePath) => provider.loadImage(resolve(archivePath)),
     diagnostics: () =>
-      describeCluster((args) => run([kubectl, ...args], { timeoutMs: DIAGNOSTIC_TIMEOUT_MS }), provider.systemLogs),
+      describeCluster(
+        (args) => run([kubectl, ...args], { timeoutMs: DIAGNOSTIC_TIMEOUT_MS }),
+        provider.systemLogs,
+      ),
     async stop() {
       for (const child of streams) child.kill('SIGKILL');
       provider.halt();

@@ -16,12 +16,19 @@ export async function startKind(workspace: string): Promise<Provider> {
   const bin = await ensurePrograms('helm', 'kind', 'kubectl');
   // The link also records that this workspace has a kind cluster to delete.
   await symlink(join(bin, 'kind'), join(workspace, 'kind'));
-  await kind(workspace, 'create', 'cluster', '--wait=5m', `--kubeconfig=${join(workspace, 'kubeconfig')}`);
+  await kind(
+    workspace,
+    'create',
+    'cluster',
+    '--wait=5m',
+    `--kubeconfig=${join(workspace, 'kubeconfig')}`,
+  );
   const node = `${clusterName(workspace)}-control-plane`;
   return {
     client: (name) => [join(bin, name)],
     loadImage: (archivePath) => kind(workspace, 'load', 'image-archive', archivePath),
-    systemLogs: () => run(['docker', 'exec', node, 'journalctl', '--unit=kubelet', '--lines=40', '--no-pager']),
+    systemLogs: () =>
+      run(['docker', 'exec', node, 'journalctl', '--unit=kubelet', '--lines=40', '--no-pager']),
     halt() {},
   };
 }

@@ -12,7 +12,9 @@ try {
   const cluster = await startCluster();
   try {
     for (const archive of command.args) await cluster.loadImage(archive);
-    console.log(`The ${cluster.kind} cluster is ready. For a kubectl and a helm that reach it, in another shell run:`);
+    console.log(
+      `The ${cluster.kind} cluster is ready. For a kubectl and a helm that reach it, in another shell run:`,
+    );
     console.log(`\n  export PATH="${cluster.binDirectory}:$PATH"\n`);
     console.log('Press Ctrl-C to remove it.');
     await Promise.race(['SIGINT', 'SIGTERM', 'SIGHUP'].map((signal) => once(process, signal)));

@@ -6,8 +6,13 @@ export const NODE = join(import.meta.dirname, '../../../node_modules/.bin/node')
 
 const BUILD_TIMEOUT_MS = 3_600_000;
 
-/** Returns the directory that holds the named programs (all of them by default), built if they are not cached. */
+/**
+ * Returns the directory that holds the named programs (all of them by default), built if they are
+ * not cached.
+ */
 export async function ensurePrograms(...names: string[]): Promise<string> {
-  const output = await run([join(import.meta.dirname, 'build-programs.sh'), ...names], { timeoutMs: BUILD_TIMEOUT_MS });
+  const output = await run([join(import.meta.dirname, 'build-programs.sh'), ...names], {
+    timeoutMs: BUILD_TIMEOUT_MS,
+  });
   return output.trim();
 }

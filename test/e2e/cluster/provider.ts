@@ -2,7 +2,9 @@ import type { Command } from './command.ts';
 
 export type ClusterKind = 'kind' | 'upstream';
 
-/** What differs between the two kinds of cluster. Either one writes `kubeconfig` into its workspace. */
+/**
+ * What differs between the two kinds of cluster. Either one writes `kubeconfig` into its workspace.
+ */
 export interface Provider {
   /** The command that runs a client where it can reach the API server. */
   client(name: 'kubectl' | 'helm'): Command;

@@ -8,20 +8,28 @@ import { deleteKindCluster } from './kind.ts';
 import { NODE } from './programs.ts';
 import { removeCgroups } from './upstream/cgroups.ts';
 
-/** Holds a cluster's files, and a record of whatever it makes elsewhere, written before that is made. */
+/**
+ * Holds a cluster's files, and a record of whatever it makes elsewhere, written before that is
+ * made.
+ */
 export interface Workspace {
   directory: string;
   remove(): Promise<void>;
 }
 
-const WORKSPACES = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'dirpath/clusters');
+const WORKSPACES = join(
+  process.env.XDG_CACHE_HOME || join(homedir(), '.cache'),
+  'dirpath/clusters',
+);
 
 export async function createWorkspace(): Promise<Workspace> {
   await mkdir(WORKSPACES, { recursive: true });
   await removeAbandoned();
   const directory = await mkdtemp(join(WORKSPACES, `${process.pid}-`));
   // Detached, so that a signal to the tests' whole process group still leaves someone to clean up.
-  const reaper = spawn(NODE, [join(import.meta.dirname, 'reaper.ts'), directory], { detached: true });
+  const reaper = spawn(NODE, [join(import.meta.dirname, 'reaper.ts'), directory], {
+    detached: true,
+  });
   await once(reaper, 'spawn');
   const outcome = Promise.all([once(reaper, 'exit'), text(reaper.stderr)]);
   return {
@@ -43,7 +51,8 @@ export async function removeWorkspace(directory: string): Promise<void> {
 async function removeAbandoned(): Promise<void> {
   for (const name of await readdir(WORKSPACES)) {
     const owner = /^(\d+)-/.exec(name)?.[1];
-    if (owner !== undefined && !isRunning(Number(owner))) await removeWorkspace(join(WORKSPACES, name));
+    if (owner !== undefined && !isRunning(Number(owner)))
+      await removeWorkspace(join(WORKSPACES, name));
   }
 }
 

@@ -5,11 +5,15 @@ import type { History } from './history.ts';
 import { findViolation } from './linearizable.ts';
 import { checkStorage } from './storage.ts';
 
-/** Puts all that the file system holds into the history, so that a lost or doubled write has no explanation. */
+/**
+ * Puts all that the file system holds into the history, so that a lost or doubled write has no
+ * explanation.
+ */
 async function readBack(history: History, session: Session, directory: string): Promise<void> {
   const perform = async (operation: Parameters<History['perform']>[1]): Promise<string> => {
     const outcome = await history.perform(session, operation);
-    if (outcome === undefined) throw new Error(`${operation.title} got no answer from a converged cluster`);
+    if (outcome === undefined)
+      throw new Error(`${operation.title} got no answer from a converged cluster`);
     return outcome;
   };
   const entries = /^has (.+)/.exec(await perform(list(directory)))?.[1]?.split(',') ?? [];

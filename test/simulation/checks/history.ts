@@ -7,7 +7,10 @@ export interface Call {
   operation: Operation;
   /** Calls and returns are numbered together, in the order in which they happened. */
   calledAt: number;
-  /** Infinite if the client timed out or died: the call may then take effect at any later time, or never. */
+  /**
+   * Infinite if the client timed out or died: the call may then take effect at any later time, or
+   * never.
+   */
   returnedAt: number;
   outcome: string | undefined;
 }
@@ -26,8 +29,14 @@ export class History {
 
   /** Resolves with the outcome, or with nothing if that is unknown. */
   async perform({ client, process }: Session, operation: Operation): Promise<string | undefined> {
-    const call: Call = { operation, calledAt: ++this.#moment, returnedAt: Infinity, outcome: undefined };
-    const note = (what: string): void => this.#scheduler.note(process.machine.name, `#${call.calledAt} ${what}`);
+    const call: Call = {
+      operation,
+      calledAt: ++this.#moment,
+      returnedAt: Infinity,
+      outcome: undefined,
+    };
+    const note = (what: string): void =>
+      this.#scheduler.note(process.machine.name, `#${call.calledAt} ${what}`);
     this.calls.push(call);
     note(operation.title);
     let onKill = (): void => {};

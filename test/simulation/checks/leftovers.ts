@@ -1,11 +1,11 @@
 import { SESSION_LEASE_MS } from '../../../core/protocol/session-operations.ts';
-import { forEachSlot, readRows } from '../../../node/fsck/source.ts';
-import { HOLDING_TAG } from '../../../node/mds/holdings.ts';
+import { forEachSlot, readRows } from '../../../node/inspection/source.ts';
+import { SESSION_RESOURCE_TAG } from '../../../node/mds/holdings.ts';
 import { LOCK_TAG } from '../../../node/mds/locks.ts';
 import { OPEN_TAG } from '../../../node/mds/open-files.ts';
 import { DELEGATION_TAG } from '../../../node/namespace/delegation-rows.ts';
 import { decodeFile, FILE_TAG, TRASH_TAG } from '../../../node/namespace/records.ts';
-import { KEY_END } from '../../../node/storage/keys.ts';
+import { KEY_END } from '../../../node/schema/keys.ts';
 import type { Session, SimulatedCluster } from '../cluster/cluster.ts';
 import { hasten } from '../cluster/hasten.ts';
 
@@ -13,7 +13,10 @@ const STEP_MS = 6000;
 /** A session's lease, the trash, and the difference between two wall clocks. */
 const LIMIT_MS = 6 * SESSION_LEASE_MS;
 
-/** Once no client renews a session, the servers soon keep no lock, open file, upload or nameless file for any. */
+/**
+ * Once no client renews a session, the servers soon keep no lock, open file, upload or nameless
+ * file for any.
+ */
 export async function checkLeftovers(cluster: SimulatedCluster, inspector: Session): Promise<void> {
   for (let waitedMs = 0; ; waitedMs += STEP_MS) {
     await hasten(cluster, STEP_MS);
@@ -24,7 +27,10 @@ export async function checkLeftovers(cluster: SimulatedCluster, inspector: Sessi
         for (const [key, value] of await readRows(inspector.cluster, at, '', KEY_END)) {
           const tag = key.charAt(0);
           const isNameless = tag === FILE_TAG && decodeFile(value).nlink === 0;
-          if (isNameless || [DELEGATION_TAG, HOLDING_TAG, LOCK_TAG, OPEN_TAG, TRASH_TAG].includes(tag))
+          if (
+            isNameless ||
+            [DELEGATION_TAG, SESSION_RESOURCE_TAG, LOCK_TAG, OPEN_TAG, TRASH_TAG].includes(tag)
+          )
             left.push(`${tag} in ${at.slot}`);
         }
       },

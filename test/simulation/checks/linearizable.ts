@@ -7,7 +7,10 @@ const SHORT_SEARCHES = 64;
 const SHORT_POINTS = 20_000;
 const MAX_POINTS = 2_000_000;
 
-/** How far a call has come. Each is made once, so the model is replayed only for results that are new. */
+/**
+ * How far a call has come. Each is made once, so the model is replayed only for results that are
+ * new.
+ */
 class Progress {
   static #made = 0;
   readonly id = ++Progress.#made;
@@ -25,7 +28,8 @@ class Progress {
     for (const result of results) next = behaviour.next(result);
     this.call = call;
     this.step = next.done ? undefined : next.value;
-    this.refuted = next.done === true && (next.value === RESTART || next.value !== (call.outcome ?? next.value));
+    this.refuted =
+      next.done === true && (next.value === RESTART || next.value !== (call.outcome ?? next.value));
     this.#results = results;
   }
 
@@ -49,12 +53,17 @@ interface Point {
   begun: number;
 }
 
-/** Whichever way it is explained, it leaves the state alone. Opening a file that is then lost may have created it. */
+/**
+ * Whichever way it is explained, it leaves the state alone. Opening a file that is then lost may
+ * have created it.
+ */
 const isInert = ({ operation, outcome = '' }: Call): boolean =>
   !operation.changes || (isFailure(outcome) && outcome !== 'ESTALE');
 
 function resultsOf({ step }: Progress, now: Instant): string[] {
-  return typeof step === 'function' ? [step(now)] : Array.from({ length: step ?? 0 }, (_, at) => `${at}`);
+  return typeof step === 'function'
+    ? [step(now)]
+    : Array.from({ length: step ?? 0 }, (_, at) => `${at}`);
 }
 
 function canEnd(progress: Progress, state: FileSystem): boolean {
@@ -63,19 +72,28 @@ function canEnd(progress: Progress, state: FileSystem): boolean {
 }
 
 /**
- * Begins the calls that may have begun by now. An inert one that the present state explains ends at once, since no
- * other order could do better; without that, the orders of overlapping reads would swamp the search.
+ * Begins the calls that may have begun by now. An inert one that the present state explains ends at
+ * once, since no other order could do better; without that, the orders of overlapping reads would
+ * swamp the search.
  */
 function advance(point: Point, starts: Progress[]): void {
-  const remains = (progress: Progress): boolean => !(isInert(progress.call) && canEnd(progress, point.state));
+  const remains = (progress: Progress): boolean =>
+    !(isInert(progress.call) && canEnd(progress, point.state));
   const open = point.open.filter(remains);
   const due = (): number => open[0]?.call.returnedAt ?? Infinity;
-  for (let start = starts[point.begun]; start && start.call.calledAt < due(); start = starts[++point.begun]) {
+  for (
+    let start = starts[point.begun];
+    start && start.call.calledAt < due();
+    start = starts[++point.begun]
+  ) {
     const { returnedAt } = start.call;
-    if (remains(start)) open.splice(open.findLastIndex(({ call }) => call.returnedAt <= returnedAt) + 1, 0, start);
+    if (remains(start))
+      open.splice(open.findLastIndex(({ call }) => call.returnedAt <= returnedAt) + 1, 0, start);
   }
   point.open = open;
-  point.state = point.state.withoutNameless((file) => open.some((progress) => progress.knows(file)));
+  point.state = point.state.withoutNameless((file) =>
+    open.some((progress) => progress.knows(file)),
+  );
 }
 
 function* stepsOf(movers: Progress[], { state, open, begun }: Point): Generator<Point> {
@@ -83,8 +101,14 @@ function* stepsOf(movers: Progress[], { state, open, begun }: Point): Generator<
     const now: Instant = { state };
     for (const next of resultsOf(progress, now).map((result) => progress.after(result))) {
       // A call without an outcome that fails might as well not have got that far.
-      if (next.refuted || (next.step === undefined && next.call.outcome === undefined && now.state === state)) continue;
-      const rest = open.flatMap((other) => (other !== progress ? other : next.step === undefined ? [] : next));
+      if (
+        next.refuted ||
+        (next.step === undefined && next.call.outcome === undefined && now.state === state)
+      )
+        continue;
+      const rest = open.flatMap((other) =>
+        other !== progress ? other : next.step === undefined ? [] : next,
+      );
       yield { state: now.state, open: rest, begun };
     }
   }
@@ -103,15 +127,23 @@ interface Impasse {
   exhausted: boolean;
 }
 
-/** What spares a search from going far back. It may then miss an order, but any that it finds is a true one. */
+/**
+ * What spares a search from going far back. It may then miss an order, but any that it finds is a
+ * true one.
+ */
 interface Guesses {
   hurried: Set<Call>;
-  /** Where in its file each cell was read. A wrong order of two appends would otherwise show only at that read. */
+  /**
+   * Where in its file each cell was read. A wrong order of two appends would otherwise show only at
+   * that read.
+   */
   places: Map<string, number>;
 }
 
 function placesIn(history: Call[]): Guesses['places'] {
-  const reads = history.flatMap(({ outcome }) => (outcome?.startsWith('[') ? [JSON.parse(outcome) as number[]] : []));
+  const reads = history.flatMap(({ outcome }) =>
+    outcome?.startsWith('[') ? [JSON.parse(outcome) as number[]] : [],
+  );
   return new Map(
     reads.flatMap((cells) =>
       cells.flatMap((cell, place) => (cell ? [[String.fromCharCode(cell), place] as const] : [])),
@@ -120,7 +152,11 @@ function placesIn(history: Call[]): Guesses['places'] {
 }
 
 /** Depth first. Steps are taken as late as possible, apart from the lookups of `hurried` calls. */
-function search(starts: Progress[], { hurried, places }: Guesses, limit: number): Impasse | undefined {
+function search(
+  starts: Progress[],
+  { hurried, places }: Guesses,
+  limit: number,
+): Impasse | undefined {
   const seen = new Map<string, Set<string>>();
   const stack: Iterator<Point>[] = [[{ state: new FileSystem(), open: [], begun: 0 }].values()];
   let furthest: Omit<Impasse, 'exhausted'> | undefined;
@@ -148,8 +184,8 @@ function search(starts: Progress[], { hurried, places }: Guesses, limit: number)
 }
 
 /**
- * Searches for an order of the calls' steps that keeps each step between its call and its return, and gives every
- * outcome that was seen. Returns what is wrong if there is none.
+ * Searches for an order of the calls' steps that keeps each step between its call and its return,
+ * and gives every outcome that was seen. Returns what is wrong if there is none.
  */
 export function findViolation(history: Call[]): string | undefined {
   const starts = history
@@ -157,7 +193,8 @@ export function findViolation(history: Call[]): string | undefined {
     .map((call) => new Progress(call));
   const random = new Random(history.length);
   for (let round = 0; ; round++) {
-    // A long call may have found its file early on. Going back that far takes too long, so new searches guess which.
+    // A long call may have found its file early on. Going back that far takes too long, so new
+    // searches guess which.
     const isLast = round === SHORT_SEARCHES;
     const guesses = round > 0 && !isLast;
     const hurried = new Set(history.filter(() => guesses && round > 1 && random.chance(0.5)));
@@ -165,7 +202,8 @@ export function findViolation(history: Call[]): string | undefined {
     const impasse = search(starts, { hurried, places }, isLast ? MAX_POINTS : SHORT_POINTS);
     if (!impasse) return undefined;
     if (impasse.exhausted && !guesses) return `not linearizable: ${describe(impasse)}`;
-    if (isLast) return `no order of the calls was found in ${MAX_POINTS} tries; ${describe(impasse)}`;
+    if (isLast)
+      return `no order of the calls was found in ${MAX_POINTS} tries; ${describe(impasse)}`;
   }
 }
 

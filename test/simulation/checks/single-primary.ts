@@ -1,4 +1,4 @@
-import type { Role } from '../../../core/table.ts';
+import type { Role } from '../../../core/cluster/table.ts';
 import type { Primary } from '../../../node/replica/primary.ts';
 import type { Server } from '../../../node/server/server.ts';
 import type { Process } from '../engine/process.ts';
@@ -10,7 +10,10 @@ function wouldAnswer(primary: Primary): boolean {
   return answered;
 }
 
-/** From the moment a slot is served in one epoch, no primary of an earlier one would answer a read, even a paused one. */
+/**
+ * From the moment a slot is served in one epoch, no primary of an earlier one would answer a read,
+ * even a paused one.
+ */
 export class SinglePrimary {
   readonly #tiers = new Map<Role, { servers: Map<Server, string>; newest: Primary[] }>();
 
@@ -24,7 +27,9 @@ export class SinglePrimary {
       const { epoch } = tier.newest[primary.slot] ?? primary;
       if (primary.epoch >= epoch || !wouldAnswer(primary)) return;
       const old = `${tier.servers.get(holder)} in epoch ${primary.epoch}`;
-      throw new Error(`two primaries: ${role} slot ${primary.slot} is served in epoch ${epoch}, and still by ${old}`);
+      throw new Error(
+        `two primaries: ${role} slot ${primary.slot} is served in epoch ${epoch}, and still by ${old}`,
+      );
     };
     process.afterStep = () => {
       for (const primary of server.replica.slots.serving()) {

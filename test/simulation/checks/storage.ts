@@ -1,13 +1,16 @@
-import { slotOfChunk } from '../../../core/placement.ts';
-import { holdersOf, type Table } from '../../../core/table.ts';
+import { holdersOf, type Table } from '../../../core/cluster/table.ts';
+import { slotOfChunk } from '../../../core/filesystem/placement.ts';
 import { fsck } from '../../../node/fsck/fsck.ts';
-import { forEachSlot, readRows } from '../../../node/fsck/source.ts';
+import { forEachSlot, readRows } from '../../../node/inspection/source.ts';
 import { LIVE_TAG } from '../../../node/mds/extents.ts';
+import { idInKey, prefixRange } from '../../../node/schema/keys.ts';
 import { DEFAULT_SCRUB_INTERVAL_MS } from '../../../node/server/server.ts';
-import { idInKey, prefixRange } from '../../../node/storage/keys.ts';
 import type { Session, SimulatedCluster } from '../cluster/cluster.ts';
 
-/** By the slowest clock too, abandoned uploads expire in this time, and a scrub finds the files without a row. */
+/**
+ * By the slowest clock too, abandoned uploads expire in this time, and a scrub finds the files
+ * without a row.
+ */
 const EXPIRY_MS = 1.1 * DEFAULT_SCRUB_INTERVAL_MS;
 /** Long enough for a checkpoint to be due, which is when chunk files are removed. */
 const CHECKPOINT_MS = 2200;
@@ -15,18 +18,26 @@ const MAX_ROUNDS = 8;
 
 async function checkWithFsck({ cluster }: Session): Promise<void> {
   const { clean, problems, healedChunks } = await fsck(cluster);
-  if (!clean) throw new Error(`fsck: ${problems.map((p) => `${p.kind}: ${p.subject}: ${p.message}`).join('; ')}`);
+  if (!clean)
+    throw new Error(
+      `fsck: ${problems.map((p) => `${p.kind}: ${p.subject}: ${p.message}`).join('; ')}`,
+    );
   // No disk here damages anything, so the file was never there.
-  if (healedChunks > 0) throw new Error(`an in-sync copy lacked the files of ${healedChunks} chunks`);
+  if (healedChunks > 0)
+    throw new Error(`an in-sync copy lacked the files of ${healedChunks} chunks`);
 }
 
 /** The chunk files that no file needs, or that lie on a server which does not hold their slot. */
-async function surplusFiles({ api, pods }: SimulatedCluster, { cluster }: Session): Promise<string[]> {
+async function surplusFiles(
+  { api, pods }: SimulatedCluster,
+  { cluster }: Session,
+): Promise<string[]> {
   const live = new Set<number>();
   await forEachSlot(
     cluster,
     async (at) => {
-      for (const [key] of await readRows(cluster, at, ...prefixRange(LIVE_TAG))) live.add(idInKey(key));
+      for (const [key] of await readRows(cluster, at, ...prefixRange(LIVE_TAG)))
+        live.add(idInKey(key));
     },
     ['mds'],
   );

@@ -1,9 +1,15 @@
+import {
+  inSyncOf,
+  type Role,
+  type Slot,
+  type Table,
+  type Tables,
+} from '../../../core/cluster/table.ts';
 import { DirPathError } from '../../../core/errors.ts';
-import { keyringOf } from '../../../core/keyring.ts';
-import { inSyncOf, type Role, type Slot, type Table, type Tables } from '../../../core/table.ts';
+import { keyringOf } from '../../../core/security/keyring.ts';
 import { parseServerName, type ServerName, serverName } from '../../../operator/api/names.ts';
 import type { Group, World } from '../../../operator/plan/world.ts';
-import type { Runtime } from '../../../operator/reconcile/runtime.ts';
+import type { Runtime } from '../../../operator/runtime.ts';
 import type { Process } from '../engine/process.ts';
 import type { SimulatedCluster } from './cluster.ts';
 import { Pod } from './pod.ts';
@@ -33,7 +39,12 @@ export class ApiServer {
         swap: (table, expected) => call(() => this.#swap(table, expected)),
       },
       observe: () => call(() => this.#observe()),
-      keys: { tlsByDefault: false, read: async () => keyring, write: nothing, readTlsSecret: async () => undefined },
+      keys: {
+        tlsByDefault: false,
+        read: async () => keyring,
+        write: nothing,
+        readTlsSecret: async () => undefined,
+      },
       ensureGroup: async (group) => this.#scale(group),
       restart: (name) => call(() => this.#cluster.pods.get(name)?.terminate() ?? false),
       retainVolumes: nothing,
@@ -51,10 +62,12 @@ export class ApiServer {
   #call<T>(caller: Process, work: () => T): Promise<T> {
     const { scheduler } = this.#cluster;
     const failIfDown = (): void => {
-      if (this.outages > 0 && scheduler.random.chance(0.3)) throw new DirPathError('EAGAIN', 'the API server is down');
+      if (this.outages > 0 && scheduler.random.chance(0.3))
+        throw new DirPathError('EAGAIN', 'the API server is down');
     };
     return new Promise((resolve, reject) => {
-      const answer = (settle: () => void): unknown => caller.after(scheduler.random.between(1, 5), settle, 'api');
+      const answer = (settle: () => void): unknown =>
+        caller.after(scheduler.random.between(1, 5), settle, 'api');
       scheduler.after(scheduler.random.between(1, 5), () => {
         try {
           failIfDown();
@@ -75,13 +88,20 @@ export class ApiServer {
 
   #swap(table: Table, expected: string | undefined): string {
     const { lostMembers, scheduler } = this.#cluster;
-    if (this.#read(table.tier)?.revision !== expected) throw new DirPathError('EAGAIN', 'the table has changed');
-    // An operator that has not yet noticed a destroyed volume may drop the other copies. No design survives that.
+    if (this.#read(table.tier)?.revision !== expected)
+      throw new DirPathError('EAGAIN', 'the table has changed');
+    // An operator that has not yet noticed a destroyed volume may drop the other copies. No design
+    // survives that.
     if (table.slots.some((slot) => inSyncOf(slot).every((id) => lostMembers.has(id))))
       throw new DirPathError('EAGAIN', 'the table relies on a destroyed volume alone');
     this.tables[table.tier] = table;
-    const down = table.members.flatMap(({ id, state }) => (state === 'down' ? ` (${id} is down)` : []));
-    scheduler.note('api', `${table.tier} table ${table.version}: ${table.slots.map(describe).join(' | ')}${down}`);
+    const down = table.members.flatMap(({ id, state }) =>
+      state === 'down' ? ` (${id} is down)` : [],
+    );
+    scheduler.note(
+      'api',
+      `${table.tier} table ${table.version}: ${table.slots.map(describe).join(' | ')}${down}`,
+    );
     for (const { directory, members } of table.readers ?? [])
       scheduler.note('api', `readers of ${directory}: ${members}`);
     this.onSwap?.();
@@ -93,7 +113,9 @@ export class ApiServer {
     return {
       ...this.#cluster.resources(),
       groups: [],
-      instances: new Map(pods.flatMap(({ name, instance }) => (instance ? [[name, { ...instance }]] : []))),
+      instances: new Map(
+        pods.flatMap(({ name, instance }) => (instance ? [[name, { ...instance }]] : [])),
+      ),
       endpoints: new Map(pods.map(({ name, address }) => [name, { address, metricsUrl: '' }])),
       volumes: pods.map(({ name }) => name),
     };
@@ -103,7 +125,8 @@ export class ApiServer {
     const { pods } = this.#cluster;
     for (let ordinal = 0; ordinal < replicas || pods.has(serverName(group, ordinal)); ordinal++) {
       const name = serverName(group, ordinal);
-      const pod = pods.get(name) ?? new Pod(this.#cluster, name, parseServerName(name) as ServerName);
+      const pod =
+        pods.get(name) ?? new Pod(this.#cluster, name, parseServerName(name) as ServerName);
       pods.set(name, pod);
       pod.want(ordinal < replicas ? pattern?.revision : undefined);
     }

@@ -1,7 +1,7 @@
-import { DirPathClient } from '../../../client/client.ts';
-import { type CacheOptions, Cluster } from '../../../client/cluster.ts';
-import type { ConnectionFile } from '../../../core/connection-file.ts';
-import type { Role } from '../../../core/table.ts';
+import { type CacheOptions, Cluster } from '../../../client/cluster/cluster.ts';
+import { DirPathClient } from '../../../client/library/client.ts';
+import type { Role } from '../../../core/cluster/table.ts';
+import type { ConnectionFile } from '../../../core/security/connection-file.ts';
 import type { Server } from '../../../node/server/server.ts';
 import {
   API_VERSION,
@@ -21,7 +21,9 @@ import { ApiServer } from './api-server.ts';
 import { exaggerateReads } from './heat.ts';
 import type { Pod } from './pod.ts';
 
-/** The fastest clock is just under a tenth faster than the slowest, which is what leases allow for. */
+/**
+ * The fastest clock is just under a tenth faster than the slowest, which is what leases allow for.
+ */
 const CLOCK_RATES = [0.9535, 1, 1.0485];
 const MAX_WALL_OFFSET_MS = 10_000;
 const CONVERGENCE_MS = 120_000;
@@ -43,7 +45,12 @@ export interface Session {
 }
 
 function resource<Kind, Spec>(kind: Kind, spec: Spec): Resource<Kind, Spec> {
-  return { apiVersion: API_VERSION, kind, metadata: { name: 'sim', uid: String(kind), generation: 1 }, spec };
+  return {
+    apiVersion: API_VERSION,
+    kind,
+    metadata: { name: 'sim', uid: String(kind), generation: 1 },
+    spec,
+  };
 }
 
 /** The real operator, servers and clients, on simulated machines. */
@@ -75,7 +82,11 @@ export class SimulatedCluster {
 
   machine(name: string): Machine {
     const { random } = this.scheduler;
-    const machine = this.machines.get(name) ?? { name, rate: random.pick(CLOCK_RATES), wallOffsetMs: 0 };
+    const machine = this.machines.get(name) ?? {
+      name,
+      rate: random.pick(CLOCK_RATES),
+      wallOffsetMs: 0,
+    };
     if (!this.machines.has(name)) this.setWallClock(machine);
     this.machines.set(name, machine);
     return machine;
@@ -100,14 +111,23 @@ export class SimulatedCluster {
 
   startOperator(): SimulatedCluster['operator'] {
     const process = this.spawn(this.machine('operator'));
-    const reconciler = new Reconciler(process.environment, this.api.runtimeFor(process), process.logger);
+    const reconciler = new Reconciler(
+      process.environment,
+      this.api.runtimeFor(process),
+      process.logger,
+    );
     this.operator = { process, reconciler };
     return this.operator;
   }
 
   async connect(name: string, timeoutMs?: number, caching?: CacheOptions): Promise<Session> {
     const process = this.spawn(this.machine(name));
-    const opening = Cluster.open(process.environment, this.connection as ConnectionFile, timeoutMs, caching);
+    const opening = Cluster.open(
+      process.environment,
+      this.connection as ConnectionFile,
+      timeoutMs,
+      caching,
+    );
     const cluster = await opening.catch((error) => {
       process.kill();
       throw error;
@@ -118,21 +138,29 @@ export class SimulatedCluster {
   resources(): Pick<World, 'cluster' | 'pools'> {
     if (this.#applied?.shape === this.shape) return this.#applied.resources;
     const { spec, replicas } = this.shape;
-    const pool = (count: number) => poolSpecSchema.parse({ clusterRef: { name: 'sim' }, replicas: count });
+    const pool = (count: number) =>
+      poolSpecSchema.parse({ clusterRef: { name: 'sim' }, replicas: count });
     const index = { replicas: replicas.index };
     const resources = {
       cluster: resource('DirPathCluster' as const, clusterSpecSchema.parse({ ...spec, index })),
-      pools: [resource('MdsPool' as const, pool(replicas.mds)), resource('OsdPool' as const, pool(replicas.osd))],
+      pools: [
+        resource('MdsPool' as const, pool(replicas.mds)),
+        resource('OsdPool' as const, pool(replicas.osd)),
+      ],
     };
     this.#applied = { shape: this.shape, resources };
     return resources;
   }
 
-  /** Waits until the operator, on what it has seen after this call, says that the cluster is ready. */
+  /**
+   * Waits until the operator, on what it has seen after this call, says that the cluster is ready.
+   */
   async converge(): Promise<void> {
     const deadlineMs = this.scheduler.nowMs + CONVERGENCE_MS;
     const obstacle = (): string | undefined => {
-      const findings = this.operator.reconciler.assessment?.findings.filter((finding) => breaks(finding, 'Ready'));
+      const findings = this.operator.reconciler.assessment?.findings.filter((finding) =>
+        breaks(finding, 'Ready'),
+      );
       if (findings?.length === 0) return undefined;
       return `the cluster has not converged: ${findings?.map(({ message }) => message).join('; ')}`;
     };
@@ -142,7 +170,9 @@ export class SimulatedCluster {
     } while (obstacle());
   }
 
-  /** Lets a long time pass at no cost: everything stands still meanwhile, as on a suspended laptop. */
+  /**
+   * Lets a long time pass at no cost: everything stands still meanwhile, as on a suspended laptop.
+   */
   async skip(durationMs: number): Promise<void> {
     const resumes = [...this.processes].map((process) => process.pause());
     await this.scheduler.sleep(durationMs);

@@ -4,7 +4,10 @@ import type { SimulatedCluster } from './cluster.ts';
 const HOP_MS = 950;
 const AWAKE_MS = 50;
 
-/** Lets time pass with all processes awake for only a moment each second, at a fraction of the usual cost. */
+/**
+ * Lets time pass with all processes awake for only a moment each second, at a fraction of the usual
+ * cost.
+ */
 export async function hasten(cluster: SimulatedCluster, durationMs: number): Promise<void> {
   for (let passedMs = 0; passedMs < durationMs; passedMs += HOP_MS + AWAKE_MS) {
     await cluster.skip(HOP_MS);

@@ -1,4 +1,4 @@
-import { keyringOf } from '../../../core/keyring.ts';
+import { keyringOf } from '../../../core/security/keyring.ts';
 import { Server } from '../../../node/server/server.ts';
 import type { ServerName } from '../../../operator/api/names.ts';
 import type { Instance } from '../../../operator/plan/world.ts';
@@ -6,7 +6,10 @@ import type { Machine, Process } from '../engine/process.ts';
 import { Volume } from '../engine/volume.ts';
 import type { SimulatedCluster } from './cluster.ts';
 
-/** A server's place in the cluster. Like a pod of a StatefulSet, it comes back without the operator's help. */
+/**
+ * A server's place in the cluster. Like a pod of a StatefulSet, it comes back without the
+ * operator's help.
+ */
 export class Pod {
   readonly name: string;
   readonly address: string;
@@ -57,7 +60,8 @@ export class Pod {
     instance.state = 'stopping';
     const stop = async (): Promise<void> => {
       await server.stop();
-      if (this.process === process) scheduler.after(scheduler.random.between(20, 500), this.crash());
+      if (this.process === process)
+        scheduler.after(scheduler.random.between(20, 500), this.crash());
     };
     process.after(0, () => stop().catch(scheduler.fail), 'timer');
     return true;
@@ -69,7 +73,10 @@ export class Pod {
     this.volume = this.#newVolume();
   }
 
-  /** As when a pod on a lost node is deleted by force: it starts afresh, and its old process runs on unwatched. */
+  /**
+   * As when a pod on a lost node is deleted by force: it starts afresh, and its old process runs on
+   * unwatched.
+   */
   abandon(): Process | undefined {
     const { process } = this;
     this.replaceVolume();
@@ -80,7 +87,10 @@ export class Pod {
   }
 
   #newVolume(): Volume {
-    return new Volume(this.#cluster.scheduler, `${this.place.role}${this.place.ordinal}.${++this.#volumes}`);
+    return new Volume(
+      this.#cluster.scheduler,
+      `${this.place.role}${this.place.ordinal}.${++this.#volumes}`,
+    );
   }
 
   #exit(): void {

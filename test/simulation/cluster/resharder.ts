@@ -1,9 +1,9 @@
-import type { ConnectionFile } from '../../../core/connection-file.ts';
-import { peerKey } from '../../../core/keys.ts';
+import type { Shard } from '../../../core/filesystem/shards.ts';
 import { describeDirectories, reshard } from '../../../core/protocol/placement-operations.ts';
-import { Router } from '../../../core/router.ts';
-import type { Shard } from '../../../core/shards.ts';
-import { TableCache } from '../../../core/table-cache.ts';
+import { Router } from '../../../core/routing/router.ts';
+import { TableCache } from '../../../core/routing/table-cache.ts';
+import type { ConnectionFile } from '../../../core/security/connection-file.ts';
+import { peerKey } from '../../../core/security/keys.ts';
 import { ConnectionPool } from '../../../core/wire/pool.ts';
 import type { Process } from '../engine/process.ts';
 import type { SimulatedCluster } from './cluster.ts';
@@ -39,9 +39,18 @@ export class Resharder {
   }
 
   /** `index` counts around the directory's shards. */
-  async change(directory: number | string, index: number, action: Action, to?: number): Promise<boolean> {
+  async change(
+    directory: number | string,
+    index: number,
+    action: Action,
+    to?: number,
+  ): Promise<boolean> {
     const { id, shards = [] } = (await this.describe(directory)) ?? {};
     const shard = shards[index % shards.length];
-    return id !== undefined && shard !== undefined && this.router.call(reshard, { directory: id, shard, action, to });
+    return (
+      id !== undefined &&
+      shard !== undefined &&
+      this.router.call(reshard, { directory: id, shard, action, to })
+    );
   }
 }

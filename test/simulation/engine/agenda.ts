@@ -14,7 +14,8 @@ export class Agenda<T extends Scheduled> {
   add(item: T): void {
     const heap = this.#heap;
     let at = heap.length;
-    for (; at > 0 && isBefore(item, heap[(at - 1) >> 1] as T); at = (at - 1) >> 1) heap[at] = heap[(at - 1) >> 1] as T;
+    for (; at > 0 && isBefore(item, heap[(at - 1) >> 1] as T); at = (at - 1) >> 1)
+      heap[at] = heap[(at - 1) >> 1] as T;
     heap[at] = item;
   }
 

@@ -12,7 +12,9 @@ const FIRST_REQUEST = 2;
 /** Holds back, or slows down, the traffic of one direction between some machines. */
 export interface Obstruction {
   applies(from: string, to: string): boolean;
-  /** Without it nothing passes. As with TCP, what was sent arrives once the obstruction is lifted. */
+  /**
+   * Without it nothing passes. As with TCP, what was sent arrives once the obstruction is lifted.
+   */
   delayMs?: number;
   /** Connections that are opened later pass, as when one path of several has failed. */
   onlyOpenConnections?: boolean;
@@ -46,7 +48,10 @@ class End implements Socket {
   write(pieces: Buffer[]): void {
     if (!this.peer || this.closed) return;
     const bytes = pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces);
-    if (++this.#writes === FIRST_REQUEST && (bytes.includes('heartbeat') || bytes.includes('report')))
+    if (
+      ++this.#writes === FIRST_REQUEST &&
+      (bytes.includes('heartbeat') || bytes.includes('report'))
+    )
       this.kind = this.peer.kind = 'poll';
     this.#network.send(this.peer, bytes);
   }
@@ -108,7 +113,8 @@ export class Network {
   obstruct({ applies, delayMs, onlyOpenConnections }: Obstruction): () => void {
     const { random } = this.#scheduler;
     const open = onlyOpenConnections ? new Set(this.ends) : undefined;
-    const affects = (end: End): boolean => applies(end.from, end.process.machine.name) && open?.has(end) !== false;
+    const affects = (end: End): boolean =>
+      applies(end.from, end.process.machine.name) && open?.has(end) !== false;
     const obstruction = { affects, delayMs };
     this.#obstructions.push(obstruction);
     return () => {
@@ -118,7 +124,10 @@ export class Network {
     };
   }
 
-  /** Breaks connections at one end. The other may go on for a while, and take in what was already sent. */
+  /**
+   * Breaks connections at one end. The other may go on for a while, and take in what was already
+   * sent.
+   */
   reset(matches: (at: string, from: string) => boolean): void {
     for (const end of [...this.ends]) {
       if (!matches(end.process.machine.name, end.from)) continue;
@@ -137,7 +146,8 @@ export class Network {
     }
     let delayMs = random.chance(0.01) ? random.between(1, 20) : random.between(0.05, 0.5);
     for (const obstruction of this.#obstructions) {
-      if (obstruction.delayMs && obstruction.affects(to)) delayMs += random.between(0, obstruction.delayMs);
+      if (obstruction.delayMs && obstruction.affects(to))
+        delayMs += random.between(0, obstruction.delayMs);
     }
     to.inbound.push(segment);
     this.#arrive(to, delayMs);
@@ -147,7 +157,8 @@ export class Network {
     const { nowMs } = this.#scheduler;
     end.lastArrivalMs = Math.max(end.lastArrivalMs, nowMs + delayMs);
     const arrive = (): void => {
-      if (this.#obstructions.some(({ affects, delayMs }) => !delayMs && affects(end))) this.#held.push(end);
+      if (this.#obstructions.some(({ affects, delayMs }) => !delayMs && affects(end)))
+        this.#held.push(end);
       else end.receiveNext();
     };
     end.process.after(end.lastArrivalMs - nowMs, arrive, end.kind);
@@ -162,7 +173,9 @@ export class Network {
     }
     const callee = new End(this, listener.process, process.machine.name);
     [caller.peer, callee.peer] = [callee, caller];
-    this.send(callee, () => (this.#listeners.get(address) === listener ? listener.accept(callee) : callee.close()));
+    this.send(callee, () =>
+      this.#listeners.get(address) === listener ? listener.accept(callee) : callee.close(),
+    );
     return caller;
   }
 }

@@ -77,7 +77,8 @@ export class Process implements Owner {
       // A process that wakes may see its input before its timers, or after.
       const sign = this.#scheduler.random.pick([1, -1]);
       const rank = ({ kind }: Event): number => (kind === 'timer' ? sign : 0);
-      for (const event of this.#backlog.sort((one, other) => rank(one) - rank(other))) this.#scheduler.again(event);
+      for (const event of this.#backlog.sort((one, other) => rank(one) - rank(other)))
+        this.#scheduler.again(event);
       this.#backlog = [];
     };
   }

@@ -8,7 +8,10 @@ import { Random } from './random.ts';
 const MAX_EVENTS = 3_000_000;
 
 export interface Event extends Scheduled {
-  /** A `poll` is a message on a connection for heartbeats or reports. A `flush` comes from `Clock.soon`. */
+  /**
+   * A `poll` is a message on a connection for heartbeats or reports. A `flush` comes from
+   * `Clock.soon`.
+   */
   kind: 'timer' | 'flush' | 'message' | 'poll' | 'disk' | 'api';
   /** Undefined for the events of the simulation itself. */
   owner: Owner | undefined;
@@ -102,7 +105,8 @@ export class Scheduler {
 
   #loop(done: () => void): void {
     let last: Event | undefined;
-    // A tick that a microtask asks for runs once no microtask is left, and costs far less than a turn of the loop.
+    // A tick that a microtask asks for runs once no microtask is left, and costs far less than a
+    // turn of the loop.
     const settle = (): void => process.nextTick(step);
     const resolved = Promise.resolve();
     const step = (): void => {

@@ -18,12 +18,16 @@ class GrowingFile {
 
   write(position: number, bytes: Buffer): void {
     this.length = Math.max(this.length, position + bytes.length);
-    if (this.length > this.#bytes.length) this.#bytes = Buffer.concat([this.#bytes], 2 * this.length);
+    if (this.length > this.#bytes.length)
+      this.#bytes = Buffer.concat([this.#bytes], 2 * this.length);
     bytes.copy(this.#bytes, position);
   }
 }
 
-/** A data directory that keeps exactly what `Disk` promises: a write under way at a crash is lost, torn or kept. */
+/**
+ * A data directory that keeps exactly what `Disk` promises: a write under way at a crash is lost,
+ * torn or kept.
+ */
 export class Volume {
   readonly member: string;
   /** By `slot/name`. */
@@ -58,13 +62,19 @@ export class Volume {
       },
       logFiles: [this.#logFile(process, this.#logs[0]), this.#logFile(process, this.#logs[1])],
       blobFiles: {
-        write: (slot, name, bytes) => this.#write(process, () => blobs.set(`${slot}/${name}`, Buffer.from(bytes))),
+        write: (slot, name, bytes) =>
+          this.#write(process, () => blobs.set(`${slot}/${name}`, Buffer.from(bytes))),
         read: async (slot, name, position, length) => {
-          await new Promise<void>((resolve) => process.after(this.#scheduler.random.between(0.1, 1), resolve, 'disk'));
-          return Buffer.from(blobs.get(`${slot}/${name}`)?.subarray(position, position + length) ?? []);
+          await new Promise<void>((resolve) =>
+            process.after(this.#scheduler.random.between(0.1, 1), resolve, 'disk'),
+          );
+          return Buffer.from(
+            blobs.get(`${slot}/${name}`)?.subarray(position, position + length) ?? [],
+          );
         },
         remove: (slot, name) => this.#write(process, () => blobs.delete(`${slot}/${name}`)),
-        list: async (slot) => [...blobs.keys()].flatMap((path) => path.split(new RegExp(`^${slot}/`))[1] ?? []),
+        list: async (slot) =>
+          [...blobs.keys()].flatMap((path) => path.split(new RegExp(`^${slot}/`))[1] ?? []),
       },
       space: async () => ({ totalBytes: CAPACITY_BYTES, freeBytes: CAPACITY_BYTES }),
     };
@@ -77,7 +87,8 @@ export class Volume {
         this.#scheduler.witness(bytes);
         const tear = (): void => {
           for (let at = 0; at < bytes.length; at += SECTOR_BYTES)
-            if (this.#scheduler.random.chance(0.7)) file.write(position + at, bytes.subarray(at, at + SECTOR_BYTES));
+            if (this.#scheduler.random.chance(0.7))
+              file.write(position + at, bytes.subarray(at, at + SECTOR_BYTES));
         };
         return this.#write(process, () => file.write(position, bytes), tear);
       },

@@ -1,5 +1,5 @@
-// Files are written in cells of 4 KiB, so four of them fit inline and the rest need chunks. The model keeps one
-// character per cell.
+// Files are written in cells of 4 KiB, so four of them fit inline and the rest need chunks. The
+// model keeps one character per cell.
 
 export const CELL_BYTES = 4096;
 export const HOLE = '\0';
@@ -22,4 +22,5 @@ export function cellsOf(bytes: Buffer): string {
   return cells;
 }
 
-export const showCells = (cells: string): string => `[${cells.split('').map((cell) => cell.charCodeAt(0))}]`;
+export const showCells = (cells: string): string =>
+  `[${cells.split('').map((cell) => cell.charCodeAt(0))}]`;

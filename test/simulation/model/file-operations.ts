@@ -1,4 +1,4 @@
-import type { FileHandle } from '../../../client/file-handle.ts';
+import type { FileHandle } from '../../../client/library/file-handle.ts';
 import { bytesOf, CELL_BYTES, cellsOf, HOLE, showCells } from './cells.ts';
 import { isDirectory, type Node } from './file-system.ts';
 import { OK, type Operation, succeeds } from './operation.ts';
@@ -9,20 +9,27 @@ function* openOrCreate(path: string, number: number, cells: string, exclusive: b
   const place = yield* walk(path);
   return yield at(place, (now, taken) => {
     if (taken) return exclusive ? 'EEXIST' : taken;
-    now.state = now.state.withContent(`f${number}`, cells).withName(place.directory, place.name, `f${number}`);
+    now.state = now.state
+      .withContent(`f${number}`, cells)
+      .withName(place.directory, place.name, `f${number}`);
     return `f${number}`;
   });
 }
 
-/** A call that has found a file cannot end in these. The search would try every order of the other calls before it saw that. */
-const foundNoFile = (outcome: string | undefined): boolean => ['ENOENT', 'ENOTDIR', 'EISDIR'].includes(outcome ?? '');
+/**
+ * A call that has found a file cannot end in these. The search would try every order of the other
+ * calls before it saw that.
+ */
+const foundNoFile = (outcome: string | undefined): boolean =>
+  ['ENOENT', 'ENOTDIR', 'EISDIR'].includes(outcome ?? '');
 
 /** The cells must fit inline; then the file never exists without them. */
 export function create(path: string, number: number, cells: string): Operation {
   return {
     title: `create ${path} as f${number} ${showCells(cells)}`,
     changes: true,
-    perform: (client) => succeeds(client.writeFile(path, bytesOf(cells), { exclusive: true, mode: number })),
+    perform: (client) =>
+      succeeds(client.writeFile(path, bytesOf(cells), { exclusive: true, mode: number })),
     *behave() {
       const file = yield* openOrCreate(path, number, cells, true);
       return isFailure(file) ? file : OK;
@@ -42,11 +49,17 @@ function edit(
     title: number === undefined ? title : `${title}, or to a new f${number}`,
     changes: true,
     async perform(client) {
-      const handle = await client.open(path, { write: true, create: number !== undefined, mode: number });
+      const handle = await client.open(path, {
+        write: true,
+        create: number !== undefined,
+        mode: number,
+      });
       return succeeds(perform(handle).finally(() => handle.close()));
     },
     *behave(outcome) {
-      const file: Node = yield* number === undefined ? lookUp(path) : openOrCreate(path, number, '', false);
+      const file: Node = yield* number === undefined
+        ? lookUp(path)
+        : openOrCreate(path, number, '', false);
       if (isFailure(file) || isDirectory(file)) return isFailure(file) ? file : 'EISDIR';
       if (foundNoFile(outcome)) return RESTART;
       return yield (now) => {
@@ -61,7 +74,13 @@ function edit(
 
 export function append(path: string, cells: string, number?: number): Operation {
   const perform = (handle: FileHandle): Promise<void> => handle.append(bytesOf(cells));
-  return edit(`append ${showCells(cells)} to ${path}`, path, number, perform, (content) => content + cells);
+  return edit(
+    `append ${showCells(cells)} to ${path}`,
+    path,
+    number,
+    perform,
+    (content) => content + cells,
+  );
 }
 
 export function write(path: string, cell: number, cells: string): Operation {
@@ -70,7 +89,8 @@ export function write(path: string, cell: number, cells: string): Operation {
     path,
     undefined,
     (handle) => handle.write(cell * CELL_BYTES, bytesOf(cells)),
-    (content) => content.slice(0, cell).padEnd(cell, HOLE) + cells + content.slice(cell + cells.length),
+    (content) =>
+      content.slice(0, cell).padEnd(cell, HOLE) + cells + content.slice(cell + cells.length),
   );
 }
 
@@ -105,7 +125,9 @@ export function stat(path: string): Operation {
     changes: false,
     async perform(client) {
       const { type, mode, size, nlink } = await client.stat(path);
-      return type === 'directory' ? `d${mode}` : `f${mode} of ${size / CELL_BYTES} with ${nlink} names`;
+      return type === 'directory'
+        ? `d${mode}`
+        : `f${mode} of ${size / CELL_BYTES} with ${nlink} names`;
     },
     *behave(outcome) {
       const node = yield* lookUp(path);
@@ -113,7 +135,9 @@ export function stat(path: string): Operation {
       if (outcome !== undefined && !outcome.startsWith(`${node} `)) return RESTART;
       return yield ({ state }) => {
         const names = state.parents(node).length;
-        return names === 0 ? RESTART : `${node} of ${state.content(node)?.length} with ${names} names`;
+        return names === 0
+          ? RESTART
+          : `${node} of ${state.content(node)?.length} with ${names} names`;
       };
     },
   };

@@ -25,7 +25,10 @@ export class FileSystem {
     return this.#key;
   }
 
-  /** Undefined for a directory that was removed. A file's outlasts its names, for whoever has it open. */
+  /**
+   * Undefined for a directory that was removed. A file's outlasts its names, for whoever has it
+   * open.
+   */
   content(node: Node): string | undefined {
     return this.#rows.get(node);
   }
@@ -36,7 +39,9 @@ export class FileSystem {
 
   /** The directory of each name that the node has. */
   parents(node: Node): Node[] {
-    return [...this.#rows].flatMap(([key, value]) => (value === node && key.includes('/') ? key.split('/', 1) : []));
+    return [...this.#rows].flatMap(([key, value]) =>
+      value === node && key.includes('/') ? key.split('/', 1) : [],
+    );
   }
 
   isNamed(node: Node): boolean {
@@ -48,12 +53,16 @@ export class FileSystem {
   }
 
   isWithin(directory: Node, ancestor: Node): boolean {
-    return directory === ancestor || this.parents(directory).some((parent) => this.isWithin(parent, ancestor));
+    return (
+      directory === ancestor ||
+      this.parents(directory).some((parent) => this.isWithin(parent, ancestor))
+    );
   }
 
   hasCellElsewhere(places: Map<string, number>): boolean {
     return [...this.#rows].some(
-      ([key, content]) => !key.includes('/') && content.split('').some((cell, at) => (places.get(cell) ?? at) !== at),
+      ([key, content]) =>
+        !key.includes('/') && content.split('').some((cell, at) => (places.get(cell) ?? at) !== at),
     );
   }
 
@@ -74,7 +83,9 @@ export class FileSystem {
     return next;
   }
 
-  /** Forgets the files that nobody can reach any more, so that they do not keep equal states apart. */
+  /**
+   * Forgets the files that nobody can reach any more, so that they do not keep equal states apart.
+   */
   withoutNameless(isOpen: (file: Node) => boolean): FileSystem {
     if (this.#nameless.every(isOpen)) return this;
     const rows = new Map(this.#rows);

@@ -1,6 +1,15 @@
 import { isDirectory, type Node } from './file-system.ts';
 import { OK, type Operation, succeeds } from './operation.ts';
-import { at, type Behaviour, type Instant, isFailure, lookUp, type Place, RESTART, walk } from './steps.ts';
+import {
+  at,
+  type Behaviour,
+  type Instant,
+  isFailure,
+  lookUp,
+  type Place,
+  RESTART,
+  walk,
+} from './steps.ts';
 
 /** All the names that a directory may have. Few, so that clients collide. */
 export const NAMES = ['a', 'b', 'c', 'd'];
@@ -15,7 +24,9 @@ export function mkdir(path: string, number: number): Operation {
       const place = yield* walk(path);
       return yield at(place, (now, taken) => {
         if (taken) return 'EEXIST';
-        now.state = now.state.withContent(`d${number}`, '').withName(place.directory, place.name, `d${number}`);
+        now.state = now.state
+          .withContent(`d${number}`, '')
+          .withName(place.directory, place.name, `d${number}`);
         return OK;
       });
     },
@@ -52,7 +63,8 @@ export function link(existing: string, path: string): Operation {
       const source = yield* lookUp(existing);
       if (isFailure(source)) return source;
       const place = yield* walk(path);
-      // Only whether the name is free is asked of the directory; if that has been removed, the client starts over.
+      // Only whether the name is free is asked of the directory; if that has been removed, the
+      // client starts over.
       return yield at(place, (now, taken) => {
         if (taken) return 'EEXIST';
         if (isDirectory(source)) return 'EPERM';
@@ -67,14 +79,20 @@ export function link(existing: string, path: string): Operation {
 function move(now: Instant, from: Place, to: Place, replace: boolean): string {
   const { state } = now;
   if ([from, to].some(({ directory }) => state.content(directory) === undefined)) return RESTART;
-  const [source, target] = [state.child(from.directory, from.name), state.child(to.directory, to.name)];
+  const [source, target] = [
+    state.child(from.directory, from.name),
+    state.child(to.directory, to.name),
+  ];
   if (!source) return 'ENOENT';
   if (target && !replace) return 'EEXIST';
   if (state.isWithin(to.directory, source)) return 'EINVAL';
   if (target && state.isWithin(from.directory, target)) return 'ENOTEMPTY';
   if (target === source) return OK;
   const error = target && removalError(now, target, isDirectory(source));
-  if (!error) now.state = state.withName(to.directory, to.name, source).withName(from.directory, from.name, undefined);
+  if (!error)
+    now.state = state
+      .withName(to.directory, to.name, source)
+      .withName(from.directory, from.name, undefined);
   return error ?? OK;
 }
 
@@ -89,7 +107,8 @@ export function rename(fromPath: string, toPath: string, replace: boolean): Oper
     changes: true,
     perform: (client) => succeeds(client.rename(fromPath, toPath, { replace })),
     *behave() {
-      // The two paths are resolved side by side: the source before, amid or after the steps of the target.
+      // The two paths are resolved side by side: the source before, amid or after the steps of the
+      // target.
       const order = yield 3;
       let from = order === '0' ? yield* reach(yield* walk(fromPath)) : undefined;
       if (typeof from === 'string') return from;
@@ -103,7 +122,10 @@ export function rename(fromPath: string, toPath: string, replace: boolean): Oper
   };
 }
 
-/** As with readdir, each name is shown as it was at some instant of the call, but not all at the same one. */
+/**
+ * As with readdir, each name is shown as it was at some instant of the call, but not all at the
+ * same one.
+ */
 export function list(path: string): Operation {
   const show = (name: string, directory: boolean): string => (directory ? `${name}/` : name);
   return {
@@ -122,15 +144,20 @@ export function list(path: string): Operation {
       if (!outcome.startsWith('has '))
         return yield ({ state }) => (state.content(directory) === undefined ? 'ENOENT' : RESTART);
       const shown = outcome.slice('has '.length).split(',').filter(Boolean);
-      if (shown.length !== NAMES.filter((name) => shown.some((entry) => entry[0] === name)).length) return RESTART;
+      if (shown.length !== NAMES.filter((name) => shown.some((entry) => entry[0] === name)).length)
+        return RESTART;
       for (let unexplained = NAMES.join(''); unexplained !== ''; ) {
         const names = unexplained.split('');
         unexplained = yield ({ state }) => {
           const rest = names.filter((name) => {
             const node = state.child(directory, name);
-            return shown.find((entry) => entry[0] === name) !== (node && show(name, isDirectory(node)));
+            return (
+              shown.find((entry) => entry[0] === name) !== (node && show(name, isDirectory(node)))
+            );
           });
-          return rest.length < names.length && state.content(directory) !== undefined ? rest.join('') : RESTART;
+          return rest.length < names.length && state.content(directory) !== undefined
+            ? rest.join('')
+            : RESTART;
         };
         if (unexplained === RESTART) return RESTART;
       }

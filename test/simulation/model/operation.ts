@@ -1,4 +1,4 @@
-import type { DirPathClient } from '../../../client/client.ts';
+import type { DirPathClient } from '../../../client/library/client.ts';
 import type { Behaviour } from './steps.ts';
 
 /** A call to the client, with the model of what it does. */

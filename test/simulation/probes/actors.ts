@@ -1,12 +1,18 @@
-import { DirPathClient } from '../../../client/client.ts';
+import { DirPathClient } from '../../../client/library/client.ts';
 import type { Session, SimulatedCluster } from '../cluster/cluster.ts';
 import type { Random } from '../engine/random.ts';
 import type { Workload } from '../workload.ts';
 
-/** Sets clients to work beside the workload, each on a promise of its own. It resolves with its last check. */
+/**
+ * Sets clients to work beside the workload, each on a promise of its own. It resolves with its last
+ * check.
+ */
 export type Probe = (actors: Actors) => Promise<(() => Promise<void>) | undefined>;
 
-/** The clients of probes. They are stirred with the workload, and meet the same faults, but do not crash by chance. */
+/**
+ * The clients of probes. They are stirred with the workload, and meet the same faults, but do not
+ * crash by chance.
+ */
 export class Actors {
   readonly cluster: SimulatedCluster;
   readonly workload: Workload;
@@ -26,8 +32,15 @@ export class Actors {
     return { ...session, client: new DirPathClient(session.cluster, { uid: 0, gid: 0 }, 'eager') };
   }
 
-  /** Takes a step whenever the workload is stirred, and after a rest of about `restMs`, until it stops or dies. */
-  repeat({ process }: Pick<Session, 'process'>, restMs: number, step: () => Promise<unknown>): void {
+  /**
+   * Takes a step whenever the workload is stirred, and after a rest of about `restMs`, until it
+   * stops or dies.
+   */
+  repeat(
+    { process }: Pick<Session, 'process'>,
+    restMs: number,
+    step: () => Promise<unknown>,
+  ): void {
     const work = async (): Promise<void> => {
       while (!this.#stopped && process.alive) {
         await this.workload.stirred(this.random.between(0.3, 1.7) * restMs);

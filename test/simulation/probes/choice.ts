@@ -11,14 +11,19 @@ import { reshards } from './reshards.ts';
 import { boundedStaleness } from './staleness.ts';
 import { watcher } from './watcher.ts';
 
-/** What a seed is about. Each tries a few things, which finds as much as trying all and costs far less. */
+/**
+ * What a seed is about. Each tries a few things, which finds as much as trying all and costs far
+ * less.
+ */
 export interface Theme {
   name: string;
   weight: number;
   /** Whether the random workload runs, whose history must be linearizable. */
   hasWorkload: boolean;
   probes(history: History): Probe[];
-  /** The chance that the balancer acts on the least load, and that of each staleness being allowed. */
+  /**
+   * The chance that the balancer acts on the least load, and that of each staleness being allowed.
+   */
   balancing: number;
   staleness?: number;
   /** It needs the level at which mounts buffer and names are coherent. */
@@ -27,12 +32,36 @@ export interface Theme {
 
 export const THEMES: Theme[] = [
   { name: 'replication', weight: 3, hasWorkload: true, balancing: 0.2, probes: () => [] },
-  { name: 'caches', weight: 5, hasWorkload: true, balancing: 0.5, probes: (history) => [watcher(history)] },
-  { name: 'shards', weight: 3, hasWorkload: true, balancing: 0.3, probes: (all) => [reshards(false), watcher(all)] },
-  { name: 'listings', weight: 2, hasWorkload: false, balancing: 0.5, probes: () => [crowd, reshards(true)] },
+  {
+    name: 'caches',
+    weight: 5,
+    hasWorkload: true,
+    balancing: 0.5,
+    probes: (history) => [watcher(history)],
+  },
+  {
+    name: 'shards',
+    weight: 3,
+    hasWorkload: true,
+    balancing: 0.3,
+    probes: (all) => [reshards(false), watcher(all)],
+  },
+  {
+    name: 'listings',
+    weight: 2,
+    hasWorkload: false,
+    balancing: 0.5,
+    probes: () => [crowd, reshards(true)],
+  },
   { name: 'locks', weight: 1.5, hasWorkload: false, balancing: 0.3, probes: () => [lockedCounter] },
   { name: 'open files', weight: 1, hasWorkload: false, balancing: 0.2, probes: () => [openFiles] },
-  { name: 'dead clients', weight: 0.7, hasWorkload: true, balancing: 0.2, probes: () => [deadClient] },
+  {
+    name: 'dead clients',
+    weight: 0.7,
+    hasWorkload: true,
+    balancing: 0.2,
+    probes: () => [deadClient],
+  },
   {
     name: 'delegation',
     weight: 2.5,
@@ -51,7 +80,11 @@ export const THEMES: Theme[] = [
   },
 ];
 
-export function themed(shape: Shape, { balancing, staleness = 0, closeToOpen }: Theme, random: Random): Shape {
+export function themed(
+  shape: Shape,
+  { balancing, staleness = 0, closeToOpen }: Theme,
+  random: Random,
+): Shape {
   const consistency = random.chance(staleness)
     ? 'timeout'
     : closeToOpen

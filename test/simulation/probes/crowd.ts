@@ -7,7 +7,10 @@ export const CROWD = '/crowd';
 const FIRST_NAMES = 10;
 const PAGE_ENTRIES = 4;
 
-/** A directory that only grows. Two clients race to create each name, while a third lists it in short pages. */
+/**
+ * A directory that only grows. Two clients race to create each name, while a third lists it in
+ * short pages.
+ */
 export const crowd: Probe = async (actors) => {
   const { random, cluster } = actors;
   const [lister, ...racers] = await Promise.all([
@@ -27,9 +30,15 @@ export const crowd: Probe = async (actors) => {
   actors.repeat(lister, 1000, async () => {
     const name = `n${existing.length}`;
     const outcomes = await Promise.all(
-      racers.map((racer) => cluster.scheduler.sleep(random.between(0, 8)).then(() => create(racer, name))),
+      racers.map((racer) =>
+        cluster.scheduler.sleep(random.between(0, 8)).then(() => create(racer, name)),
+      ),
     );
-    equal(outcomes.filter(Boolean).length, 1, `${name} was created ${outcomes.filter(Boolean).length} times`);
+    equal(
+      outcomes.filter(Boolean).length,
+      1,
+      `${name} was created ${outcomes.filter(Boolean).length} times`,
+    );
   });
 
   const list = async (gapMs: number): Promise<void> => {

@@ -4,11 +4,13 @@ import { renewSession } from '../../../core/protocol/session-operations.ts';
 import { Delegate } from '../../support/delegate.ts';
 import type { Probe } from './actors.ts';
 
-const unless = (code: string) => (error: unknown) => (hasCode(error, code) ? undefined : Promise.reject(error));
+const unless = (code: string) => (error: unknown) =>
+  hasCode(error, code) ? undefined : Promise.reject(error);
 
 /**
- * One client creates and unlinks in bursts, and so has directories delegated to it. A rival looks at each result as
- * soon as it is acknowledged, or races for the name. Only a session that has expired may lose anything.
+ * One client creates and unlinks in bursts, and so has directories delegated to it. A rival looks
+ * at each result as soon as it is acknowledged, or races for the name. Only a session that has
+ * expired may lose anything.
  */
 export const delegatedBursts: Probe = async (actors) => {
   const { random, cluster } = actors;
@@ -27,18 +29,23 @@ export const delegatedBursts: Probe = async (actors) => {
 
   const create = async (directory: string, name: string, races: boolean): Promise<void> => {
     const path = `${directory}/${name}`;
-    const compete = (): Promise<unknown> => rival.client.writeFile(path, 'rival', { exclusive: true }).then(() => true);
+    const compete = (): Promise<unknown> =>
+      rival.client.writeFile(path, 'rival', { exclusive: true }).then(() => true);
     const [id, rivalWon] = await Promise.all([
       cluster.scheduler
         .sleep(random.between(0, races ? 4 : 0))
         .then(() => delegate.create(directory, name, path).catch(unless('EEXIST'))),
-      races && cluster.scheduler.sleep(random.between(0, 4)).then(() => compete().catch(unless('EEXIST'))),
+      races &&
+        cluster.scheduler.sleep(random.between(0, 4)).then(() => compete().catch(unless('EEXIST'))),
     ]);
     if (id !== undefined && rivalWon) await delegate.delegations.giveAllBack();
-    if (!delegate.lost.has(id as number)) equal(id === undefined, rivalWon === true, `${path} has not one winner`);
+    if (!delegate.lost.has(id as number))
+      equal(id === undefined, rivalWon === true, `${path} has not one winner`);
     known.set(
       path,
-      rivalWon ? { id: (await rival.client.stat(path)).id, content: 'rival' } : { id: id as number, content: path },
+      rivalWon
+        ? { id: (await rival.client.stat(path)).id, content: 'rival' }
+        : { id: id as number, content: path },
     );
   };
 
@@ -47,16 +54,22 @@ export const delegatedBursts: Probe = async (actors) => {
       directories.push(`/delegated-${directories.length}`);
       await holder.client.mkdir(directories.at(-1) as string);
     }
-    const directory = random.chance(0.7) ? (directories.at(-1) as string) : random.pick(directories);
+    const directory = random.chance(0.7)
+      ? (directories.at(-1) as string)
+      : random.pick(directories);
     for (let left = random.integer(5, 14); left > 0; left--) {
-      const present = [...known].filter(([path, { content }]) => content && path.startsWith(`${directory}/`));
+      const present = [...known].filter(
+        ([path, { content }]) => content && path.startsWith(`${directory}/`),
+      );
       let path = `${directory}/n${known.size}`;
       if (present.length > 0 && random.chance(0.25)) {
         const [victim, file] = random.pick(present);
         path = victim;
-        await delegate.unlink(directory, path.slice(directory.length + 1), file.id).catch((error) => {
-          if (!delegate.lost.has(file.id)) throw error;
-        });
+        await delegate
+          .unlink(directory, path.slice(directory.length + 1), file.id)
+          .catch((error) => {
+            if (!delegate.lost.has(file.id)) throw error;
+          });
         file.content = undefined;
       } else await create(directory, `n${known.size}`, left < 4 && random.chance(0.2));
       if (left < 4 && random.chance(0.25)) await look(path);

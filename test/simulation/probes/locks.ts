@@ -13,8 +13,9 @@ const FIRST_BYTE = { ...WHOLE_FILE, end: 1 };
 const SECOND_BYTE = { ...WHOLE_FILE, start: 1, end: 2 };
 
 /**
- * Two clients raise a counter under a lock, which they extend before they write, as a database does. One of them may
- * stand still for longer than its session lasts. No value may be written twice.
+ * Two clients raise a counter under a lock, which they extend before they write, as a database
+ * does. One of them may stand still for longer than its session lasts. No value may be written
+ * twice.
  */
 export const lockedCounter: Probe = async (actors) => {
   const { random, cluster } = actors;
@@ -45,8 +46,12 @@ export const lockedCounter: Probe = async (actors) => {
       if (await session.lock(file, FIRST_BYTE)) return;
       const rival = holder;
       holder = id;
-      const lives = (other: string): Promise<boolean> => own.cluster.call(renewSession, { session: other });
-      ok(!(rival && (await lives(rival)) && (await lives(id))), 'two living sessions hold one lock');
+      const lives = (other: string): Promise<boolean> =>
+        own.cluster.call(renewSession, { session: other });
+      ok(
+        !(rival && (await lives(rival)) && (await lives(id))),
+        'two living sessions hold one lock',
+      );
       await raise().catch(async (error) => {
         if (!hasCode(error, 'EIO') || (await lives(id))) throw error;
       });
@@ -56,11 +61,18 @@ export const lockedCounter: Probe = async (actors) => {
   }
   return async () => {
     const { client } = await actors.connect('auditor');
-    equal(Number(await client.readFile(COUNTER)), written.size, 'the counter has lost or gained a step');
+    equal(
+      Number(await client.readFile(COUNTER)),
+      written.size,
+      'the counter has lost or gained a step',
+    );
   };
 };
 
-/** A client falls silent with a lock, an open file without a name, and a chunk that it has stored but not committed. */
+/**
+ * A client falls silent with a lock, an open file without a name, and a chunk that it has stored
+ * but not committed.
+ */
 export const deadClient: Probe = async (actors) => {
   const dead = await actors.connect('doomed');
   const { cluster } = dead;
@@ -70,14 +82,24 @@ export const deadClient: Probe = async (actors) => {
   await dead.client.unlink('/doomed-nameless');
   const file = await grantAt(dead, '/doomed');
   await cluster.session.lock(file, WHOLE_FILE);
-  const [chunk] = await cluster.call(allocateChunks, { file, count: 1, session: await cluster.session.id() });
+  const [chunk] = await cluster.call(allocateChunks, {
+    file,
+    count: 1,
+    session: await cluster.session.id(),
+  });
   ok(chunk);
   await cluster.call(putChunk, { chunk, data, crc32: crc32(data) });
-  const silence = actors.cluster.scheduler.sleep(actors.random.between(0, 6000)).then(() => cluster.session.stop());
+  const silence = actors.cluster.scheduler
+    .sleep(actors.random.between(0, 6000))
+    .then(() => cluster.session.stop());
   return async () => {
     await silence;
     await checkLeftovers(actors.cluster, dead);
-    const late = cluster.call(commitChunks, { file, offset: 0, chunks: [{ id: chunk.id, length: data.length }] });
+    const late = cluster.call(commitChunks, {
+      file,
+      offset: 0,
+      chunks: [{ id: chunk.id, length: data.length }],
+    });
     await rejects(late, { code: 'EKEYEXPIRED' });
     const heir = await actors.connect('heir');
     equal(await heir.cluster.session.lock(await grantAt(heir, '/doomed'), WHOLE_FILE), null);

@@ -1,5 +1,5 @@
 import { equal } from 'node:assert/strict';
-import type { FileHandle } from '../../../client/file-handle.ts';
+import type { FileHandle } from '../../../client/library/file-handle.ts';
 import { renewSession, SESSION_LEASE_MS } from '../../../core/protocol/session-operations.ts';
 import { hasten } from '../cluster/hasten.ts';
 import { bytesOf, cellsOf } from '../model/cells.ts';
@@ -9,9 +9,15 @@ const FILES = 3;
 /** Too large to be inline. */
 const CELLS = 'VWXYZ';
 
-/** One client opens files, and another removes each at once. They must last as long as the first one's session. */
+/**
+ * One client opens files, and another removes each at once. They must last as long as the first
+ * one's session.
+ */
 export const openFiles: Probe = async (actors) => {
-  const [keeper, remover] = await Promise.all([actors.connect('keeper'), actors.connect('remover')]);
+  const [keeper, remover] = await Promise.all([
+    actors.connect('keeper'),
+    actors.connect('remover'),
+  ]);
   const paths = Array.from({ length: FILES }, (_, at) => `/kept-${at}`);
   await Promise.all(paths.map((path) => remover.client.writeFile(path, bytesOf(CELLS))));
   const session = await keeper.cluster.session.id();

@@ -6,8 +6,9 @@ import type { Probe } from './actors.ts';
 const WATCHED = ['file', 'file', 'free', 'directory'] as const;
 
 /**
- * Keeps a few answers cached, and asks for them again the moment that anybody's change returns: a stale one then has
- * no explanation in the history. Each has its own thread, so that the others go on while it is cut off.
+ * Keeps a few answers cached, and asks for them again the moment that anybody's change returns: a
+ * stale one then has no explanation in the history. Each has its own thread, so that the others go
+ * on while it is cut off.
  */
 export const watcher =
   (history: History): Probe =>
@@ -16,7 +17,8 @@ export const watcher =
     const session = await actors.connect('watcher');
     const isHit = async (operation: Operation): Promise<boolean> => {
       const { nowMs } = cluster.scheduler;
-      if (!(await history.perform(session, operation))) throw new Error(`${operation.title} got no answer in a minute`);
+      if (!(await history.perform(session, operation)))
+        throw new Error(`${operation.title} got no answer in a minute`);
       return cluster.scheduler.nowMs === nowMs;
     };
     const glances = WATCHED.map((kind) => {
@@ -29,7 +31,9 @@ export const watcher =
       actors.repeat(session, 900, async () => {
         await glancing;
         if (cached) return;
-        const operation = (kind === 'file' && random.chance(0.6) ? read : stat)(workload.favourite(kind));
+        const operation = (kind === 'file' && random.chance(0.6) ? read : stat)(
+          workload.favourite(kind),
+        );
         await isHit(operation);
         cached = operation;
       });

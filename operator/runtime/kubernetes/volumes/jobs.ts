@@ -1,7 +1,10 @@
 import { backoffMs, type Environment } from '../../../../core/environment.ts';
 import { messageOf } from '../../../../core/errors.ts';
 
-/** A job that has succeeded runs again after this long, which repairs what someone has changed by hand. */
+/**
+ * A job that has succeeded runs again after this long, which repairs what someone has changed by
+ * hand.
+ */
 export const REPEAT_MS = 5 * 60_000;
 export const MAX_PER_LANE = 4;
 /** Makes the first delay about a second. */
@@ -27,7 +30,10 @@ interface Progress {
   complaint?: { cause: string; atMs: number };
 }
 
-/** Runs jobs in the background, and retries them. Nothing queues: a job that must wait is offered again. */
+/**
+ * Runs jobs in the background, and retries them. Nothing queues: a job that must wait is offered
+ * again.
+ */
 export class Jobs {
   readonly #environment: Environment;
   readonly #progress = new Map<string, Progress>();
@@ -45,7 +51,10 @@ export class Jobs {
     const nowMs = this.#environment.clock.monotonicMs();
     const due = jobs.flatMap((job) => {
       const known = this.#progress.get(job.name);
-      const progress = known?.input === job.input ? known : { ...known, input: job.input, dueAtMs: nowMs, failures: 0 };
+      const progress =
+        known?.input === job.input
+          ? known
+          : { ...known, input: job.input, dueAtMs: nowMs, failures: 0 };
       this.#progress.set(job.name, progress);
       return progress.dueAtMs <= nowMs ? [{ job, progress }] : [];
     });
@@ -60,10 +69,16 @@ export class Jobs {
     this.#running.set(job.name, job.lane);
     try {
       await job.run();
-      Object.assign(progress, { dueAtMs: clock.monotonicMs() + REPEAT_MS, failures: 0, complaint: undefined });
+      Object.assign(progress, {
+        dueAtMs: clock.monotonicMs() + REPEAT_MS,
+        failures: 0,
+        complaint: undefined,
+      });
     } catch (error) {
-      const [cause, atMs] = [messageOf(error), clock.monotonicMs()];
-      progress.dueAtMs = atMs + backoffMs(this.#environment, FIRST_ATTEMPT + progress.failures++, MAX_BACKOFF_MS);
+      const cause = messageOf(error);
+      const atMs = clock.monotonicMs();
+      progress.dueAtMs =
+        atMs + backoffMs(this.#environment, FIRST_ATTEMPT + progress.failures++, MAX_BACKOFF_MS);
       if (progress.complaint?.cause === cause && atMs - progress.complaint.atMs < REPEAT_MS) return;
       progress.complaint = { cause, atMs };
       job.complain(cause);

@@ -1,41 +1,62 @@
 import type { V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
-import { CSI_DRIVER, MOUNT_OPTIONS } from '../../../../core/csi.ts';
-import type { Draft } from '../api.ts';
+import { CSI_DRIVER, MOUNT_OPTIONS } from '../../../../core/admin/csi.ts';
+import type { ObjectSpec } from '../client/api.ts';
 import { type ClusterName, FINALIZER, handleOf, secretName, volumeName } from './names.ts';
 import { bytesOf, TOO_LARGE } from './quantity.ts';
 
-/** Kubernetes sets it once no existing volume fits, and with `WaitForFirstConsumer` once a pod needs the claim. */
+/**
+ * Kubernetes sets it once no existing volume fits, and with `WaitForFirstConsumer` once a pod needs
+ * the claim.
+ */
 const PROVISIONER_ANNOTATION = 'volume.kubernetes.io/storage-provisioner';
 const PARAMETERS = ['clusterName', 'clusterNamespace'];
 
-export type ClaimPlan = { refusal: string } | { cluster: ClusterName; volume: Draft };
+export type ClaimPlan = { refusal: string } | { cluster: ClusterName; volume: ObjectSpec };
 
-function refusalOf({ spec = {} }: V1PersistentVolumeClaim, storageClass: V1StorageClass): string | undefined {
+function refusalOf(
+  { spec = {} }: V1PersistentVolumeClaim,
+  storageClass: V1StorageClass,
+): string | undefined {
   const { metadata, parameters = {}, mountOptions } = storageClass;
   const unknown = Object.keys(parameters).find((key) => !PARAMETERS.includes(key));
   const inClass = `StorageClass ${metadata?.name}`;
-  if (unknown) return `${inClass} has the unknown parameter ${unknown}; it takes ${PARAMETERS.join(' and ')}`;
-  if (!parameters.clusterName) return `${inClass} must name a DirPathCluster in the parameter clusterName`;
+  if (unknown)
+    return `${inClass} has the unknown parameter ${unknown}; it takes ${PARAMETERS.join(' and ')}`;
+  if (!parameters.clusterName)
+    return `${inClass} must name a DirPathCluster in the parameter clusterName`;
   if (mountOptions?.some((option) => !MOUNT_OPTIONS.includes(option)))
     return `${inClass} has mountOptions other than ${MOUNT_OPTIONS}; remove them`;
   if (spec.volumeMode === 'Block') return 'a volume is a file system; remove volumeMode: Block';
-  if (spec.dataSource || spec.dataSourceRef) return 'a volume cannot be cloned or restored; remove dataSource';
+  if (spec.dataSource || spec.dataSourceRef)
+    return 'a volume cannot be cloned or restored; remove dataSource';
   if (spec.selector) return 'a new volume has no labels to match; remove selector';
-  if (spec.volumeAttributesClassName) return 'a volume has no attributes to set; remove volumeAttributesClassName';
+  if (spec.volumeAttributesClassName)
+    return 'a volume has no attributes to set; remove volumeAttributesClassName';
   if (bytesOf(spec.resources?.requests?.storage) === undefined) return TOO_LARGE;
   return undefined;
 }
 
 /** The PersistentVolume that a claim needs from us, if any. */
-export function planClaim(claim: V1PersistentVolumeClaim, storageClass?: V1StorageClass): ClaimPlan | undefined {
-  const { metadata: { name, namespace = '', uid = '', annotations, deletionTimestamp } = {}, spec = {} } = claim;
-  const isOurs = storageClass?.provisioner === CSI_DRIVER && annotations?.[PROVISIONER_ANNOTATION] === CSI_DRIVER;
+export function planClaim(
+  claim: V1PersistentVolumeClaim,
+  storageClass?: V1StorageClass,
+): ClaimPlan | undefined {
+  const {
+    metadata: { name, namespace = '', uid = '', annotations, deletionTimestamp } = {},
+    spec = {},
+  } = claim;
+  const isOurs =
+    storageClass?.provisioner === CSI_DRIVER &&
+    annotations?.[PROVISIONER_ANNOTATION] === CSI_DRIVER;
   if (!isOurs || spec.volumeName || deletionTimestamp) return undefined;
   const refusal = refusalOf(claim, storageClass);
   if (refusal) return { refusal };
 
   const { parameters = {}, reclaimPolicy = 'Delete' } = storageClass;
-  const cluster = { namespace: parameters.clusterNamespace || namespace, name: parameters.clusterName as string };
+  const cluster = {
+    namespace: parameters.clusterNamespace || namespace,
+    name: parameters.clusterName as string,
+  };
   const volume = volumeName(uid);
   const isReading = (mode: string): number => Number(mode === 'ReadOnlyMany');
   return {

@@ -14,11 +14,16 @@ export function boundClaim(
   { metadata, spec }: V1PersistentVolume,
   claim: V1PersistentVolumeClaim | undefined,
 ): V1PersistentVolumeClaim | undefined {
-  return claim?.metadata?.uid === spec?.claimRef?.uid && claim?.spec?.volumeName === metadata?.name ? claim : undefined;
+  return claim?.metadata?.uid === spec?.claimRef?.uid && claim?.spec?.volumeName === metadata?.name
+    ? claim
+    : undefined;
 }
 
 /** The next step for a PersistentVolume of our driver. */
-export function planVolume(volume: V1PersistentVolume, claim: V1PersistentVolumeClaim | undefined): VolumePlan {
+export function planVolume(
+  volume: V1PersistentVolume,
+  claim: V1PersistentVolumeClaim | undefined,
+): VolumePlan {
   const { metadata = {}, spec = {}, status = {} } = volume;
   const deletes = spec.persistentVolumeReclaimPolicy === 'Delete';
   const held = metadata.finalizers?.includes(FINALIZER) ?? false;
@@ -29,7 +34,8 @@ export function planVolume(volume: V1PersistentVolume, claim: V1PersistentVolume
     if (!released || !deletes) return { step: 'nothing' };
     return {
       step: 'refuse',
-      refusal: 'its volumeHandle is not its own directory, so no file is deleted; delete the PersistentVolume yourself',
+      refusal:
+        'its volumeHandle is not its own directory, so no file is deleted; delete the PersistentVolume yourself',
     };
   }
   if (released && deletes) return { step: 'delete' };
@@ -38,8 +44,10 @@ export function planVolume(volume: V1PersistentVolume, claim: V1PersistentVolume
   if (wanted !== held) return { step: 'finalizer', wanted };
   if (metadata.deletionTimestamp && status.phase !== 'Bound') return { step: 'nothing' };
 
-  const [capacity, request] = [spec.capacity?.storage, boundClaim(volume, claim)?.spec?.resources?.requests?.storage];
-  const [capacityBytes, requestBytes] = [bytesOf(capacity), bytesOf(request)];
+  const capacity = spec.capacity?.storage;
+  const request = boundClaim(volume, claim)?.spec?.resources?.requests?.storage;
+  const capacityBytes = bytesOf(capacity);
+  const requestBytes = bytesOf(request);
   if (capacityBytes === undefined) return { step: 'refuse', refusal: TOO_LARGE };
   return requestBytes !== undefined && requestBytes > capacityBytes
     ? { step: 'serve', size: request as string, limitBytes: requestBytes }

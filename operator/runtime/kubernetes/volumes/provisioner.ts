@@ -4,12 +4,12 @@ import type {
   V1PersistentVolumeClaim,
   V1StorageClass,
 } from '@kubernetes/client-node';
-import { CSI_DRIVER, type OpenVolumeStore } from '../../../../core/csi.ts';
+import { CSI_DRIVER, type OpenVolumeStore } from '../../../../core/admin/csi.ts';
 import type { Environment } from '../../../../core/environment.ts';
 import { DirPathError } from '../../../../core/errors.ts';
 import type { PlanEvent } from '../../../plan/observation.ts';
-import { ApiError } from '../api.ts';
-import { nameOf } from '../world.ts';
+import { ApiError } from '../client/api.ts';
+import { nameOf } from '../cluster/world.ts';
 import { type Job, Jobs } from './jobs.ts';
 import { type ClusterName, clusterOfVolume, showCluster, volumeName } from './names.ts';
 import { planClaim } from './plan-claim.ts';
@@ -27,7 +27,11 @@ export interface Surroundings {
   volumes(): V1PersistentVolume[];
   storageClass(name: string): V1StorageClass | undefined;
   siteOf(cluster: ClusterName): Site | undefined;
-  record(kind: 'PersistentVolume' | 'PersistentVolumeClaim', object: KubernetesObject, event: PlanEvent): void;
+  record(
+    kind: 'PersistentVolume' | 'PersistentVolumeClaim',
+    object: KubernetesObject,
+    event: PlanEvent,
+  ): void;
 }
 
 /** Someone else wrote first. The job's input has changed with that, so it runs again. */
@@ -51,14 +55,18 @@ export class Provisioner {
   pass(leading: boolean): void {
     this.#means.stores.prune(!leading);
     const claims = leading ? this.#around.claims() : [];
-    const volumes = leading ? this.#around.volumes().filter(({ spec }) => spec?.csi?.driver === CSI_DRIVER) : [];
+    const volumes = leading
+      ? this.#around.volumes().filter(({ spec }) => spec?.csi?.driver === CSI_DRIVER)
+      : [];
     const claimsByUid = new Map(claims.map((claim) => [claim.metadata?.uid, claim]));
     const names = new Set(volumes.map(nameOf));
     this.#jobs.offer([
       ...claims
         .filter(({ metadata }) => !names.has(volumeName(metadata?.uid ?? '')))
         .flatMap((claim) => this.#forClaim(claim)),
-      ...volumes.flatMap((volume) => this.#forVolume(volume, claimsByUid.get(volume.spec?.claimRef?.uid))),
+      ...volumes.flatMap((volume) =>
+        this.#forVolume(volume, claimsByUid.get(volume.spec?.claimRef?.uid)),
+      ),
     ]);
   }
 
@@ -76,7 +84,11 @@ export class Provisioner {
       const volume = await api.create('PersistentVolume', plan.volume);
       // At once, since the kubelet asks for the keys as soon as the claim is bound.
       await this.#advance(volume, undefined);
-      tell('Normal', 'Provisioned', `made /volumes/${name} in DirPathCluster ${showCluster(plan.cluster)}`);
+      tell(
+        'Normal',
+        'Provisioned',
+        `made /volumes/${name} in DirPathCluster ${showCluster(plan.cluster)}`,
+      );
     };
     return [
       {
@@ -100,14 +112,18 @@ export class Provisioner {
     const run = async (): Promise<void> => {
       // Files are never deleted on the word of a cache.
       const current = await api.get('PersistentVolume', '', nameOf(volume));
-      if (current && current.metadata?.uid === volume.metadata?.uid) await this.#advance(current, claim);
+      if (current && current.metadata?.uid === volume.metadata?.uid)
+        await this.#advance(current, claim);
     };
     return [
       {
         name: nameOf(volume),
         input: `${versions} ${cluster && stores.stampOf(cluster)}`,
         // Deleting a large volume takes long.
-        lane: cluster && step !== 'finalizer' ? showCluster(cluster) + (step === 'delete' ? ' deleting' : '') : '',
+        lane:
+          cluster && step !== 'finalizer'
+            ? showCluster(cluster) + (step === 'delete' ? ' deleting' : '')
+            : '',
         run: () => run().catch(ignoreConflict),
         complain: (message) => {
           const kind = claim ? 'PersistentVolumeClaim' : 'PersistentVolume';
@@ -117,7 +133,10 @@ export class Provisioner {
     ];
   }
 
-  async #advance(volume: V1PersistentVolume, named: V1PersistentVolumeClaim | undefined): Promise<void> {
+  async #advance(
+    volume: V1PersistentVolume,
+    named: V1PersistentVolumeClaim | undefined,
+  ): Promise<void> {
     const { api } = this.#means;
     const claim = boundClaim(volume, named);
     const plan = planVolume(volume, claim);
@@ -129,7 +148,11 @@ export class Provisioner {
     await serve(this.#means, volume, cluster, plan.limitBytes);
     if ((await recordSize(api, volume, claim, plan.size)) && claim) {
       const message = `the quota is now ${plan.size}`;
-      this.#around.record('PersistentVolumeClaim', claim, { type: 'Normal', reason: 'Expanded', message });
+      this.#around.record('PersistentVolumeClaim', claim, {
+        type: 'Normal',
+        reason: 'Expanded',
+        message,
+      });
     }
     if (claim && bytesOf(claim.spec?.resources?.requests?.storage) === undefined)
       throw new DirPathError('EFBIG', TOO_LARGE);

@@ -1,12 +1,13 @@
 import type { KubeConfig } from '@kubernetes/client-node';
 import type { Logger } from 'pino';
-import type { OpenVolumeStore } from '../../../../core/csi.ts';
-import { joinAddress, systemEnvironment } from '../../../../core/system-environment.ts';
+import { joinAddress } from '../../../../core/address.ts';
+import type { OpenVolumeStore } from '../../../../core/admin/csi.ts';
+import { systemEnvironment } from '../../../../core/system/environment.ts';
 import { groupName, serverName } from '../../../api/names.ts';
-import type { Api } from '../api.ts';
-import { type Caches, startCache } from '../caches.ts';
-import { Events } from '../events.ts';
-import { WIRE_PORT } from '../workloads.ts';
+import type { Api } from '../client/api.ts';
+import { type Caches, startCache } from '../client/caches.ts';
+import { Events } from '../client/events.ts';
+import { WIRE_PORT } from '../cluster/workloads.ts';
 import type { ClusterName } from './names.ts';
 import { Provisioner } from './provisioner.ts';
 import type { Site } from './stores.ts';
@@ -16,15 +17,29 @@ export const PROVISION_MS = 500;
 function siteOf(caches: Caches, { namespace, name }: ClusterName): Site | undefined {
   const cluster = caches.DirPathCluster.get(namespace, name);
   if (!cluster || cluster.metadata.deletionTimestamp) return undefined;
-  const addresses = Array.from({ length: cluster.spec.index.replicas ?? cluster.spec.copies }, (_, ordinal) => {
-    const host = caches.Service.get(namespace, serverName(groupName(name, 'index'), ordinal))?.spec?.clusterIP;
-    return host ? [joinAddress(host, WIRE_PORT)] : [];
-  }).flat();
-  const unavailable = cluster.status?.conditions.find(({ type, status }) => type === 'Available' && status !== 'True');
-  return { uid: cluster.metadata.uid, addresses, keys: cluster.status?.keys, trouble: unavailable?.message };
+  const addresses = Array.from(
+    { length: cluster.spec.index.replicas ?? cluster.spec.copies },
+    (_, ordinal) => {
+      const host = caches.Service.get(namespace, serverName(groupName(name, 'index'), ordinal))
+        ?.spec?.clusterIP;
+      return host ? [joinAddress(host, WIRE_PORT)] : [];
+    },
+  ).flat();
+  const unavailable = cluster.status?.conditions.find(
+    ({ type, status }) => type === 'Available' && status !== 'True',
+  );
+  return {
+    uid: cluster.metadata.uid,
+    addresses,
+    keys: cluster.status?.keys,
+    trouble: unavailable?.message,
+  };
 }
 
-/** Returns one pass. It has caches and a queue of Events of its own, so that failover waits for none of this. */
+/**
+ * Returns one pass. It has caches and a queue of Events of its own, so that failover waits for none
+ * of this.
+ */
 export function startProvisioner(
   config: KubeConfig,
   { api, caches }: { api: Api; caches: Caches },
@@ -52,5 +67,6 @@ export function startProvisioner(
       events.record(kind, { namespace, name, uid }, event);
     },
   });
-  return (leading) => provisioner.pass(leading && [claims, volumes, classes].every(({ filled }) => filled));
+  return (leading) =>
+    provisioner.pass(leading && [claims, volumes, classes].every(({ filled }) => filled));
 }

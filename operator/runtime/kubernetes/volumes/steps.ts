@@ -1,16 +1,16 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
-import { SECRET_FIELDS } from '../../../../core/csi.ts';
+import { SECRET_FIELDS } from '../../../../core/admin/csi.ts';
 import { DirPathError, messageOf } from '../../../../core/errors.ts';
-import type { Api } from '../api.ts';
-import { encodeConnection } from '../secrets.ts';
-import { nameOf } from '../world.ts';
+import type { Api } from '../client/api.ts';
+import { encodeConnection } from '../cluster/secrets.ts';
+import { nameOf } from '../cluster/world.ts';
 import { type ClusterName, CREATED_ANNOTATION, FINALIZER, secretName } from './names.ts';
 import { bytesOf } from './quantity.ts';
 import type { Stores } from './stores.ts';
 
-// A PersistentVolume is made before its directory and deleted after it, so a crash leaves no directory that nothing
-// names. Every step can be cut short and taken again.
+// A PersistentVolume is made before its directory and deleted after it, so a crash leaves no
+// directory that nothing names. Every step can be cut short and taken again.
 
 export type VolumeApi = Pick<Api, 'get' | 'create' | 'apply' | 'merge' | 'delete'>;
 
@@ -20,13 +20,22 @@ export interface Means {
 }
 
 /** The version makes it fail if the PersistentVolume has changed since it was judged. */
-export function setFinalizer(api: VolumeApi, volume: V1PersistentVolume, wanted: boolean): Promise<void> {
+export function setFinalizer(
+  api: VolumeApi,
+  volume: V1PersistentVolume,
+  wanted: boolean,
+): Promise<void> {
   const { resourceVersion, finalizers: all = [] } = volume.metadata ?? {};
   const finalizers = [...all.filter((name) => name !== FINALIZER), ...(wanted ? [FINALIZER] : [])];
-  return api.merge('PersistentVolume', '', nameOf(volume), { metadata: { resourceVersion, finalizers } });
+  return api.merge('PersistentVolume', '', nameOf(volume), {
+    metadata: { resourceVersion, finalizers },
+  });
 }
 
-/** Kubernetes lets a kubelet read it only while one of its pods uses the volume, and deletes it with the volume. */
+/**
+ * Kubernetes lets a kubelet read it only while one of its pods uses the volume, and deletes it with
+ * the volume.
+ */
 async function ensureSecret(
   api: VolumeApi,
   volume: V1PersistentVolume,
@@ -38,7 +47,13 @@ async function ensureSecret(
     { apiVersion: 'v1', kind: 'PersistentVolume', name: nameOf(volume), uid: volume.metadata?.uid },
   ];
   const existing = await api.get('Secret', namespace, name);
-  if (isDeepStrictEqual([existing?.data ?? {}, existing?.metadata?.ownerReferences], [data, ownerReferences])) return;
+  if (
+    isDeepStrictEqual(
+      [existing?.data ?? {}, existing?.metadata?.ownerReferences],
+      [data, ownerReferences],
+    )
+  )
+    return;
   const labels = { 'app.kubernetes.io/name': 'dirpath' };
   await api.apply('Secret', { metadata: { name, namespace, labels, ownerReferences }, data });
 }
@@ -62,7 +77,10 @@ export function serve(
     if (directory === undefined) {
       // A cluster that started empty under its old key would give the old id to another directory.
       await ensureSecret(api, volume, cluster.namespace, {});
-      throw new DirPathError('ENOENT', `the volume /volumes/${name} is gone; move it back, or delete the claim`);
+      throw new DirPathError(
+        'ENOENT',
+        `the volume /volumes/${name} is gone; move it back, or delete the claim`,
+      );
     }
     await ensureSecret(api, volume, cluster.namespace, {
       [SECRET_FIELDS.readWrite]: encodeConnection(connectionTo(name, directory, false)),
@@ -78,7 +96,8 @@ export async function recordSize(
   claim: V1PersistentVolumeClaim | undefined,
   storage: string,
 ): Promise<boolean> {
-  const isBelow = (size: string | undefined): boolean => (bytesOf(size) ?? Number.NaN) < (bytesOf(storage) as number);
+  const isBelow = (size: string | undefined): boolean =>
+    (bytesOf(size) ?? Number.NaN) < (bytesOf(storage) as number);
   if (isBelow(volume.spec?.capacity?.storage)) {
     const patch = { metadata: { uid: volume.metadata?.uid }, spec: { capacity: { storage } } };
     await api.merge('PersistentVolume', '', nameOf(volume), patch);
@@ -93,7 +112,11 @@ export async function recordSize(
 }
 
 /** Deletes the directory, and then the PersistentVolume. */
-export async function reclaim({ api, stores }: Means, volume: V1PersistentVolume, cluster: ClusterName): Promise<void> {
+export async function reclaim(
+  { api, stores }: Means,
+  volume: V1PersistentVolume,
+  cluster: ClusterName,
+): Promise<void> {
   const { name = '', uid = '', finalizers } = volume.metadata ?? {};
   const removed =
     (await stores.isGoneForGood(cluster)) ||

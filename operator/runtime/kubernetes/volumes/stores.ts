@@ -1,11 +1,11 @@
-import type { ConnectionFile } from '../../../../core/connection-file.ts';
-import type { OpenVolumeStore, VolumeStore } from '../../../../core/csi.ts';
+import type { OpenVolumeStore, VolumeStore } from '../../../../core/admin/csi.ts';
 import { DirPathError, messageOf } from '../../../../core/errors.ts';
-import { connectionOf } from '../../../../core/keyring.ts';
-import { clientKey, PROVISIONER_KEY } from '../../../../core/keys.ts';
-import type { Api } from '../api.ts';
-import { keyringIn } from '../secrets.ts';
-import { keySecretName } from '../workloads.ts';
+import type { ConnectionFile } from '../../../../core/security/connection-file.ts';
+import { connectionOf } from '../../../../core/security/keyring.ts';
+import { clientKey, PROVISIONER_KEY } from '../../../../core/security/keys.ts';
+import type { Api } from '../client/api.ts';
+import { keyringIn } from '../cluster/secrets.ts';
+import { keySecretName } from '../cluster/workloads.ts';
 import { type ClusterName, showCluster } from './names.ts';
 
 /** A DirPathCluster that exists. */
@@ -24,14 +24,23 @@ export interface Access {
   connectionTo(volume: string, directory: number, readOnly: boolean): ConnectionFile;
 }
 
-/** The provisioner's connections, one to each cluster. It shares none with the loop that fails over. */
+/**
+ * The provisioner's connections, one to each cluster. It shares none with the loop that fails over.
+ */
 export class Stores {
   readonly #api: Pick<Api, 'get'>;
   readonly #open: OpenVolumeStore;
   readonly #siteOf: (cluster: ClusterName) => Site | undefined;
-  readonly #opened = new Map<string, { cluster: ClusterName; stamp: string; access: Promise<Access> }>();
+  readonly #opened = new Map<
+    string,
+    { cluster: ClusterName; stamp: string; access: Promise<Access> }
+  >();
 
-  constructor(api: Pick<Api, 'get'>, open: OpenVolumeStore, siteOf: (cluster: ClusterName) => Site | undefined) {
+  constructor(
+    api: Pick<Api, 'get'>,
+    open: OpenVolumeStore,
+    siteOf: (cluster: ClusterName) => Site | undefined,
+  ) {
     this.#api = api;
     this.#open = open;
     this.#siteOf = siteOf;
@@ -43,15 +52,24 @@ export class Stores {
     return site ? `${site.uid} ${site.addresses} ${site.keys}` : '';
   }
 
-  /** The key is kept for as long as the data is, and goes with it under `deletionPolicy: Delete`. */
+  /**
+   * The key is kept for as long as the data is, and goes with it under `deletionPolicy: Delete`.
+   */
   async isGoneForGood(cluster: ClusterName): Promise<boolean> {
-    return !this.#siteOf(cluster) && !(await this.#api.get('Secret', cluster.namespace, keySecretName(cluster)));
+    return (
+      !this.#siteOf(cluster) &&
+      !(await this.#api.get('Secret', cluster.namespace, keySecretName(cluster)))
+    );
   }
 
   async use<T>(cluster: ClusterName, work: (access: Access) => Promise<T>): Promise<T> {
     const name = showCluster(cluster);
     const site = this.#siteOf(cluster);
-    if (!site) throw new DirPathError('ENOENT', `there is no DirPathCluster ${name} that this operator serves`);
+    if (!site)
+      throw new DirPathError(
+        'ENOENT',
+        `there is no DirPathCluster ${name} that this operator serves`,
+      );
     const opened = this.#opened.get(name) ?? {
       cluster,
       stamp: this.stampOf(cluster),
@@ -65,11 +83,17 @@ export class Stores {
       });
       return await work(access);
     } catch (error) {
-      throw new DirPathError('EAGAIN', `DirPathCluster ${name}: ${this.#siteOf(cluster)?.trouble ?? messageOf(error)}`);
+      throw new DirPathError(
+        'EAGAIN',
+        `DirPathCluster ${name}: ${this.#siteOf(cluster)?.trouble ?? messageOf(error)}`,
+      );
     }
   }
 
-  /** Closes the connections to clusters that have changed or gone, or all, which also ends the work on them. */
+  /**
+   * Closes the connections to clusters that have changed or gone, or all, which also ends the work
+   * on them.
+   */
   prune(all: boolean): void {
     for (const [name, { cluster, stamp, access }] of this.#opened) {
       if (!all && stamp === this.stampOf(cluster)) continue;
@@ -83,7 +107,9 @@ export class Stores {
     if (!secret || servers.length === 0) throw new DirPathError('EAGAIN', 'it has not started yet');
     const keyring = keyringIn(secret);
     return {
-      store: await this.#open(connectionOf(keyring, servers, (key) => clientKey(key, PROVISIONER_KEY))),
+      store: await this.#open(
+        connectionOf(keyring, servers, (key) => clientKey(key, PROVISIONER_KEY)),
+      ),
       connectionTo(volume, root, readOnly) {
         return connectionOf(keyring, servers, (key) => clientKey(key, volume, { root, readOnly }));
       },

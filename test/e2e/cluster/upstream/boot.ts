@@ -21,7 +21,9 @@ await retry('the node to take pods', async () => {
   const state = await run(['kubectl', 'get', 'node', NODE_NAME, `--output=jsonpath=${template}`]);
   if (state !== 'True') throw new Error(`its readiness and taints are ${state}`);
 });
-await retry('the controllers', () => run(['kubectl', 'get', 'serviceaccount/default', 'configmap/kube-root-ca.crt']));
+await retry('the controllers', () =>
+  run(['kubectl', 'get', 'serviceaccount/default', 'configmap/kube-root-ca.crt']),
+);
 await retry('the Service rules', async () => {
   const rules = await run(['iptables-save', '--table=nat']);
   if (!rules.includes('default/kubernetes:https')) throw new Error('the API server has none');

@@ -16,7 +16,8 @@ export async function createCgroups(workspace: string): Promise<string> {
     await mkdir(cgroup);
     // By default the whole cluster would get the processor time of one process.
     for (const [file, share] of Object.entries({ 'cpu.shares': 1024, 'cpu.weight': 100 })) {
-      if (existsSync(join(cgroup, file))) await writeFile(join(cgroup, file), String(share * PROCESSES));
+      if (existsSync(join(cgroup, file)))
+        await writeFile(join(cgroup, file), String(share * PROCESSES));
     }
     // A new version 1 cpuset is empty, and no process can join it.
     for (const file of ['cpuset.cpus', 'cpuset.mems']) {
@@ -27,7 +28,10 @@ export async function createCgroups(workspace: string): Promise<string> {
   return list;
 }
 
-/** The kernel refuses to remove a cgroup in use, so this also waits for the node's last process to end. */
+/**
+ * The kernel refuses to remove a cgroup in use, so this also waits for the node's last process to
+ * end.
+ */
 export async function removeCgroups(workspace: string): Promise<void> {
   const list = join(workspace, 'cgroups');
   if (!existsSync(list)) return;
@@ -40,7 +44,9 @@ async function parents(): Promise<string[]> {
   // Version 2 gives no controllers to the children of a cgroup that has processes, as ours does.
   if (existsSync(join(ROOT, 'cgroup.controllers'))) return [ROOT];
   // Below our own cgroups, the cluster stays within whatever limits the tests run under.
-  const memberships = (await readFile('/proc/self/cgroup', 'utf8')).matchAll(/^\d+:(?:name=)?([^:\n]+):(.*)$/gm);
+  const memberships = (await readFile('/proc/self/cgroup', 'utf8')).matchAll(
+    /^\d+:(?:name=)?([^:\n]+):(.*)$/gm,
+  );
   return [...memberships]
     .map(([, controllers = '', path = '']) => join(ROOT, controllers, path))
     .filter((parent) => existsSync(parent));

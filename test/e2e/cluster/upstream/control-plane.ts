@@ -4,9 +4,18 @@ import type { Credentials } from './credentials.ts';
 import { startDaemon } from './daemon.ts';
 import { NODE_IP, SERVICE_CIDR } from './network.ts';
 
-export async function startControlPlane({ authority, certificate, key, kubeconfig }: Credentials): Promise<void> {
+export async function startControlPlane({
+  authority,
+  certificate,
+  key,
+  kubeconfig,
+}: Credentials): Promise<void> {
   // The cluster never restarts, and its syncs would compete with those of the servers under test.
-  startDaemon('etcd', { 'data-dir': '/var/lib/etcd', 'unsafe-no-fsync': true, 'log-level': 'error' });
+  startDaemon('etcd', {
+    'data-dir': '/var/lib/etcd',
+    'unsafe-no-fsync': true,
+    'log-level': 'error',
+  });
   startDaemon('kube-apiserver', {
     'etcd-servers': 'http://127.0.0.1:2379',
     'advertise-address': NODE_IP,
@@ -24,7 +33,9 @@ export async function startControlPlane({ authority, certificate, key, kubeconfi
     'service-account-key-file': key,
     'service-account-signing-key-file': key,
   });
-  await retry('the API server', () => run(['kubectl', 'get', '--raw=/readyz'], { timeoutMs: 10_000 }));
+  await retry('the API server', () =>
+    run(['kubectl', 'get', '--raw=/readyz'], { timeoutMs: 10_000 }),
+  );
 
   // Each is the only one of its kind, and would exit if a busy machine made it miss a lease.
   const alone = { kubeconfig, 'leader-elect': false, 'secure-port': 0 };

@@ -11,8 +11,8 @@ export interface Credentials {
 }
 
 /**
- * One administrator's certificate serves Kubernetes' own programs and the tests, as server and as client.
- * Pods have only their service accounts, so RBAC binds them as it does anywhere.
+ * One administrator's certificate serves Kubernetes' own programs and the tests, as server and as
+ * client. Pods have only their service accounts, so RBAC binds them as it does anywhere.
  */
 export async function createCredentials(): Promise<Credentials> {
   const authority = resolve('ca.crt');
@@ -24,12 +24,20 @@ export async function createCredentials(): Promise<Credentials> {
   await issue('/O=system:masters/CN=admin', certificate, key, [
     ...['-CA', authority, '-CAkey', 'ca.key'],
     ...['-addext', 'basicConstraints=critical,CA:FALSE'],
-    ...['-addext', `subjectAltName=IP:127.0.0.1,IP:${NODE_IP},IP:${API_SERVICE_IP},DNS:kubernetes.default.svc`],
+    ...[
+      '-addext',
+      `subjectAltName=IP:127.0.0.1,IP:${NODE_IP},IP:${API_SERVICE_IP},DNS:kubernetes.default.svc`,
+    ],
   ]);
   const config = {
     apiVersion: 'v1',
     kind: 'Config',
-    clusters: [{ name: 'test', cluster: { server: 'https://127.0.0.1:6443', 'certificate-authority': authority } }],
+    clusters: [
+      {
+        name: 'test',
+        cluster: { server: 'https://127.0.0.1:6443', 'certificate-authority': authority },
+      },
+    ],
     users: [{ name: 'admin', user: { 'client-certificate': certificate, 'client-key': key } }],
     contexts: [{ name: 'test', context: { cluster: 'test', user: 'admin' } }],
     'current-context': 'test',
@@ -38,7 +46,24 @@ export async function createCredentials(): Promise<Credentials> {
   return { authority, certificate, key, kubeconfig };
 }
 
-async function issue(subject: string, certificate: string, key: string, options: string[]): Promise<void> {
+async function issue(
+  subject: string,
+  certificate: string,
+  key: string,
+  options: string[],
+): Promise<void> {
   const newKey = ['-newkey', 'rsa:2048', '-noenc', '-keyout', key];
-  await run(['openssl', 'req', '-x509', '-days', '30', '-subj', subject, '-out', certificate, ...newKey, ...options]);
+  await run([
+    'openssl',
+    'req',
+    '-x509',
+    '-days',
+    '30',
+    '-subj',
+    subject,
+    '-out',
+    certificate,
+    ...newKey,
+    ...options,
+  ]);
 }

@@ -6,8 +6,14 @@ import { run } from '../command.ts';
 
 const LOG_LINES = 15;
 
-/** Starts one of the node's programs. If it ever ends so does the node, which beats tests that time out. */
-export function startDaemon(program: string, flags: Record<string, string | number | boolean>): void {
+/**
+ * Starts one of the node's programs. If it ever ends so does the node, which beats tests that time
+ * out.
+ */
+export function startDaemon(
+  program: string,
+  flags: Record<string, string | number | boolean>,
+): void {
   const log = openSync(`/var/log/${program}.log`, 'a');
   const args = Object.entries(flags).map(([name, value]) => `--${name}=${value}`);
   spawn(program, args, { stdio: ['ignore', log, log] }).once('exit', (code, signal) => {

@@ -27,7 +27,8 @@ export const CNI_CONFIG = {
 
 /** One bridge, with no link to any other namespace and no default route: no packet can leave. */
 export async function createNetwork(): Promise<void> {
-  if (Object.keys(networkInterfaces()).length > 0) throw new Error('The node needs a new, empty network namespace.');
+  if (Object.keys(networkInterfaces()).length > 0)
+    throw new Error('The node needs a new, empty network namespace.');
   const commands = [
     'link set lo up',
     // Without an address of its own a bridge borrows a port's, which changes as pods come and go.

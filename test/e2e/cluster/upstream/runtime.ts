@@ -40,6 +40,16 @@ export async function startRuntime(): Promise<void> {
 }
 
 /** From outside the node, give the path of `ctr` and of the node's root directory. */
-export async function importImage(archivePath: string, { ctr = 'ctr', root = '' } = {}): Promise<void> {
-  await run([ctr, `--address=${root}${RUNTIME_SOCKET}`, '--namespace=k8s.io', 'images', 'import', archivePath]);
+export async function importImage(
+  archivePath: string,
+  { ctr = 'ctr', root = '' } = {},
+): Promise<void> {
+  await run([
+    ctr,
+    `--address=${root}${RUNTIME_SOCKET}`,
+    '--namespace=k8s.io',
+    'images',
+    'import',
+    archivePath,
+  ]);
 }

@@ -2,7 +2,10 @@ import { chmod, mkdir } from 'node:fs/promises';
 import { run } from '../command.ts';
 import { NODE_NAME } from './network.ts';
 
-/** How many claims one cluster can ever bind: a released volume is retained, so each claim gets an empty one. */
+/**
+ * How many claims one cluster can ever bind: a released volume is retained, so each claim gets an
+ * empty one.
+ */
 const VOLUMES = 100;
 
 /** The name of kind's default class. */
@@ -13,7 +16,10 @@ export async function createStorage(): Promise<void> {
     {
       apiVersion: 'storage.k8s.io/v1',
       kind: 'StorageClass',
-      metadata: { name: CLASS, annotations: { 'storageclass.kubernetes.io/is-default-class': 'true' } },
+      metadata: {
+        name: CLASS,
+        annotations: { 'storageclass.kubernetes.io/is-default-class': 'true' },
+      },
       provisioner: 'kubernetes.io/no-provisioner',
       volumeBindingMode: 'WaitForFirstConsumer',
     },

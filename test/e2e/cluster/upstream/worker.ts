@@ -4,7 +4,12 @@ import { startDaemon } from './daemon.ts';
 import { NODE_IP, POD_CIDR } from './network.ts';
 import { RUNTIME_SOCKET } from './runtime.ts';
 
-export async function startWorker({ authority, certificate, key, kubeconfig }: Credentials): Promise<void> {
+export async function startWorker({
+  authority,
+  certificate,
+  key,
+  kubeconfig,
+}: Credentials): Promise<void> {
   const config = {
     apiVersion: 'kubelet.config.k8s.io/v1beta1',
     kind: 'KubeletConfiguration',
@@ -23,7 +28,8 @@ export async function startWorker({ authority, certificate, key, kubeconfig }: C
     // Others use this disk and memory too, and a collected image could not be pulled again.
     evictionHard: { 'memory.available': '0%', 'nodefs.available': '0%', 'imagefs.available': '0%' },
     imageGCHighThresholdPercent: 100,
-    // There is no DNS. A look-up sent to the pod's own loopback fails at once instead of timing out.
+    // There is no DNS. A look-up sent to the pod's own loopback fails at once instead of timing
+    // out.
     clusterDNS: ['127.0.0.1'],
     resolvConf: '',
   };

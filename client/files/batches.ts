@@ -1,0 +1,162 @@
+import { forEachParallel } from '../../core/concurrency.ts';
+import { INLINE_BYTES } from '../../core/limits.ts';
+import * as operations from '../../core/protocol/batch-operations.ts';
+import type { Directory } from '../../core/protocol/index-operations.ts';
+import { type Attributes, isDots, type Located } from '../../core/protocol/values.ts';
+import { type Path, parsePath, toBuffer } from './paths.ts';
+import type { Walker } from './walker.ts';
+
+// A batch takes the plain cases of one shard in one call. The call for a single path takes the
+// rest, and so gives every error.
+
+const PARALLEL_CALLS = 64;
+
+export interface NewContents {
+  path: Path;
+  content: string | Uint8Array;
+}
+
+interface Item {
+  position: number;
+  name: Buffer;
+}
+
+/** The results by the items' order. An undefined one is left to the single call. */
+type Batch<T> = (directory: Located, items: Item[]) => Promise<(T | undefined)[]>;
+
+/**
+ * By the text of their parents' paths. Those that are malformed or end in no plain name are left
+ * out.
+ */
+function byParent(paths: (Path | undefined)[]): { steps: Buffer[]; items: Item[] }[] {
+  const groups = new Map<string, { steps: Buffer[]; items: Item[] }>();
+  for (const [position, path] of paths.entries()) {
+    try {
+      const { steps, mustBeDirectory } = parsePath(path as Path);
+      const name = steps.pop();
+      if (!name || mustBeDirectory || isDots(name)) continue;
+      let parent = '';
+      for (const step of steps) parent += `/${step.toString('latin1')}`;
+      const group = groups.get(parent) ?? { steps, items: [] };
+      groups.set(parent, group);
+      group.items.push({ position, name });
+    } catch {}
+  }
+  return [...groups.values()];
+}
+
+function* batchesOf(
+  walker: Walker,
+  directory: Directory,
+  items: Item[],
+  bytesOf: (item: Item) => number,
+) {
+  const open = new Map<number, { at: Located; items: Item[]; bytes: number }>();
+  for (const item of items) {
+    const at = walker.cluster.locate(directory, item.name);
+    const batch = open.get(at.shard) ?? { at, items: [], bytes: 0 };
+    open.set(at.shard, batch);
+    batch.bytes += bytesOf(item);
+    if (
+      batch.items.push(item) < operations.MAX_BATCH_NAMES &&
+      batch.bytes + INLINE_BYTES <= operations.MAX_BATCH_BYTES
+    )
+      continue;
+    open.delete(at.shard);
+    yield batch;
+  }
+  yield* open.values();
+}
+
+async function settle<T>(
+  walker: Walker,
+  paths: (Path | undefined)[],
+  batch: Batch<{ value: T }>,
+  single: (position: number) => Promise<T>,
+  bytesOf: (item: Item) => number = () => 0,
+): Promise<PromiseSettledResult<T>[]> {
+  const results: (PromiseSettledResult<T> | undefined)[] = Array(paths.length).fill(undefined);
+  const batches: { at: Located; items: Item[] }[] = [];
+  await forEachParallel(byParent(paths), PARALLEL_CALLS, async ({ steps, items }) => {
+    const directory = await walker
+      .directory({ from: null, steps, mustBeDirectory: true })
+      .catch(() => undefined);
+    if (directory) batches.push(...batchesOf(walker, directory, items, bytesOf));
+  });
+  await forEachParallel(batches, PARALLEL_CALLS, async ({ at, items }) => {
+    const outcomes = await batch(at, items).catch((reason) =>
+      // It may have taken effect, so a second try could fail on its own result.
+      reason?.code === 'ETIMEDOUT' ? items.map(() => ({ reason })) : [],
+    );
+    for (const [index, outcome] of outcomes.entries()) {
+      const { position } = items[index] as Item;
+      if (outcome)
+        results[position] =
+          'value' in outcome
+            ? { status: 'fulfilled', value: outcome.value }
+            : { status: 'rejected', reason: outcome.reason };
+    }
+  });
+  const left = [...results.keys()].filter((position) => !results[position]);
+  await forEachParallel(left, PARALLEL_CALLS, async (position) => {
+    [results[position]] = await Promise.allSettled([single(position)]);
+  });
+  return results as PromiseSettledResult<T>[];
+}
+
+const namesOf = (items: Item[]): Buffer[] => items.map(({ name }) => name);
+
+export function statMany(
+  walker: Walker,
+  paths: Path[],
+  followLink: boolean,
+  single: (path: Path) => Promise<Attributes>,
+) {
+  const batch: Batch<{ value: Attributes }> = async (directory, items) =>
+    (await walker.cluster.call(operations.statMany, { directory, names: namesOf(items) })).map(
+      (packed) => {
+        const value = packed && operations.unpackAttributes(packed);
+        return !value || (value.type === 'symlink' && followLink) ? undefined : { value };
+      },
+    );
+  return settle(walker, paths, batch, (position) => single(paths[position] as Path));
+}
+
+export function readMany(walker: Walker, paths: Path[], single: (path: Path) => Promise<Buffer>) {
+  const batch: Batch<{ value: Buffer }> = async (directory, items) =>
+    (await walker.cluster.call(operations.readMany, { directory, names: namesOf(items) })).map(
+      (data) => (data ? { value: Buffer.from(data) } : undefined),
+    );
+  return settle(walker, paths, batch, (position) => single(paths[position] as Path));
+}
+
+export function writeMany(
+  walker: Walker,
+  files: NewContents[],
+  mode: number,
+  single: (file: NewContents) => Promise<void>,
+) {
+  const contents = files.map((file) =>
+    typeof file?.content === 'string' || file?.content instanceof Uint8Array
+      ? toBuffer(file.content)
+      : undefined,
+  );
+  const paths = files.map((file, position) =>
+    (contents[position]?.length ?? Infinity) <= INLINE_BYTES ? file.path : undefined,
+  );
+  const dataOf = ({ position }: Item): Buffer => contents[position] as Buffer;
+  const batch: Batch<{ value: undefined }> = async (directory, items) => {
+    const wanted = items.map((item) => ({ name: item.name, mode, data: dataOf(item) }));
+    const taken = new Set(
+      await walker.cluster.call(operations.createMany, { directory, files: wanted }),
+    );
+    return items.map((_, index) => (taken.has(index) ? undefined : { value: undefined }));
+  };
+  return settle<void>(
+    walker,
+    paths,
+    batch,
+    (position) => single(files[position] as NewContents),
+    (item) => dataOf(item).length,
+  );
+}

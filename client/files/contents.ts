@@ -1,0 +1,184 @@
+import { crc32 } from 'node:zlib';
+import { forEachParallel } from '../../core/concurrency.ts';
+import { DirPathError, hasCode } from '../../core/errors.ts';
+import {
+  CHUNK_BYTES,
+  INLINE_BYTES,
+  KiB,
+  MAX_CHUNKS_PER_COMMIT,
+  MAX_FILE_BYTES,
+} from '../../core/limits.ts';
+import * as mds from '../../core/protocol/mds-operations.ts';
+import { putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
+import type { Granted } from '../../core/protocol/values.ts';
+import type { Caching } from '../cluster/cache.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+
+/** A write of up to this many bytes is one commit, so it is atomic. */
+const COMMIT_BYTES = MAX_CHUNKS_PER_COMMIT * CHUNK_BYTES;
+const PARALLEL_CHUNKS = 8;
+const MAX_READ_BYTES = 2 ** 31 - 1;
+const UNSHARED_BYTES = 64 * KiB;
+const GRANT_ONLY = ['EKEYEXPIRED'];
+
+function checkOffset(value: number, what: string): void {
+  if (!Number.isSafeInteger(value) || value < 0)
+    throw new DirPathError('EINVAL', `${what} must be a whole number, 0 or more`);
+  if (value > MAX_FILE_BYTES)
+    throw new DirPathError('EFBIG', `a file has at most ${MAX_FILE_BYTES} bytes`);
+}
+
+async function readLaidOut(
+  cluster: Cluster,
+  { inline, extents, end }: mds.Layout,
+  offset: number,
+): Promise<Buffer> {
+  const fetch = ({
+    chunk,
+    grant,
+    chunkOffset,
+    length,
+  }: mds.Layout['extents'][number]): Promise<Buffer> =>
+    cluster.call(readChunk, { chunk: { id: chunk, grant }, offset: chunkOffset, length });
+  const [first] = extents;
+  // A small reply shares its buffer with others, which the caller must not keep alive.
+  if (first?.length === end - offset && first.length >= UNSHARED_BYTES) return fetch(first);
+  const bytes = Buffer.alloc(end - offset);
+  inline.copy(bytes);
+  await forEachParallel(extents, PARALLEL_CHUNKS, async (extent) =>
+    (await fetch(extent)).copy(bytes, extent.start - offset),
+  );
+  return bytes;
+}
+
+/** As many of the bytes as one layout covers, and the file's size. */
+function readSome(
+  cluster: Cluster,
+  file: Granted,
+  offset: number,
+  length: number,
+  caching: Caching,
+): Promise<[Buffer, number]> {
+  let versionWithGap: number | undefined;
+  return cluster.restarting(
+    async (attempt) => {
+      const { result: layout } = await cluster.read(
+        mds.readLayout,
+        // Without the directory it goes to the primary. A reader may be behind, and name the same
+        // chunks again.
+        { file: attempt === 0 ? file : { id: file.id, grant: file.grant }, offset, length },
+        attempt === 0 ? caching : 'none',
+      );
+      try {
+        return [await readLaidOut(cluster, layout, offset), layout.size];
+      } catch (error) {
+        if (!hasCode(error, 'ENOENT')) throw error;
+        // A chunk goes away when its bytes are overwritten or compacted, and then the file has a
+        // new version.
+        if (layout.version === versionWithGap)
+          throw new DirPathError('EIO', 'a chunk of the file is missing; run `dirpath fsck`');
+        versionWithGap = layout.version;
+        throw new DirPathError('ERESTART');
+      }
+    },
+    ['ERESTART', ...GRANT_ONLY],
+  );
+}
+
+/** Fewer bytes than `length` only at the end of the file. */
+export async function readRange(
+  cluster: Cluster,
+  file: Granted,
+  offset: number,
+  length: number,
+  caching: Caching = 'repeated',
+): Promise<Buffer> {
+  checkOffset(offset, 'the offset');
+  checkOffset(length, 'the length');
+  const pieces: Buffer[] = [];
+  for (let at = offset; ; ) {
+    const [bytes, size] = await readSome(
+      cluster,
+      file,
+      at,
+      Math.min(COMMIT_BYTES, offset + length - at),
+      caching,
+    );
+    const end = Math.min(size, offset + length);
+    if (end - offset > MAX_READ_BYTES)
+      throw new DirPathError('EFBIG', 'that is too much for one buffer; use a stream');
+    pieces.push(bytes);
+    at += bytes.length;
+    if (at >= end) return pieces.length === 1 ? bytes : Buffer.concat(pieces);
+  }
+}
+
+/** Chunks first, then one commit: until that, no reader sees any of it. */
+async function writeChunks(
+  cluster: Cluster,
+  file: Granted,
+  offset: number | null,
+  data: Buffer,
+): Promise<void> {
+  const { session } = cluster;
+  const granted = await cluster.call(mds.allocateChunks, {
+    file,
+    session: await session.id(),
+    count: Math.ceil(data.length / CHUNK_BYTES),
+  });
+  const pieces = granted.map((chunk, index) => ({
+    chunk,
+    data: data.subarray(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES),
+  }));
+  const chunks = pieces.map((piece) => ({ id: piece.chunk.id, length: piece.data.length }));
+  try {
+    await forEachParallel(pieces, PARALLEL_CHUNKS, (piece) =>
+      cluster.call(putChunk, { ...piece, crc32: crc32(piece.data) }),
+    );
+    await session.fenced(file.id, (lockedBy) =>
+      cluster.call(mds.commitChunks, { file, offset, chunks, lockedBy }),
+    );
+  } catch (error) {
+    // It does nothing to chunks whose commit went through after all.
+    cluster.call(mds.abandonChunks, { file, chunks: chunks.map(({ id }) => id) }).catch(() => {});
+    if (hasCode(error, 'EKEYEXPIRED')) await session.renew();
+    throw error;
+  }
+}
+
+/** A null offset appends. */
+export async function writeRange(
+  cluster: Cluster,
+  file: Granted,
+  offset: number | null,
+  data: Buffer,
+): Promise<void> {
+  if (offset !== null) {
+    checkOffset(offset, 'the offset');
+    checkOffset(offset + data.length, 'the end');
+  }
+  if (data.length === 0) return;
+  const writeInline = (lockedBy: string | undefined): Promise<boolean> =>
+    cluster.call(mds.writeInline, { file, offset, data, lockedBy });
+  if (
+    (offset ?? 0) + data.length <= INLINE_BYTES &&
+    (await cluster.session.fenced(file.id, writeInline))
+  )
+    return;
+  for (let at = 0; at < data.length; at += COMMIT_BYTES) {
+    const piece = data.subarray(at, at + COMMIT_BYTES);
+    await cluster.restarting(
+      () => writeChunks(cluster, file, offset === null ? null : offset + at, piece),
+      GRANT_ONLY,
+    );
+  }
+}
+
+export async function truncate(cluster: Cluster, file: Granted, size: number): Promise<void> {
+  checkOffset(size, 'the size');
+  while (
+    !(await cluster.session.fenced(file.id, (lockedBy) =>
+      cluster.call(mds.truncate, { file, size, lockedBy }),
+    ))
+  );
+}

@@ -1,0 +1,110 @@
+import { DirPathError, hasCode } from '../../../core/errors.ts';
+import { type Caller, SUPERUSER } from '../../../core/filesystem/permissions.ts';
+import { type Directory, resolve } from '../../../core/protocol/index-operations.ts';
+import type { Attributes } from '../../../core/protocol/values.ts';
+import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
+import type { Cluster } from '../../cluster/cluster.ts';
+import type { MountParts } from './parts.ts';
+import { ShardTally } from './shard-tally.ts';
+
+/** The kernel checks permissions, with each caller's groups and capabilities. */
+export const DAEMON: Caller = SUPERUSER;
+
+const RESTARTS = ['ERESTART', 'EKEYEXPIRED'];
+
+const keyOf = (id: number, name?: Buffer): string =>
+  `directory ${id}/${name?.toString('latin1') ?? ''}`;
+
+/** It ends with the first of them, also if that is recalled later. */
+function shortestOf(terms: Validity[]): Validity {
+  return {
+    topics: terms.flatMap(({ topics }) => topics),
+    get validUntil() {
+      return Math.min(...terms.map(({ validUntil }) => validUntil));
+    },
+  };
+}
+
+/** A directory that the kernel knows. It is reached by its id, wherever it is moved. */
+export class DirectoryInode {
+  readonly node: bigint;
+  readonly id: number;
+  readonly tally: ShardTally;
+  /** The directory that it was last found in. */
+  parent: number;
+  /** Its name there, as `Inodes` keeps it. */
+  place: string | undefined;
+  lookups = 0;
+  /** For `fstat` after it has been removed. */
+  lastAttributes: Attributes | undefined;
+  /** Why acknowledged changes in it were lost, until `fsync` has said so. */
+  loss: unknown;
+  readonly #cluster: Cluster;
+
+  constructor(parts: MountParts, node: bigint, id: number) {
+    this.#cluster = parts.cluster;
+    this.node = node;
+    this.id = id;
+    this.parent = id;
+    this.tally = new ShardTally(parts);
+  }
+
+  /**
+   * Runs `work` with the directory's grant and shards, and again with fresh ones if they turn out
+   * to be stale.
+   */
+  use<T>(
+    work: (directory: Directory, retried: boolean, validity: Validity) => Promise<T>,
+  ): Promise<T> {
+    return this.#cluster.restarting(async (attempt) => {
+      const answer = await this.resolve(attempt > 0);
+      return work(answer.result, attempt > 0, answer);
+    }, RESTARTS);
+  }
+
+  async resolve(fresh: boolean): Promise<Answer<Directory>> {
+    const cached = fresh ? undefined : this.#cluster.cache.peek<Directory>(keyOf(this.id));
+    return cached ?? ((await this.#ask()) as Answer<Directory>);
+  }
+
+  cachedSubdirectory(name: Buffer): Answer<Directory> | undefined {
+    return this.#cluster.cache.peek<Directory>(keyOf(this.id, name));
+  }
+
+  /** Undefined if the name is not a directory's. */
+  subdirectory(name: Buffer): Promise<Answer<Directory> | undefined> {
+    return this.#ask(name);
+  }
+
+  async attributes(): Promise<{ attributes: Attributes; validity: Validity }> {
+    try {
+      return await this.use(async (directory, retried, validity) => {
+        if (retried) this.tally.clear();
+        const { attributes, terms } = await this.tally.total(directory);
+        this.lastAttributes = attributes;
+        return { attributes, validity: shortestOf([validity, ...terms]) };
+      });
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error;
+      if (!this.lastAttributes) throw new DirPathError('ESTALE');
+      return { attributes: { ...this.lastAttributes, nlink: 0, size: 0 }, validity: NEVER_VALID };
+    }
+  }
+
+  async #ask(name?: Buffer): Promise<Answer<Directory> | undefined> {
+    const args = { caller: DAEMON, from: this.id, steps: name ? [name] : [] };
+    const { reply, keep } = await this.#cluster.cache.fetch(
+      resolve,
+      args,
+      keyOf(this.id, name),
+      'eager',
+    );
+    const { target } = new Answer(reply).result;
+    if (!target) return undefined;
+    if (name) keep(keyOf(target.id), { result: target });
+    return new Answer(
+      { result: target, lease: null },
+      keep(keyOf(this.id, name), { result: target }),
+    );
+  }
+}

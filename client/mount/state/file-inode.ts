@@ -1,0 +1,231 @@
+import { DirPathError, messageOf } from '../../../core/errors.ts';
+import { openMany } from '../../../core/protocol/batch-operations.ts';
+import * as mds from '../../../core/protocol/mds-operations.ts';
+import type { Attributes, Granted, GrantedFile } from '../../../core/protocol/values.ts';
+import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
+import { inodeNumber, type Shown } from '../kernel/replies.ts';
+import { FileLocks } from './file-locks.ts';
+import type { MountParts } from './parts.ts';
+import type { ReadAhead } from './read-ahead.ts';
+import { WriteBack } from './write-back.ts';
+
+/** A file as the cluster had it, no earlier than `askedAt`. */
+export interface Seen {
+  file: mds.File;
+  validity: Validity;
+  askedAt: number;
+  /** Where the cache has it. */
+  key?: string;
+}
+
+/** One `open` of a file. */
+export interface Handle {
+  inode: FileInode;
+  file: GrantedFile;
+  writable: boolean;
+  /**
+   * Open for reading and writing, as a shared mapping that changes the file must be. It lasts until
+   * the unmapping.
+   */
+  mappable: boolean;
+  hasWritten: boolean;
+  /** Why buffered writes were lost while it was open, until `fsync` has said so. */
+  loss: unknown;
+  readAhead?: ReadAhead;
+  release(): void;
+}
+
+interface Summary
+  extends Pick<Attributes, 'mtimeNs' | 'size' | 'allocatedBytes' | 'mode' | 'nlink'> {
+  version: number;
+  hasXattrs: boolean;
+}
+
+/** A reply's bytes are slices that would keep a whole socket buffer alive. */
+export function ownGrant({ id, grant, directory }: GrantedFile): GrantedFile {
+  return { id, directory, grant: Buffer.alloc(grant.length, grant) };
+}
+
+const keyOf = ({ id }: Granted): string => `file ${id}`;
+
+async function cacheFiles({ cluster, access }: MountParts, files: GrantedFile[]): Promise<void> {
+  const { reply, keep } = await cluster.cache.lease(() =>
+    cluster.callLeased(openMany, { files, access }),
+  );
+  for (const lookedUp of new Answer(reply).result)
+    if (lookedUp?.found) keep(keyOf(lookedUp.found), { result: lookedUp.found }, lookedUp.topics);
+}
+
+/**
+ * If the cache lacks it, the files that `likelyNext` gives are fetched along. They must have the
+ * same home slot.
+ */
+export async function readFile(
+  parts: MountParts,
+  file: GrantedFile,
+  fresh: boolean,
+  likelyNext?: () => GrantedFile[],
+): Promise<Seen> {
+  const { cluster, access } = parts;
+  const key = keyOf(file);
+  const askedAt = cluster.environment.clock.monotonicMs();
+  const isMissing = (other: Granted): boolean => !cluster.cache.has(keyOf(other));
+  const others = !fresh && isMissing(file) ? likelyNext?.().filter(isMissing) : undefined;
+  if (others?.length) await cacheFiles(parts, [file, ...others]);
+  const answer = await cluster.cache.read(
+    mds.open,
+    { file, access },
+    key,
+    fresh ? 'none' : 'eager',
+  );
+  return { file: answer.result, validity: answer, askedAt, key };
+}
+
+/** Anything but a directory, as the kernel knows it. */
+export class FileInode {
+  readonly node: bigint;
+  readonly granted: GrantedFile;
+  readonly handles = new Set<Handle>();
+  lookups = 0;
+  /** Where it was last found. */
+  place: string | undefined;
+  /** A loss that no program has been told of, which the next to open the file inherits. */
+  unreportedLoss: unknown;
+  /** What the kernel was last shown. */
+  last: Summary;
+  /** The kernel has no page that is older than this version. */
+  pagesVersion: number | undefined;
+  readonly #parts: MountParts;
+  #key: string | undefined;
+  #writeBack: WriteBack | undefined;
+  #locks: FileLocks | undefined;
+
+  constructor(parts: MountParts, file: mds.File) {
+    this.#parts = parts;
+    this.node = inodeNumber(file.attributes.type, file.id);
+    this.granted = ownGrant(file);
+    this.last = summaryOf(file);
+  }
+
+  get writeBack(): WriteBack {
+    this.#writeBack ??= new WriteBack(this.#parts.cluster, this.#parts.dirty, (error) => {
+      this.#parts.warn(`writes to inode ${this.node} were lost: ${messageOf(error)}`);
+      this.lose(error);
+    });
+    return this.#writeBack;
+  }
+
+  get locks(): FileLocks {
+    this.#locks ??= new FileLocks(this.#parts.cluster.session, () => this.flush());
+    return this.#locks;
+  }
+
+  async flush(): Promise<void> {
+    await this.#writeBack?.flush();
+  }
+
+  /**
+   * A store through a mapping dirties a page in the kernel, and nothing tells us until the page is
+   * written out.
+   */
+  get mayHaveDirtyPages(): boolean {
+    for (const handle of this.handles) if (handle.mappable) return true;
+    return false;
+  }
+
+  /**
+   * Has the kernel hand over such pages as ordinary writes. Whatever says where holes are must do
+   * this first.
+   */
+  async collectMappedWrites(): Promise<void> {
+    if (!this.mayHaveDirtyPages) return;
+    if (!(await this.#parts.kernel.device.dropPages(this.node)))
+      throw new DirPathError(
+        'EIO',
+        `the kernel did not write out the mapped pages of inode ${this.node}`,
+      );
+  }
+
+  /** What a lease says of it. */
+  cached(): Seen | undefined {
+    const { cache: leases, environment } = this.#parts.cluster;
+    const cached = this.#key ? leases.peek<mds.Found>(this.#key) : undefined;
+    // The key may be that of a name, which can since have come to mean something else.
+    const file = cached && !cached.failed ? cached.result : undefined;
+    if (!cached || file?.id !== this.granted.id || !('attributes' in file)) return undefined;
+    return {
+      file: file as mds.File,
+      validity: cached,
+      askedAt: environment.clock.monotonicMs(),
+      key: this.#key,
+    };
+  }
+
+  async current(fresh = false): Promise<Seen> {
+    return (fresh ? undefined : this.cached()) ?? readFile(this.#parts, this.granted, fresh);
+  }
+
+  /** Asks the cluster only for a key that is tied to a user, whose rights the servers check. */
+  async grantFor(access: mds.Access): Promise<GrantedFile> {
+    if ((access & ~this.#parts.access) === 0) return this.granted;
+    return ownGrant(await this.#parts.cluster.call(mds.open, { file: this.granted, access }));
+  }
+
+  /**
+   * The kernel drops its pages when the size or time changes. This is a write that has left both as
+   * they were.
+   */
+  hidesChange({ version, attributes }: mds.File): boolean {
+    const { last } = this;
+    const looksSame = attributes.mtimeNs === last.mtimeNs && attributes.size === last.size;
+    return (
+      this.handles.size > 0 &&
+      looksSame &&
+      version !== last.version &&
+      version !== this.pagesVersion
+    );
+  }
+
+  async dropPagesBefore(version: number): Promise<void> {
+    if (version === this.pagesVersion) return;
+    await this.#parts.kernel.device.dropPages(this.node);
+    this.pagesVersion = version;
+  }
+
+  /**
+   * For a reply in this turn. The size covers our buffered writes, or the kernel would cut them off
+   * its pages.
+   */
+  show({ file, validity, askedAt, key }: Seen): Shown {
+    const { cluster, kernelCache } = this.#parts;
+    const end = this.#writeBack?.endUnseenAt(
+      askedAt - (cluster.table('mds').readerStalenessMs ?? 0),
+    );
+    const hidden = this.hidesChange(file);
+    if (!hidden) this.last = summaryOf(file);
+    this.#key = key;
+    const size = Math.max(file.attributes.size, end ?? 0);
+    // `tar --sparse` stores a file without blocks as one hole, and neither reads nor seeks in it.
+    const mayHaveUnstoredData = size > 0 && (end !== undefined || this.mayHaveDirtyPages);
+    const allocatedBytes = Math.max(file.attributes.allocatedBytes, mayHaveUnstoredData ? 1 : 0);
+    return {
+      attributes: { ...file.attributes, size, allocatedBytes },
+      validMs: kernelCache.allowAttributes(
+        this.node,
+        end === undefined && !hidden ? validity : NEVER_VALID,
+      ),
+    };
+  }
+
+  lose(error: unknown): void {
+    this.unreportedLoss = error;
+    for (const handle of this.handles) handle.loss = error;
+    this.pagesVersion = undefined;
+    void this.#parts.kernel.device.dropPages(this.node);
+  }
+}
+
+function summaryOf({ version, hasXattrs, attributes }: mds.File): Summary {
+  const { mtimeNs, size, allocatedBytes, mode, nlink } = attributes;
+  return { version, mtimeNs, size, allocatedBytes, mode, nlink, hasXattrs };
+}

@@ -1,0 +1,186 @@
+import { type Clock, sleep, within } from '../../../core/environment.ts';
+import { isContentTopic, type Recall } from '../../../core/protocol/lease.ts';
+import type { Validity } from '../../cluster/cache.ts';
+import type { Dispatcher } from '../kernel/dispatcher.ts';
+
+/** The kernel rounds a timeout up to its clock's tick. */
+const TICK_MS = 20;
+/** A writer elsewhere waits this long at worst, when a request of ours has the directory locked. */
+const MAX_NAME_MS = 1000;
+/** Before Linux 6.2 a name cannot be expired safely, so a recall waits it out. */
+const MAX_UNRECALLABLE_NAME_MS = 100;
+/**
+ * After another client changed a name in a directory, the kernel keeps no name of it for this long.
+ */
+const CONTENDED_MS = 5000;
+/**
+ * The kernel sets a name's timeout when the caller wakes up, which would undo a notification that
+ * came sooner.
+ */
+const SETTLE_MS = 20;
+/** Only mapped pages depend on this wait, since a read checks the attributes first. */
+const MAX_PAGES_WAIT_MS = 100;
+
+/** The attributes of a node, or a name in it, in the kernel's cache. */
+interface KernelEntry {
+  key: string;
+  node: bigint;
+  name: Buffer | undefined;
+  topics: string[];
+  since: number;
+  until: number;
+  ending?: Promise<void>;
+}
+
+const keyOf = (node: bigint, name?: Buffer): string =>
+  name ? `${node}/${name.toString('latin1')}` : `${node}`;
+
+/**
+ * Keeps what the kernel caches within our leases: no timeout outlasts one, and a recall reaches the
+ * kernel too.
+ */
+export class KernelCache {
+  readonly #clock: Clock;
+  readonly #kernel: Dispatcher;
+  readonly #isOpen: (node: bigint) => boolean;
+  readonly #entries = new Map<string, KernelEntry>();
+  readonly #byTopic = new Map<string, Set<KernelEntry>>();
+  readonly #contendedUntil = new Map<bigint, number>();
+
+  constructor(clock: Clock, kernel: Dispatcher, isOpen: (node: bigint) => boolean) {
+    this.#clock = clock;
+    this.#kernel = kernel;
+    this.#isOpen = isOpen;
+  }
+
+  /** The timeout for a reply that is sent in this turn. */
+  allowAttributes(node: bigint, { topics, validUntil }: Validity): number {
+    return this.#allow(node, undefined, topics, validUntil);
+  }
+
+  /** Likewise. The name may be present or absent. */
+  allowName(parent: bigint, name: Buffer, { topics, validUntil }: Validity): number {
+    if (this.#contendedUntil.has(parent)) return 0;
+    const maxMs = this.#kernel.features.has('expireOnly') ? MAX_NAME_MS : MAX_UNRECALLABLE_NAME_MS;
+    const ofName = topics.filter((topic) => !isContentTopic(topic));
+    return this.#allow(
+      parent,
+      name,
+      ofName,
+      Math.min(validUntil, this.#clock.monotonicMs() + maxMs),
+    );
+  }
+
+  /**
+   * Runs a request that adds or removes a name, which the kernel then updates itself. If the
+   * request fails, or `movesTo` a new name, the kernel keeps a timeout that no lease covers any
+   * more.
+   */
+  async changing<T>(
+    parent: bigint,
+    name: Buffer,
+    work: () => Promise<T>,
+    movesTo?: [bigint, Buffer],
+  ): Promise<T> {
+    const entry = this.#entries.get(keyOf(parent, name));
+    if (!entry) return work();
+    this.#remove(entry);
+    try {
+      const result = await work();
+      if (movesTo)
+        void this.#expireName({ ...entry, node: movesTo[0], name: movesTo[1], since: 0 });
+      return result;
+    } catch (error) {
+      void this.#expireName(entry);
+      throw error;
+    }
+  }
+
+  expireAttributes(node: bigint): void {
+    const entry = this.#entries.get(keyOf(node));
+    if (entry) void this.#end(entry, true);
+  }
+
+  /** Our own write does not wait: its request holds the locks that a notification needs. */
+  async recall({ topics, own }: Recall): Promise<void> {
+    const entries = new Set(topics.flatMap((topic) => [...(this.#byTopic.get(topic) ?? [])]));
+    const isWrite = !own && topics.some(isContentTopic);
+    const endings = [...entries].map(async (entry) => {
+      if (entry.name && !own)
+        this.#contendedUntil.set(entry.node, this.#clock.monotonicMs() + CONTENDED_MS);
+      await this.#end(entry, own);
+      if (isWrite && !entry.name && this.#isOpen(entry.node))
+        await within(this.#clock, MAX_PAGES_WAIT_MS, this.#kernel.device.dropPages(entry.node));
+    });
+    if (!own) await Promise.all(endings);
+  }
+
+  /** The kernel no longer has the node. */
+  forget(node: bigint): void {
+    const entry = this.#entries.get(keyOf(node));
+    if (!entry) return;
+    entry.until = 0;
+    this.#remove(entry);
+  }
+
+  sweep(): void {
+    const now = this.#clock.monotonicMs();
+    for (const entry of this.#entries.values()) if (entry.until < now) this.#remove(entry);
+    for (const [node, until] of this.#contendedUntil)
+      if (until < now) this.#contendedUntil.delete(node);
+  }
+
+  #allow(node: bigint, name: Buffer | undefined, topics: string[], until: number): number {
+    const since = this.#clock.monotonicMs();
+    if (until - since <= TICK_MS) return 0;
+    const entry: KernelEntry = { key: keyOf(node, name), node, name, topics, since, until };
+    const earlier = this.#entries.get(entry.key);
+    this.#entries.set(entry.key, entry);
+    for (const topic of topics)
+      this.#byTopic.set(topic, (this.#byTopic.get(topic) ?? new Set()).add(entry));
+    // Last, since a Map slows down when one key is deleted and set over and over.
+    if (earlier) this.#remove(earlier);
+    return until - since - TICK_MS;
+  }
+
+  /** It stays listed meanwhile, so that a recall of another of its topics waits too. */
+  #end(entry: KernelEntry, own: boolean): Promise<void> {
+    if (own) entry.since = 0;
+    entry.ending ??= (entry.name ? this.#expireName(entry) : this.#expireAttributes(entry)).then(
+      () => this.#remove(entry),
+    );
+    return entry.ending;
+  }
+
+  /** Right after a lookup, the kernel may not have made the inode yet. */
+  async #expireAttributes(entry: KernelEntry): Promise<void> {
+    while (this.#leftMs(entry) > 0 && !this.#kernel.device.expireAttributes(entry.node))
+      await sleep(this.#clock, TICK_MS);
+  }
+
+  async #expireName(entry: KernelEntry): Promise<void> {
+    const settlingMs = entry.since + SETTLE_MS - this.#clock.monotonicMs();
+    if (settlingMs > 0) await sleep(this.#clock, settlingMs);
+    if (this.#leftMs(entry) > 0 && this.#kernel.features.has('expireOnly')) {
+      const expiring = this.#kernel.device.invalidateName(
+        entry.node,
+        entry.name as Buffer,
+        'expire',
+      );
+      if (await within(this.#clock, this.#leftMs(entry), expiring)) return;
+    }
+    if (this.#leftMs(entry) > 0) await sleep(this.#clock, this.#leftMs(entry));
+  }
+
+  #leftMs(entry: KernelEntry): number {
+    return Math.max(0, entry.until - this.#clock.monotonicMs());
+  }
+
+  #remove(entry: KernelEntry): void {
+    if (this.#entries.get(entry.key) === entry) this.#entries.delete(entry.key);
+    for (const topic of entry.topics) {
+      const entries = this.#byTopic.get(topic);
+      if (entries?.delete(entry) && entries.size === 0) this.#byTopic.delete(topic);
+    }
+  }
+}

@@ -1,0 +1,200 @@
+import { forEachParallel, Limiter } from '../../../core/concurrency.ts';
+import type { Cancel } from '../../../core/environment.ts';
+import { KiB, MiB } from '../../../core/limits.ts';
+import { claimWriter } from '../../../core/protocol/mds-operations.ts';
+import type { Granted } from '../../../core/protocol/values.ts';
+import { NEVER_VALID, type Validity } from '../../cluster/cache.ts';
+import type { Cluster } from '../../cluster/cluster.ts';
+import { writeRange } from '../../files/contents.ts';
+import { DirtyRanges } from './dirty-ranges.ts';
+
+const MAX_DIRTY_MS = 5000;
+/** A file has one batch of this size on its way while the next fills. */
+const BATCH_BYTES = 16 * MiB;
+const MAX_DIRTY_BYTES = 128 * MiB;
+/** What a write is taken to weigh beside its bytes. This bounds their number. */
+const WRITE_BYTES = 1 * KiB;
+const PARALLEL_RUNS = 16;
+const MAX_WAITING = 65_536;
+
+export interface Write {
+  file: Granted;
+  /**
+   * Where the kernel put it. The end of the file may have moved since, so an append goes wherever
+   * that is then.
+   */
+  offset: number;
+  appends: boolean;
+  data: Buffer;
+}
+
+/** The files of one mount that have data which the cluster does not have yet. */
+export class DirtyFiles {
+  readonly files = new Set<WriteBack>();
+  bytes = 0;
+  /** How many batches could not be stored. */
+  losses = 0;
+
+  async flush(): Promise<void> {
+    await Promise.all([...this.files].map((file) => file.flush()));
+  }
+
+  /** Flushes those whose writer's lease is recalled. */
+  async recall(topics: string[]): Promise<void> {
+    const claimed = [...this.files].filter((file) =>
+      file.claimedTopics.some((topic) => topics.includes(topic)),
+    );
+    await Promise.all(claimed.map((file) => file.flush()));
+  }
+}
+
+/**
+ * Takes one file's writes to the cluster in their order, at once or later as the consistency level
+ * allows.
+ */
+export class WriteBack {
+  readonly #cluster: Cluster;
+  readonly #all: DirtyFiles;
+  readonly #onLoss: (error: unknown) => void;
+  readonly #turns = new Limiter(1, MAX_WAITING);
+  #waiting: Write[] = [];
+  #waitingBytes = 0;
+  #storing = false;
+  /** Where the writes end that are buffered, or were until `#cleanAt`. */
+  #end = 0;
+  #cleanAt = Number.NEGATIVE_INFINITY;
+  #appends = false;
+  #claim = NEVER_VALID;
+  /** Halfway through the claim, which leaves the other half for the flush. */
+  #claimUsableUntil = 0;
+  #cancelTimer: Cancel | undefined;
+
+  constructor(cluster: Cluster, all: DirtyFiles, onLoss: (error: unknown) => void) {
+    this.#cluster = cluster;
+    this.#all = all;
+    this.#onLoss = onLoss;
+  }
+
+  get dirty(): boolean {
+    return this.#storing || this.#waiting.length > 0;
+  }
+
+  /** Then the size is unknown until they are stored. */
+  get hasAppends(): boolean {
+    return this.dirty && this.#appends;
+  }
+
+  get claimedTopics(): string[] {
+    return this.#claim.topics;
+  }
+
+  /**
+   * The least size of the file, if attributes that were asked for at that time may lack some of our
+   * writes.
+   */
+  endUnseenAt(askedAt: number): number | undefined {
+    return this.dirty || askedAt <= this.#cleanAt ? this.#end : undefined;
+  }
+
+  async write(write: Write, synchronous: boolean): Promise<void> {
+    const level = this.#cluster.consistency;
+    const buffers = !synchronous && level !== 'strict' && this.#all.bytes < MAX_DIRTY_BYTES;
+    if (buffers && level !== 'single-writer') return this.#buffer(write, MAX_DIRTY_MS);
+    if (buffers && this.#claimLeftMs() <= 0) await this.#claimWriter(write.file);
+    const leftMs = buffers ? this.#claimLeftMs() : 0;
+    if (leftMs > 0) return this.#buffer(write, leftMs);
+    return this.inTurn(() => this.#store([write]));
+  }
+
+  /** Resolves once the earlier writes are stored or lost. A loss is not an error here. */
+  async flush(): Promise<void> {
+    if (this.dirty) await this.#turns.run(() => this.#drain());
+  }
+
+  /** Runs a change to the file after the earlier writes and before the later ones. */
+  inTurn<T>(change: () => Promise<T>): Promise<T> {
+    return this.#turns.run(async () => {
+      await this.#drain();
+      return change();
+    });
+  }
+
+  truncated(size: number): void {
+    this.#end = Math.min(this.#end, size);
+  }
+
+  #now(): number {
+    return this.#cluster.environment.clock.monotonicMs();
+  }
+
+  #claimLeftMs(): number {
+    return Math.min(this.#claim.validUntil, this.#claimUsableUntil) - this.#now();
+  }
+
+  async #claimWriter(file: Granted): Promise<void> {
+    const key = `writer ${file.id}`;
+    const { reply, keep } = await this.#cluster.cache.fetch(claimWriter, { file }, key, 'eager');
+    const claim: Validity | undefined = keep(key, reply);
+    if (!claim) return;
+    this.#claim = claim;
+    this.#claimUsableUntil = (this.#now() + claim.validUntil) / 2;
+  }
+
+  async #buffer(write: Write, withinMs: number): Promise<void> {
+    if (!this.dirty) {
+      this.#end = 0;
+      this.#appends = false;
+    }
+    this.#end = Math.max(this.#end, write.offset + write.data.length);
+    this.#appends ||= write.appends;
+    this.#waiting.push(write);
+    this.#waitingBytes += write.data.length + WRITE_BYTES;
+    this.#all.bytes += write.data.length + WRITE_BYTES;
+    this.#all.files.add(this);
+    this.#cancelTimer ??= this.#cluster.environment.clock.after(withinMs, () => void this.flush());
+    if (this.#waitingBytes < BATCH_BYTES) return;
+    const previous = this.#turns.run(async () => {});
+    void this.flush();
+    await previous;
+  }
+
+  async #drain(): Promise<void> {
+    if (this.#waiting.length === 0) return;
+    const writes = this.#waiting;
+    const bytes = this.#waitingBytes;
+    this.#cancelTimer?.();
+    this.#waiting = [];
+    this.#waitingBytes = 0;
+    this.#cancelTimer = undefined;
+    this.#storing = true;
+    await this.#store(writes).catch((error) => {
+      this.#all.losses++;
+      this.#onLoss(error);
+    });
+    this.#storing = false;
+    this.#cleanAt = this.#now();
+    this.#all.bytes -= bytes;
+    if (!this.dirty) this.#all.files.delete(this);
+  }
+
+  /**
+   * Appends that follow each other become one append, so no other client's bytes get inside a
+   * record.
+   */
+  async #store(writes: Write[]): Promise<void> {
+    for (let from = 0, to = 0; from < writes.length; from = to) {
+      const { file, appends } = writes[from] as Write;
+      while (writes[to]?.appends === appends) to++;
+      const alike = writes.slice(from, to);
+      if (appends) {
+        await writeRange(this.#cluster, file, null, Buffer.concat(alike.map(({ data }) => data)));
+        continue;
+      }
+      const ranges = new DirtyRanges();
+      for (const { offset, data } of alike) ranges.add({ start: offset, data });
+      await forEachParallel(ranges.runs(), PARALLEL_RUNS, ({ start, data }) =>
+        writeRange(this.#cluster, file, start, data),
+      );
+    }
+  }
+}

@@ -1,0 +1,130 @@
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
+import {
+  charge,
+  decodeFile,
+  decodeHeader,
+  type Entry,
+  emptyHeader,
+  encodeFile,
+  encodeHeader,
+  entryKey,
+  entryPrefix,
+  entryRange,
+  fileKey,
+  getFile,
+  getHeader,
+  type Header,
+  headerKey,
+  putEntry,
+  putFile,
+  putHeader,
+  putInTrash,
+  type ShardAddress,
+} from '../namespace/records.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import type { EntryAddress, MovedEntry } from './reservations.ts';
+
+/**
+ * One slot's part in a change to the namespace. Its rows were checked and have been held since, so
+ * it cannot fail.
+ */
+export type Change =
+  | ({ kind: 'entry'; before: Entry | null; after: Entry | null } & EntryAddress)
+  /** A `by` of 0 only marks the file as changed. */
+  | { kind: 'links'; file: number; by: number }
+  /** Sets or deletes a shard's header. Entries can arrive with that, or a range of them leave. */
+  | ({
+      kind: 'shard';
+      header: Header | null;
+      arriving?: MovedEntry[];
+      leaving?: [start: number, end: number];
+    } & ShardAddress);
+
+export function slotOf(part: { slot: number } | { file: number }): number {
+  return 'file' in part ? homeSlotOf(part.file) : part.slot;
+}
+
+/**
+ * A decision gives the same time whenever it is applied. One that is late, or from a slow clock,
+ * sets none back.
+ */
+function timeOf(batch: WriteBatch, decidedNs: bigint | undefined, earliestNs: bigint): bigint {
+  if (decidedNs === undefined) return batch.nowNs;
+  return decidedNs >= earliestNs ? decidedNs : earliestNs + 1n;
+}
+
+function changeEntry(
+  batch: WriteBatch,
+  { directory, shard, name, before, after }: Change & { kind: 'entry' },
+  decidedNs: bigint | undefined,
+): void {
+  if (after) putEntry(batch, entryKey(directory, name), after);
+  else batch.delete(entryKey(directory, name));
+  const added = Number(after !== null) - Number(before !== null);
+  batch.count(added, 0);
+  const header = getHeader(batch, directory, shard);
+  if (!header) return;
+  const timeNs = timeOf(batch, decidedNs, header.ctimeNs);
+  const addedDirectories =
+    Number(after?.type === 'directory') - Number(before?.type === 'directory');
+  const changed = (old: Header): Header => ({
+    ...old,
+    entries: old.entries + added,
+    subdirectories: old.subdirectories + addedDirectories,
+    mtimeNs: timeNs,
+    ctimeNs: timeNs,
+  });
+  putHeader(batch, directory, shard, changed(header));
+  // Only the root's header can have been absent.
+  batch.recorder?.amendLater(batch, headerKey(directory, shard), (version) =>
+    encodeHeader(changed(version ? decodeHeader(version) : emptyHeader(0n))),
+  );
+}
+
+function changeLinks(
+  batch: WriteBatch,
+  id: number,
+  by: number,
+  decidedNs: bigint | undefined,
+): void {
+  const file = getFile(batch, id);
+  if (!file) return;
+  // Never the time that it has, since fsck tells by that whether its names have changed.
+  const timeNs = timeOf(batch, decidedNs, file.ctimeNs + 1n);
+  file.nlink = Math.max(0, file.nlink + by);
+  if (file.nlink === 0) {
+    // At once, so that deleting makes room under a quota. It is charged again if it turns out to be
+    // open.
+    charge(batch, file, 0);
+    putInTrash(batch, id);
+  }
+  putFile(batch, id, { ...file, ctimeNs: timeNs });
+  // Compaction does not wait for a file that is held.
+  batch.recorder?.amendLater(
+    batch,
+    fileKey(id),
+    (version) =>
+      version && encodeFile({ ...decodeFile(version), nlink: file.nlink, ctimeNs: timeNs }),
+  );
+}
+
+function changeShard(
+  batch: WriteBatch,
+  { directory, shard, header, arriving = [], leaving }: Change & { kind: 'shard' },
+): void {
+  if (header) putHeader(batch, directory, shard, header);
+  else batch.delete(headerKey(directory, shard));
+  for (const [key, value] of arriving)
+    batch.putBytes(entryPrefix(directory) + key.toString('latin1'), value);
+  batch.count(arriving.length, 0);
+  for (const [key] of leaving ? batch.range(...entryRange(directory, ...leaving)) : []) {
+    batch.delete(key);
+    batch.count(-1, 0);
+  }
+}
+
+export function applyChange(batch: WriteBatch, change: Change, decidedNs?: bigint): void {
+  if (change.kind === 'entry') changeEntry(batch, change, decidedNs);
+  else if (change.kind === 'links') changeLinks(batch, change.file, change.by, decidedNs);
+  else changeShard(batch, change);
+}

@@ -1,0 +1,170 @@
+import { forEachParallel } from '../../core/concurrency.ts';
+import { DirPathError } from '../../core/errors.ts';
+import type { Primary } from '../replica/primary.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
+import { slotOf } from './changes.ts';
+import type { Participant } from './participant.ts';
+import * as protocol from './protocol.ts';
+import type { Reservation } from './reservations.ts';
+import { NeedsReservations, Transaction, type TransactionState } from './transaction.ts';
+
+/**
+ * Followed by the id of a committed transaction; the value is its decisions. Deleted once all
+ * participants have them.
+ */
+export const DECISION_TAG = 'd';
+
+const MAX_ATTEMPTS = 8;
+const PARALLEL_PARTICIPANTS = 64;
+const REDELIVERY_MS = 2000;
+const SWEEP_ROWS = 256;
+
+function bySlot(reservations: Reservation[]): Map<number, Reservation[]> {
+  const slots = new Map<number, Reservation[]>();
+  for (const reservation of reservations) {
+    const others = slots.get(slotOf(reservation));
+    if (others) others.push(reservation);
+    else slots.set(slotOf(reservation), [reservation]);
+  }
+  return slots;
+}
+
+/** The deciding side of a transaction. */
+export class Coordinator {
+  readonly #context: ServiceContext;
+  readonly #tier: protocol.CoordinatorAddress['tier'];
+  readonly #participant: Participant | undefined;
+  /** Only a transaction in this set can commit, so taking one out aborts it for good. */
+  readonly #undecided = new Set<string>();
+  readonly #delivering = new Set<string>();
+  readonly #life: string;
+  #started = 0;
+
+  /** `participant` is the MDS's own; the index has none. */
+  constructor(context: ServiceContext, participant?: Participant) {
+    this.#context = context;
+    this.#tier = participant ? 'mds' : 'index';
+    this.#participant = participant;
+    this.#life = context.environment.randomBytes(6).toString('base64');
+  }
+
+  get route(): Route {
+    return route(protocol.outcome[this.#tier], (call, { transaction, waiter }) =>
+      call.run((batch) => {
+        if (waiter !== null && waiter < transaction) this.#undecided.delete(transaction);
+        if (this.#undecided.has(transaction)) return 'undecided';
+        return batch.get<protocol.Decision[]>(DECISION_TAG + transaction) ?? [];
+      }),
+    );
+  }
+
+  /**
+   * `work` runs again whenever it turns out to need more rows, and must have no effect but through
+   * its argument.
+   */
+  async transact<T>(call: Call, work: (transaction: Transaction) => T): Promise<T> {
+    const { environment, router } = this.#context;
+    // Ids sort by age.
+    const id = `${Math.floor(environment.clock.wallMs()).toString(36)}${this.#life}${(++this.#started).toString(36)}`;
+    const state: TransactionState = { id, rows: new Map(), tokens: new Map(), stampMs: 0 };
+    let decisions: protocol.Decision[] | undefined;
+    const { repairs } = call.primary;
+    const decide = (batch: WriteBatch): T => {
+      if (call.primary.repairs !== repairs)
+        throw new DirPathError('EAGAIN', 'the slot was repaired or rebuilt meanwhile');
+      if (!this.#undecided.has(id))
+        throw new DirPathError('EAGAIN', 'gave way to an older operation on the same name');
+      const transaction = new Transaction(batch, state, this.#participant ? batch.slot : undefined);
+      const result = work(transaction);
+      batch.clearLeases();
+      this.#undecided.delete(id);
+      decisions = transaction.decisions;
+      if (decisions.length > 0) {
+        batch.put(DECISION_TAG + id, decisions);
+        batch.sweepWithin(REDELIVERY_MS);
+      }
+      return result;
+    };
+
+    this.#undecided.add(id);
+    try {
+      for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+        try {
+          const result = await (this.#participant
+            ? this.#participant.run(call, decide, id)
+            : call.run(decide));
+          if (decisions?.length) this.#deliver(call.primary, id, decisions).catch(() => {});
+          return result;
+        } catch (error) {
+          if (!(error instanceof NeedsReservations)) throw error;
+          await forEachParallel(bySlot(error.reservations), PARALLEL_PARTICIPANTS, (reservations) =>
+            this.#prepare(call, state, ...reservations),
+          );
+        }
+      }
+      throw new DirPathError('EAGAIN', 'the names kept changing');
+    } finally {
+      this.#undecided.delete(id);
+      // With decisions but no result, the commit may yet survive. Then only the slot's primary can
+      // tell the participants.
+      if (!decisions)
+        for (const slot of state.tokens.keys())
+          router.call(protocol.finish, { slot, transaction: id, verdict: null }).catch(() => {});
+    }
+  }
+
+  /** Delivers the decisions that a crash or a failover interrupted. */
+  async sweep(primary: Primary): Promise<void> {
+    const undelivered = await primary.run((batch) => {
+      const found = batch.first<protocol.Decision[]>(DECISION_TAG, SWEEP_ROWS);
+      if (found.length > 0) batch.sweepWithin(REDELIVERY_MS);
+      return found;
+    });
+    await forEachParallel(undelivered, 8, ([key, decisions]) =>
+      this.#deliver(primary, key.slice(1), decisions),
+    );
+  }
+
+  async #prepare(
+    { primary, client }: Call,
+    state: TransactionState,
+    slot: number,
+    reservations: Reservation[],
+  ): Promise<void> {
+    const coordinator = { tier: this.#tier, slot: primary.slot };
+    const { token, rows, stampMs } = await this.#context.router.call(protocol.prepare, {
+      slot,
+      transaction: state.id,
+      decider: coordinator,
+      holds: reservations,
+      client,
+    });
+    // Another token means that the participant has dropped what it held for us.
+    if ((state.tokens.get(slot) ?? token) !== token) this.#undecided.delete(state.id);
+    state.tokens.set(slot, token);
+    state.stampMs = Math.max(state.stampMs, stampMs);
+    for (const [key, row] of rows) state.rows.set(`${slot} ${key}`, row);
+  }
+
+  async #deliver(
+    primary: Primary,
+    transaction: string,
+    decisions: protocol.Decision[],
+  ): Promise<void> {
+    if (this.#delivering.has(transaction)) return;
+    this.#delivering.add(transaction);
+    try {
+      const { router } = this.#context;
+      await forEachParallel(decisions, PARALLEL_PARTICIPANTS, (decision) =>
+        router.call(protocol.finish, { slot: decision.slot, transaction, verdict: decision }),
+      );
+      await primary.run((batch) => {
+        batch.redoable = true;
+        batch.delete(DECISION_TAG + transaction);
+      });
+    } finally {
+      this.#delivering.delete(transaction);
+    }
+  }
+}

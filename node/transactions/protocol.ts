@@ -1,0 +1,86 @@
+import { type Operation, returning } from '../../core/protocol/operation.ts';
+import { unchecked } from '../../core/protocol/procedure.ts';
+import type { Change } from './changes.ts';
+import type { Reservation } from './reservations.ts';
+
+// The calls of a transaction. The coordinator holds rows in other slots, decides in one commit of
+// its own, and then finishes at each participant. A participant that waits too long asks for the
+// outcome. With no record, that is "aborted".
+
+export interface CoordinatorAddress {
+  tier: 'index' | 'mds';
+  slot: number;
+}
+
+/** What a committed transaction does at one participant. */
+export interface Decision {
+  slot: number;
+  /**
+   * Tells the reservation that the coordinator saw from one that a late duplicate of its request
+   * made afterwards.
+   */
+  token: number;
+  changes: Change[];
+  /** The coordinator's time, which the changed files and directories get. */
+  timeNs: bigint;
+  /**
+   * The same for all participants and the coordinator, so that no view of the past shows a part of
+   * the transaction.
+   */
+  stampMs: number;
+}
+
+export interface PrepareArgs {
+  slot: number;
+  transaction: string;
+  decider: CoordinatorAddress;
+  /** All or none of them are reserved. */
+  holds: Reservation[];
+  /** Whose request it is, which a recall of leases tells the holders. */
+  client: string | undefined;
+}
+
+export interface FinishArgs {
+  slot: number;
+  transaction: string;
+  /** Null aborts. */
+  verdict: Decision | null;
+}
+
+export interface OutcomeArgs {
+  slot: number;
+  transaction: string;
+  /**
+   * The transaction that waits, if any. An older one aborts a younger, so no cycle of waiters
+   * lasts.
+   */
+  waiter: string | null;
+}
+
+/** Only holders of the cluster key send these, so their arguments are taken on trust. */
+function peerOperation<Args extends { slot: number }, Result>(
+  tier: CoordinatorAddress['tier'],
+  name: string,
+): Operation<Args, Result> {
+  return returning<Result>()({
+    tier,
+    name,
+    kind: 'peer',
+    args: unchecked<Args>(),
+    slot: (args) => args.slot,
+  });
+}
+
+export interface PrepareResult {
+  token: number;
+  rows: [key: string, held: unknown][];
+  /** The transaction's stamp must be at least this. */
+  stampMs: number;
+}
+
+export const prepare = peerOperation<PrepareArgs, PrepareResult>('mds', 'hold');
+export const finish = peerOperation<FinishArgs, null>('mds', 'finish');
+export const outcome = {
+  index: peerOperation<OutcomeArgs, Decision[] | 'undecided'>('index', 'outcome'),
+  mds: peerOperation<OutcomeArgs, Decision[] | 'undecided'>('mds', 'outcome'),
+};

@@ -1,0 +1,218 @@
+import { decodeTrusted } from '../../core/codec.ts';
+import { DirPathError } from '../../core/errors.ts';
+import { hashName } from '../../core/filesystem/placement.ts';
+import { MAX_MOVED_ENTRIES } from '../../core/protocol/placement-operations.ts';
+import { checkNotDelegated } from '../namespace/delegation-rows.ts';
+import {
+  decodeEntry,
+  type Entry,
+  entryKey,
+  entryPrefix,
+  entryRange,
+  type FileRecord,
+  fileKey,
+  getFile,
+  getHeader,
+  HEADER_TAG,
+  type Header,
+  headerKey,
+  type ShardAddress,
+} from '../namespace/records.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idKey } from '../schema/keys.ts';
+
+// Every read of a namespace row goes through here, so that none sees a row that a transaction may
+// be changing.
+
+/** Followed by the key of the reserved row; the value names the transaction. */
+export const RESERVATION_TAG = 'r';
+
+export interface EntryAddress extends ShardAddress {
+  name: Buffer;
+}
+
+/** The key without the directory's prefix, and the value. */
+export type MovedEntry = [key: Buffer, value: Buffer];
+
+export type Reservation =
+  | ({ kind: 'entry' } & EntryAddress)
+  | { kind: 'file'; file: number }
+  /** Both reserve the header, which keeps every other request out of the shard. */
+  | ({ kind: 'shard' } & ShardAddress)
+  | ({ kind: 'emptiness' } & ShardAddress)
+  /**
+   * After `shard`: waits out the transactions that were already in it, and reads the entries from a
+   * hash on.
+   */
+  | ({ kind: 'range'; from: number } & ShardAddress);
+
+export interface ReservedRow {
+  /** Not `answerable` if the shard is not in this slot, or the name not in its range. */
+  entry: { answerable: boolean; entry: Entry | null };
+  file: FileRecord | null;
+  shard: Header | null;
+  emptiness: boolean;
+  /** `from` is raised if there are too many entries to move at once. */
+  range: { header: Header; from: number; entries: MovedEntry[] } | null;
+}
+
+/** Thrown out of a request's work, which runs again once that transaction has ended. */
+export class Blocked {
+  readonly transaction: string;
+
+  constructor(transaction: string) {
+    this.transaction = transaction;
+  }
+}
+
+function checkFree(batch: WriteBatch, key: string, own: string | undefined): void {
+  const holder = batch.peek<string>(RESERVATION_TAG + key);
+  if (holder !== undefined && holder !== own) throw new Blocked(holder);
+}
+
+export function keyOf(reservation: Reservation): string {
+  if (reservation.kind === 'entry') return entryKey(reservation.directory, reservation.name);
+  if (reservation.kind === 'file') return fileKey(reservation.file);
+  const key = headerKey(reservation.directory, reservation.shard);
+  return reservation.kind === 'range' ? `${key}+` : key;
+}
+
+/** The topic of a lease that lasts while the shard answers for the same names. */
+export const extentOfShard = ({ directory, shard }: ShardAddress): string =>
+  `^${headerKey(directory, shard)}`;
+
+/** The leases that a hold ends besides those on its own row. */
+export function widerTopicsOf(reservation: Reservation): string[] {
+  if (reservation.kind === 'file') return [];
+  return [
+    reservation.kind === 'entry'
+      ? headerKey(reservation.directory, reservation.shard)
+      : extentOfShard(reservation),
+  ];
+}
+
+/** The index said otherwise a moment ago. The client will ask it again. */
+export const directoryGone = (): DirPathError =>
+  new DirPathError('ERESTART', 'the directory was removed or resharded');
+
+export function readHeader(
+  batch: WriteBatch,
+  { directory, shard }: ShardAddress,
+  own?: string,
+): Header | undefined {
+  checkFree(batch, headerKey(directory, shard), own);
+  checkNotDelegated(batch, directory);
+  return getHeader(batch, directory, shard);
+}
+
+export function readFile(batch: WriteBatch, id: number, own?: string): FileRecord | undefined {
+  checkFree(batch, fileKey(id), own);
+  return getFile(batch, id);
+}
+
+/** The transactions that have reserved names in a shard. */
+export function reserversIn(
+  batch: WriteBatch,
+  { directory, shard }: ShardAddress,
+  header: Header,
+): string[] {
+  const [from, to] = entryRange(directory, shard, header.end);
+  return Array.from(batch.range(RESERVATION_TAG + from, RESERVATION_TAG + to), ([, value]) =>
+    decodeTrusted<string>(value),
+  );
+}
+
+export function checkSettled(
+  batch: WriteBatch,
+  at: ShardAddress,
+  header: Header,
+  own?: string,
+): void {
+  const other = reserversIn(batch, at, header).find((transaction) => transaction !== own);
+  if (other !== undefined) throw new Blocked(other);
+}
+
+/**
+ * Entries that an earlier reshard has yet to delete from this slot may be the very ones that the
+ * next brings back.
+ */
+function checkNoReshard(
+  batch: WriteBatch,
+  { directory }: ShardAddress,
+  own: string | undefined,
+): void {
+  for (const [, holder] of batch.first<string>(
+    RESERVATION_TAG + HEADER_TAG + idKey(directory),
+    Infinity,
+  ))
+    if (holder !== own) throw new Blocked(holder);
+}
+
+function isEmpty(
+  batch: WriteBatch,
+  at: ShardAddress,
+  header: Header,
+  own: string | undefined,
+): boolean {
+  // One entry that nobody is changing settles it, however busy the directory is.
+  for (const [key] of batch.range(...entryRange(at.directory, at.shard, header.end))) {
+    const holder = batch.peek<string>(RESERVATION_TAG + key);
+    if (holder === undefined || holder === own) return false;
+  }
+  checkSettled(batch, at, header, own);
+  return true;
+}
+
+function readRange(
+  batch: WriteBatch,
+  at: ShardAddress,
+  header: Header,
+  start: number,
+): ReservedRow['range'] {
+  const prefixLength = entryPrefix(at.directory).length;
+  for (let from = start; from < header.end; from = Math.ceil((from + header.end) / 2)) {
+    const entries: MovedEntry[] = [];
+    for (const [key, value] of batch.range(...entryRange(at.directory, from, header.end))) {
+      if (entries.push([Buffer.from(key.slice(prefixLength), 'latin1'), value]) > MAX_MOVED_ENTRIES)
+        break;
+    }
+    if (entries.length <= MAX_MOVED_ENTRIES) return { header, from, entries };
+  }
+  return null;
+}
+
+export function readEntry(
+  batch: WriteBatch,
+  at: EntryAddress,
+  header: Header | undefined,
+  own?: string,
+): ReservedRow['entry'] {
+  const hash = hashName(at.name);
+  const key = entryKey(at.directory, at.name);
+  // Even for the wrong shard: another shard in this slot has the same key, and a hold reserves it
+  // either way.
+  checkFree(batch, key, own);
+  if (!header || hash < at.shard || hash >= header.end) return { answerable: false, entry: null };
+  const value = batch.getBytes(key);
+  return { answerable: true, entry: value ? decodeEntry(value) : null };
+}
+
+export function readReserved<H extends Reservation>(
+  batch: WriteBatch,
+  reservation: H,
+  own?: string,
+): ReservedRow[H['kind']];
+export function readReserved(
+  batch: WriteBatch,
+  reservation: Reservation,
+  own?: string,
+): ReservedRow[keyof ReservedRow] {
+  if (reservation.kind === 'file') return readFile(batch, reservation.file, own) ?? null;
+  const header = readHeader(batch, reservation, own);
+  if (reservation.kind === 'entry') return readEntry(batch, reservation, header, own);
+  if (reservation.kind === 'emptiness') return !header || isEmpty(batch, reservation, header, own);
+  if (reservation.kind === 'shard') checkNoReshard(batch, reservation, own);
+  if (reservation.kind === 'shard' || !header) return header ?? null;
+  checkSettled(batch, reservation, header, own);
+  return readRange(batch, reservation, header, reservation.from);
+}
