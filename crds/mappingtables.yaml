@@ -295,6 +295,14 @@ spec:
                       - directory
                       - pool
                       - slots
+                featureLevel:
+                  description: The feature level that servers and clients may use. The default is 1.
+                  type: integer
+                  minimum: 1
+                requiredLevel:
+                  description: The level that servers record on their volumes. It is raised before featureLevel.
+                  type: integer
+                  minimum: 1
               required:
                 - format
                 - cluster

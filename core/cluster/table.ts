@@ -132,6 +132,16 @@ export const tableSchema = z.object({
     .max(64)
     .optional()
     .describe('The subtrees that are kept to certain slots.'),
+  featureLevel: z
+    .int()
+    .min(1)
+    .optional()
+    .describe('The feature level that servers and clients may use. The default is 1.'),
+  requiredLevel: z
+    .int()
+    .min(1)
+    .optional()
+    .describe('The level that servers record on their volumes. It is raised before featureLevel.'),
 });
 
 export type Member = z.infer<typeof memberSchema>;
