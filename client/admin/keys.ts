@@ -19,7 +19,7 @@ import { DirPathClient } from '../library/client.ts';
 const ANSWER_MS = 10_000;
 const MAX_SEEDS = 16;
 
-export interface KeyWish {
+export interface KeyRequest {
   name: string;
   path: Buffer;
   readOnly: boolean;
@@ -30,12 +30,15 @@ export interface KeyWish {
 const membersOf = (cluster: Cluster): Member[] =>
   ROLES.flatMap((role) => cluster.table(role).members);
 
-/** With every member itself, so it needs no operator. `missed` names those that did not answer. */
+/**
+ * Sends `records` to every member and collects the records that each has. It goes to the members
+ * directly, so it needs no operator. `missed` names those that did not answer.
+ */
 async function exchange(
   cluster: Cluster,
   records: KeyRecord[],
 ): Promise<{ all: KeyRecord[]; missed: string[] }> {
-  const { pool, tables: cache, environment } = cluster;
+  const { pool, tables, environment } = cluster;
   if (!isAdmin(cluster.claims))
     throw new DirPathError(
       'EPERM',
@@ -43,8 +46,8 @@ async function exchange(
     );
   const ask = async (member: Member): Promise<KeyRecord[]> => {
     const answer = await pool.call(member, exchangeKeyRecords, records);
-    for (const table of await fetchTables(pool, member, versionsOf(cache.latest)))
-      cache.offer(table);
+    for (const table of await fetchTables(pool, member, versionsOf(tables.latest)))
+      tables.offer(table);
     return answer;
   };
   const members = membersOf(cluster);
@@ -76,11 +79,13 @@ async function recordOf(cluster: Cluster, name: string): Promise<KeyRecord | und
 }
 
 /** A name can be used again with the same limits, for a later expiry or after a rotation. */
-export async function createKey(cluster: Cluster, wish: KeyWish): Promise<ConnectionFile> {
-  const { name, readOnly, user, expiresAtMs } = wish;
+export async function createKey(cluster: Cluster, request: KeyRequest): Promise<ConnectionFile> {
+  const { name, readOnly, user, expiresAtMs } = request;
   const before = await recordOf(cluster, name);
-  const { type, id: root } = await new DirPathClient(cluster, { uid: 0, gid: 0 }).stat(wish.path);
-  const path = displayName(wish.path);
+  const { type, id: root } = await new DirPathClient(cluster, { uid: 0, gid: 0 }).stat(
+    request.path,
+  );
+  const path = displayName(request.path);
   if (type !== 'directory') throw new DirPathError('ENOTDIR', `${path}: not a directory`);
   if (before?.revoked)
     throw new DirPathError('EEXIST', `the key ${name} has been revoked; choose another name`);

@@ -147,15 +147,12 @@ export function summarize(tables: Table[], reports: Reports): Status {
 }
 
 /** Undefined if the member does not answer in time. Its tables replace ours if they are newer. */
-function ask(
-  { pool, tables: cache, environment }: Cluster,
-  member: Member,
-): Promise<Report | undefined> {
+function ask({ pool, tables, environment }: Cluster, member: Member): Promise<Report | undefined> {
   return new Promise((resolve, reject) => {
     const cancel = environment.clock.after(ANSWER_MS, () => resolve(undefined));
-    Promise.all([fetchReport(pool, member), fetchTables(pool, member, versionsOf(cache.latest))])
-      .then(([report, tables]) => {
-        for (const table of tables) cache.offer(table);
+    Promise.all([fetchReport(pool, member), fetchTables(pool, member, versionsOf(tables.latest))])
+      .then(([report, newer]) => {
+        for (const table of newer) tables.offer(table);
         resolve(report);
       })
       .catch((error) => (isTransient(error) ? resolve(undefined) : reject(error)))

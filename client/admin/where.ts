@@ -24,7 +24,7 @@ export interface Location {
   readers: string[];
 }
 
-export interface Whereabouts {
+export interface PathLocations {
   type: EntryType;
   id: number;
   locations: Location[];
@@ -57,25 +57,23 @@ function locate(
 }
 
 /** The slots and servers that hold what a path names. */
-export function whereIs(cluster: Cluster, user: User, path: Path): Promise<Whereabouts> {
+export function whereIs(cluster: Cluster, user: User, path: Path): Promise<PathLocations> {
   const walker = new Walker(cluster, { groups: [], ...user });
   return cluster.restarting(async () => {
-    const route = parsePath(path);
-    const node = await walker.node(route, false, READ);
+    const parsed = parsePath(path);
+    const node = await walker.node(parsed, false, READ);
     const { id } = node;
     if (!isFile(node)) {
       const locations = [
         locate(cluster, 'path', id, 'index', () => 0),
-        ...cluster
-          .locateAll(node)
-          .map(({ shard, slot }) => ({
-            ...locate(cluster, 'entries', id, 'mds', () => slot, id),
-            shard,
-          })),
+        ...cluster.locateAll(node).map(({ shard, slot }) => ({
+          ...locate(cluster, 'entries', id, 'mds', () => slot, id),
+          shard,
+        })),
       ];
       return { type: 'directory', id, locations, truncated: false };
     }
-    const { directory, name } = await walker.place(route);
+    const { directory, name } = await walker.place(parsed);
     const { shard, slot } = cluster.locate(directory, name as Buffer);
     const layout =
       node.attributes.type !== 'file'

@@ -9,7 +9,7 @@ import { volumeUsage } from '../../core/protocol/volume-operations.ts';
 import { getXattrs, type Xattr } from '../../core/protocol/xattr-operations.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import { listEntries } from '../cluster/list-entries.ts';
-import { joinPath, parsePath, routeIn } from '../files/paths.ts';
+import { joinPath, parsePath, pathIn } from '../files/paths.ts';
 import type { Walker } from '../files/walker.ts';
 import { DirectoryRef, rootWalker } from './directory-ref.ts';
 import {
@@ -27,7 +27,7 @@ const EXTENTS_AHEAD = 8;
 /** A file up to this size is fetched ahead of its turn. */
 const SMALL_BYTES = 256 * KiB;
 
-/** The results in the order of the items, with several under way. */
+/** Yields the results in the order of the items, and keeps up to `width` fetches under way. */
 async function* inOrder<T, R>(
   items: T[],
   width: number,
@@ -37,7 +37,8 @@ async function* inOrder<T, R>(
   for (const item of items) {
     const fetching = fetch(item);
     fetching.catch(() => {});
-    if (ahead.push(fetching) === width) yield await (ahead.shift() as Promise<R>);
+    ahead.push(fetching);
+    if (ahead.length === width) yield await (ahead.shift() as Promise<R>);
   }
   for (const fetching of ahead) yield await fetching;
 }
@@ -49,8 +50,8 @@ async function* piecesOf(cluster: Cluster, file: Granted): AsyncGenerator<Piece>
   // A slow reader of the archive can make a chunk's grant run out before its turn.
   const fetch = (listed: mds.Layout['extents'][number]): Promise<Piece> =>
     cluster.restarting(async (attempt) => {
-      const [{ chunk, grant, chunkOffset, start, length } = listed] =
-        attempt === 0 ? [] : (await layoutFrom(listed.start, listed.length)).extents;
+      const renewed = attempt === 0 ? undefined : await layoutFrom(listed.start, listed.length);
+      const { chunk, grant, chunkOffset, start, length } = renewed?.extents[0] ?? listed;
       return [
         start,
         await cluster.call(readChunk, { chunk: { id: chunk, grant }, offset: chunkOffset, length }),
@@ -101,7 +102,12 @@ interface Visit {
   inVolume: boolean;
 }
 
-/** Walks a connection that looks back, depth first. */
+interface FetchedDirectory {
+  record: RecordOf<'directory'>;
+  visit: Visit;
+}
+
+/** Turns the tree of a snapshot into archive records, depth first. */
 class TreeReader {
   readonly #cluster: Cluster;
   readonly #walker: Walker;
@@ -117,7 +123,7 @@ class TreeReader {
 
   async *records(atMs: number): AsyncGenerator<ArchiveRecord> {
     yield { kind: 'start', atMs };
-    const [record, root] = await this.#directory(
+    const { record, visit: root } = await this.#directory(
       await this.#walker.directory(parsePath('/')),
       null,
     );
@@ -134,37 +140,33 @@ class TreeReader {
   }
 
   async *#entries(parent: Visit): AsyncGenerator<ArchiveRecord | Visit> {
-    for (let cursor: Buffer | null | undefined; cursor !== null; ) {
-      const options = {
-        cursor: cursor ?? null,
-        limit: MAX_PAGE_ENTRIES,
-        withAttributes: false,
-        withGrants: true,
-      };
+    let cursor: Buffer | null = null;
+    do {
+      const options = { cursor, limit: MAX_PAGE_ENTRIES, withAttributes: false, withGrants: true };
       const page: Awaited<ReturnType<typeof listEntries>> = await parent.directory
         .use((directory) => listEntries(this.#cluster, directory, options))
         .catch(failingAt('back up', parent.path));
       const fetch = async (
         entry: mds.ListedEntry,
-      ): Promise<[Buffer, Fetched | [ArchiveRecord, Visit]]> => {
+      ): Promise<{ path: Buffer; fetched: Fetched | FetchedDirectory }> => {
         const path = joinPath(parent.path, entry.name);
         try {
-          if (entry.type !== 'directory') return [path, await this.#file(entry)];
-          const found = await this.#walker.directory(routeIn(parent.directory.id, entry.name));
-          return [path, await this.#directory(found, entry.name, parent)];
+          if (entry.type !== 'directory') return { path, fetched: await this.#file(entry) };
+          const found = await this.#walker.directory(pathIn(parent.directory.id, entry.name));
+          return { path, fetched: await this.#directory(found, entry.name, parent) };
         } catch (error) {
           return failingAt('back up', path)(error);
         }
       };
-      for await (const [path, fetched] of inOrder(page.entries, ENTRIES_AHEAD, fetch)) {
+      for await (const { path, fetched } of inOrder(page.entries, ENTRIES_AHEAD, fetch)) {
         try {
-          yield* Array.isArray(fetched) ? fetched : fetched();
+          yield* typeof fetched === 'function' ? fetched() : [fetched.record, fetched.visit];
         } catch (error) {
           return failingAt('back up', path)(error);
         }
       }
       cursor = page.cursor;
-    }
+    } while (cursor !== null);
     yield { kind: 'leave' };
   }
 
@@ -172,7 +174,7 @@ class TreeReader {
     found: Directory,
     name: Buffer | null,
     parent?: Visit,
-  ): Promise<[RecordOf<'directory'>, Visit]> {
+  ): Promise<FetchedDirectory> {
     const granted = { id: found.id, grant: found.grant };
     const [attributes, xattrs, volume] = await Promise.all([
       this.#walker.attributes(found),
@@ -184,15 +186,13 @@ class TreeReader {
       path: parent && name ? joinPath(parent.path, name) : Buffer.from('/'),
       inVolume: Boolean(parent?.inVolume || volume),
     };
-    return [
-      {
-        kind: 'directory',
-        name,
-        limitBytes: volume?.limitBytes ?? null,
-        ...metadataOf(attributes, xattrs),
-      },
-      visit,
-    ];
+    const record: RecordOf<'directory'> = {
+      kind: 'directory',
+      name,
+      limitBytes: volume?.limitBytes ?? null,
+      ...metadataOf(attributes, xattrs),
+    };
+    return { record, visit };
   }
 
   async #file({ id, name, grant }: mds.ListedEntry): Promise<Fetched> {
@@ -231,9 +231,9 @@ class TreeReader {
 }
 
 /**
- * Gives `store` an archive of one instant of a cluster that may be in use. The backup is recorded
- * as a success once `store` has resolved. The connection looks back from here on, so it must not
- * have been used for files.
+ * Gives `store` an archive of a snapshot of a cluster that may be in use. The backup is recorded as
+ * a success once `store` has resolved. From here on the connection reads that snapshot, so it must
+ * not have cached any file of the present.
  */
 export function backup(
   cluster: Cluster,

@@ -1,10 +1,10 @@
 import { SUPERUSER } from '../../core/filesystem/permissions.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
 import type { Cluster } from '../cluster/cluster.ts';
-import { routeIn } from '../files/paths.ts';
+import { pathIn } from '../files/paths.ts';
 import { Walker } from '../files/walker.ts';
 
-/** Archives are read and written as root, and nothing in them is visited twice. */
+/** Archives are read and written as root. Nothing is visited twice, so caching would not help. */
 export const rootWalker = (cluster: Cluster): Walker => new Walker(cluster, SUPERUSER, 'none');
 
 /** A directory that is used for longer than its grant, or its shards, may last. */
@@ -21,7 +21,7 @@ export class DirectoryRef {
 
   use<T>(work: (directory: Directory) => Promise<T>): Promise<T> {
     return this.#walker.cluster.restarting(async (attempt) => {
-      if (attempt > 0) this.#known = await this.#walker.directory(routeIn(this.id));
+      if (attempt > 0) this.#known = await this.#walker.directory(pathIn(this.id));
       return work(this.#known);
     });
   }

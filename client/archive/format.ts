@@ -78,7 +78,7 @@ export const noTotals = (): Totals => ({ atMs: 0, directories: 0, files: 0, byte
 export const damaged = (why: string): DirPathError =>
   new DirPathError('EIO', `the archive is damaged: ${why}`);
 
-function tally(totals: Totals, record: ArchiveRecord): void {
+function addToTotals(totals: Totals, record: ArchiveRecord): void {
   if (record.kind === 'start') totals.atMs = record.atMs;
   if ('name' in record && record.name)
     totals[record.kind === 'directory' ? 'directories' : 'files']++;
@@ -106,7 +106,7 @@ export async function* writeArchive(
   for await (const record of records) {
     const body = encode(record);
     digest = chained(digest, body);
-    tally(totals, record);
+    addToTotals(totals, record);
     yield Buffer.concat([word(body.length), body, digest]);
   }
 }
@@ -189,7 +189,7 @@ export async function* readArchive(
       const record = parseRecord(body, at);
       if (record.kind === 'end' && (await take(1)).length > 0)
         throw damaged(`it goes on after its end at byte ${offset}`);
-      tally(totals, record);
+      addToTotals(totals, record);
       yield record;
       if (record.kind === 'end') return;
     }
@@ -199,5 +199,7 @@ export async function* readArchive(
 }
 
 export async function verifyArchive(source: AsyncIterable<Buffer>, totals: Totals): Promise<void> {
-  for await (const _ of readArchive(source, totals));
+  for await (const _ of readArchive(source, totals)) {
+    // Reading a record is what checks it.
+  }
 }

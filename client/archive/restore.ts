@@ -38,7 +38,7 @@ interface Level {
   record: RecordOf<'directory'>;
   path: Buffer;
   made: Promise<DirectoryRef>;
-  /** Whatever still changes its times. */
+  /** The work below it that is under way. Its times are set last, since that work changes them. */
   pending: Set<Promise<unknown>>;
 }
 
@@ -63,9 +63,10 @@ async function* tasksOf(
     return value;
   };
   async function* continuation(): AsyncGenerator<Piece[]> {
-    for (let more = true; more; ) {
+    let more = true;
+    while (more) {
       const record = await next('data');
-      ({ more } = record);
+      more = record.more;
       yield record.pieces;
     }
   }
@@ -138,14 +139,19 @@ async function* tasksOf(
       const file = start(level, joinPath(level.path, record.name), (parent) =>
         writer.node(parent, record, rest),
       );
-      if (record.linked) linked.set(record.linked[0], { file, namesLeft: record.linked[1] });
+      if (record.linked) {
+        const [number, namesLeft] = record.linked;
+        linked.set(number, { file, namesLeft });
+      }
       running = file;
-      // It reads the archive itself until its data ends.
+      // The file's task reads the `data` records that follow, so this loop must wait for it.
       if (more) await file;
       const bytes =
         record.kind === 'file' ? record.pieces.reduce((sum, piece) => sum + piece[1].length, 0) : 0;
-      if (bytes > LARGE_BYTES && large.push(file) === PARALLEL_LARGE)
-        await large.shift()?.catch(() => {});
+      if (bytes > LARGE_BYTES) {
+        large.push(file);
+        if (large.length === PARALLEL_LARGE) await large.shift()?.catch(() => {});
+      }
     }
     const task = running;
     yield () => task;

@@ -11,12 +11,15 @@ import type { Cluster } from '../cluster/cluster.ts';
 import { listEntries } from '../cluster/list-entries.ts';
 import { truncate, writeRange } from '../files/contents.ts';
 import * as names from '../files/names.ts';
-import { parsePath, routeIn } from '../files/paths.ts';
+import { parsePath, pathIn } from '../files/paths.ts';
 import { PARALLEL_SHARDS, type Walker } from '../files/walker.ts';
 import { DirectoryRef, rootWalker } from './directory-ref.ts';
 import type { Piece, RecordOf } from './format.ts';
 
-/** Until a new volume is filled, since one that was over its limit must come back whole. */
+/**
+ * A new volume has no limit until it is filled, since one that was over its limit must come back
+ * whole.
+ */
 const NO_LIMIT = Number.MAX_SAFE_INTEGER;
 
 type NodeRecord = RecordOf<'file' | 'symlink' | 'special'>;
@@ -33,7 +36,7 @@ function joined(pieces: Piece[]): Piece[] {
   return runs.map(({ start, parts }) => [start, Buffer.concat(parts)]);
 }
 
-/** The steps that put one thing of an archive in place. */
+/** Creates the directories, files and links of an archive in the cluster. */
 export class TreeWriter {
   readonly #cluster: Cluster;
   readonly #walker: Walker;
@@ -71,7 +74,7 @@ export class TreeWriter {
     const made = await make().catch(async (error) => {
       if (!(this.#overwrite && hasCode(error, 'EEXIST'))) throw error;
       // Never through a symbolic link, which may point anywhere.
-      const { target } = await this.#walker.exact.place(routeIn(parent.id, name));
+      const { target } = await this.#walker.exact.place(pathIn(parent.id, name));
       existed = target !== null;
       return target ?? this.#unlink(parent, name).then(make);
     });
@@ -81,7 +84,7 @@ export class TreeWriter {
       limitBytes: existed ? limitBytes : NO_LIMIT,
     });
     // Its grant says which volume its files count for.
-    return new DirectoryRef(this.#walker, await this.#walker.directory(routeIn(made.id)));
+    return new DirectoryRef(this.#walker, await this.#walker.directory(pathIn(made.id)));
   }
 
   async finishDirectory(made: DirectoryRef, record: RecordOf<'directory'>): Promise<void> {
@@ -120,7 +123,7 @@ export class TreeWriter {
       await fill(made);
       if (used !== name)
         await this.#walker.restarting((walker) =>
-          names.rename(walker, routeIn(parent.id, used), routeIn(parent.id, name), true),
+          names.rename(walker, pathIn(parent.id, used), pathIn(parent.id, name), { replace: true }),
         );
       return made;
     } catch (error) {
@@ -144,26 +147,22 @@ export class TreeWriter {
         : Buffer.alloc(0);
     const make = async (parentNow: index.Directory, name: Buffer): Promise<Granted> => {
       const directory = cluster.locate(parentNow, name);
-      const { id, grant } =
-        record.kind === 'file'
-          ? (
-              await cluster.call(mds.create, {
-                directory,
-                name,
-                mode: 0o600,
-                access: WRITE,
-                exclusive: true,
-                data,
-              })
-            ).found
-          : await cluster.call(mds.makeNode, {
-              directory,
-              name,
-              node:
-                record.kind === 'symlink'
-                  ? { type: 'symlink', target: record.target }
-                  : { type: record.type, device: record.device, mode: 0o600 },
-            });
+      if (record.kind === 'file') {
+        const { found } = await cluster.call(mds.create, {
+          directory,
+          name,
+          mode: 0o600,
+          access: WRITE,
+          exclusive: true,
+          data,
+        });
+        return { id: found.id, grant: found.grant };
+      }
+      const node: mds.NewNode =
+        record.kind === 'symlink'
+          ? { type: 'symlink', target: record.target }
+          : { type: record.type, device: record.device, mode: 0o600 };
+      const { id, grant } = await cluster.call(mds.makeNode, { directory, name, node });
       return { id, grant };
     };
     return this.place(parent, record.name, make, async (file) => {
@@ -203,7 +202,7 @@ export class TreeWriter {
 
   #unlink(parent: DirectoryRef, name: Buffer): Promise<void> {
     return this.#walker.restarting((walker) =>
-      names.remove(walker, routeIn(parent.id, name), false),
+      names.remove(walker, pathIn(parent.id, name), { isDirectory: false }),
     );
   }
 }

@@ -1,6 +1,16 @@
 /** In the order in which they run. */
-export const OPERATIONS =
-  'create stat list rename unlink mkdir write-small read-small write-large read-large'.split(' ');
+export const OPERATIONS = [
+  'create',
+  'stat',
+  'list',
+  'rename',
+  'unlink',
+  'mkdir',
+  'write-small',
+  'read-small',
+  'write-large',
+  'read-large',
+];
 
 export const LOADS = ['uniform', 'zipf', 'one-directory'] as const;
 export type Load = (typeof LOADS)[number];
@@ -10,7 +20,11 @@ const FILES_PER_DIRECTORY = 250;
 /** Draws from 0 to `count - 1`, where rank r comes up in proportion to 1 / (r + 1). */
 export function zipf(count: number, random: () => number = Math.random): () => number {
   const totals = new Float64Array(count);
-  for (let rank = 0, total = 0; rank < count; rank++) totals[rank] = total += 1 / (rank + 1);
+  let total = 0;
+  for (let rank = 0; rank < count; rank++) {
+    total += 1 / (rank + 1);
+    totals[rank] = total;
+  }
   return () => {
     const drawn = random() * (totals[count - 1] as number);
     let low = 0;

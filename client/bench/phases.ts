@@ -27,8 +27,8 @@ export interface Phase {
   bytesPerOperation?: number;
 }
 
-function check(holds: boolean, what: string): void {
-  if (!holds) throw new DirPathError('EIO', `${what} gave a wrong result; run \`dirpath fsck\``);
+function check(isRight: boolean, what: string): void {
+  if (!isRight) throw new DirPathError('EIO', `${what} gave a wrong result; run \`dirpath fsck\``);
 }
 
 function valuesOf<T>(results: PromiseSettledResult<T>[]): T[] {

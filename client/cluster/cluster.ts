@@ -59,7 +59,7 @@ export class Cluster {
   readonly session: Session;
   readonly keys: KeySource;
   /**
-   * Makes all reads show that past time. Set it before the first, since what is cached is of the
+   * Makes all reads show that past time. Set it before the first read, since the cache has only the
    * present.
    */
   atMs: number | undefined;
@@ -108,8 +108,8 @@ export class Cluster {
     });
     this.cache = new ClientCache(environment.clock, this, caching.cacheBytes ?? CACHE_BYTES);
     this.lookups = new Lookups(this, caching.prefetch ?? true);
-    // Past the queue, since waiting behind a busy client's requests would cost it its session or
-    // its open files.
+    // The session's renewals and `keepOpen` skip the request queue. Waiting behind a busy client's
+    // requests could cost it its session or its open files.
     this.session = new Session(environment, (operation, args) =>
       operation.tier === 'index' || operation.name === keepOpen.name
         ? this.router.call(operation, args)
@@ -158,7 +158,7 @@ export class Cluster {
     return this.interceptor?.clear(operation, args)?.then(send) ?? send();
   }
 
-  /** `call`, past the interceptor. */
+  /** Like `call`, but the interceptor does not see it. */
   send<Args, Result>(operation: Operation<Args, Result>, args: Args): Promise<Result> {
     const limiter = operation.tier === 'osd' ? this.#transfers : this.#requests;
     const { atMs } = this;
@@ -201,8 +201,8 @@ export class Cluster {
   }
 
   /**
-   * Runs an operation of several calls again if what an earlier call gave is out of date by the
-   * time of a later.
+   * Runs an operation that takes several calls, and starts it again if a later call finds that the
+   * result of an earlier one (a grant, a shard, a name) is out of date.
    */
   async restarting<T>(
     operation: (attempt: number) => Promise<T>,

@@ -11,7 +11,7 @@ import { holderOf, type Key, type KeySource, parseClaims } from '../../core/secu
 import { systemEnvironment } from '../../core/system/environment.ts';
 import { readTextFile } from '../../core/text.ts';
 
-/** The file may lie below the very mount that waits for it. */
+/** Reading the file has a deadline, since it may lie below the very mount that waits for it. */
 const READ_MS = 5000;
 
 /** The key of a connection file, which is read again when a server refuses it. */

@@ -10,7 +10,8 @@ export async function listEntries(
   directory: Directory,
   options: { cursor: Buffer | null; limit: number; withAttributes: boolean; withGrants?: boolean },
 ): Promise<{ entries: ListedEntry[]; cursor: Buffer | null }> {
-  for (let { cursor } = options; ; ) {
+  let { cursor } = options;
+  for (;;) {
     if (cursor && cursor.length < 4)
       throw new DirPathError('EINVAL', 'that is not a cursor of a listing');
     const page = await cluster.call(list, {

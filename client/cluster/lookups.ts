@@ -13,8 +13,8 @@ import {
 import type { Located } from '../../core/protocol/values.ts';
 import { Answer, type Caching } from './cache.ts';
 import type { Cluster } from './cluster.ts';
-import { Guesser } from './guesser.ts';
 import { listEntries } from './list-entries.ts';
+import { PrefetchPredictor } from './prefetch-predictor.ts';
 
 /**
  * After this many misses of files in a directory, a client that caches eagerly lists it, to guess
@@ -28,7 +28,7 @@ const ABSENT = { failure: toFailure(new DirPathError('ENOENT')) };
 export interface Wanted {
   access: Access;
   caching: Caching;
-  /** A cached answer may lack it all the same. */
+  /** Asks for a small file's bytes too. An answer from the cache may lack them all the same. */
   withData?: boolean | undefined;
 }
 
@@ -38,17 +38,17 @@ export interface Wanted {
  */
 export class Lookups {
   readonly #cluster: Cluster;
-  readonly #guesser: Guesser | undefined;
+  readonly #predictor: PrefetchPredictor | undefined;
   readonly #misses = new Map<number, number>();
 
   constructor(cluster: Cluster, prefetches: boolean) {
     this.#cluster = cluster;
-    this.#guesser = prefetches ? new Guesser() : undefined;
+    this.#predictor = prefetches ? new PrefetchPredictor() : undefined;
   }
 
   listed(directory: number, entries: ListedEntry[]): void {
     const files = entries.filter(({ type }) => type !== 'directory');
-    this.#guesser?.listed(
+    this.#predictor?.listed(
       directory,
       files.map(({ name }) => name.toString('latin1')),
     );
@@ -59,21 +59,20 @@ export class Lookups {
     directory: Directory,
     name: Buffer,
     wanted: Wanted,
-  ): Promise<[Answer<Found>, key: string]> {
+  ): Promise<{ answer: Answer<Found>; key: string }> {
     const { access, caching, withData } = wanted;
     const cluster = this.#cluster;
     const at = cluster.locate(directory, name);
+    const args = { directory: at, name, access, withData };
     if (caching === 'none')
-      return [
-        await cluster.cache.read(lookup, { directory: at, name, access, withData }, '', caching),
-        '',
-      ];
+      return { answer: await cluster.cache.read(lookup, args, '', caching), key: '' };
     const prefix = `name ${at.id} ${access} ${at.grant.toString('latin1', GRANT_HEADER_BYTES)}/`;
     const text = name.toString('latin1');
-    let answer = caching === 'fresh' ? undefined : cluster.cache.peek<Found>(prefix + text);
-    const guesser = caching === 'fresh' ? undefined : this.#guesser;
-    guesser?.used(at.id, text, answer !== undefined);
-    if (answer) return [answer, prefix + text];
+    const key = prefix + text;
+    let answer = caching === 'fresh' ? undefined : cluster.cache.peek<Found>(key);
+    const predictor = caching === 'fresh' ? undefined : this.#predictor;
+    predictor?.used(at.id, text, answer !== undefined);
+    if (answer) return { answer, key };
 
     const isWanted = (other: string): boolean =>
       !cluster.cache.has(prefix + other) &&
@@ -83,16 +82,11 @@ export class Lookups {
     const guesses =
       readersOf(cluster.table('mds'), at.id).length > 0
         ? []
-        : guesser?.guess(at.id, text, isWanted);
+        : predictor?.guess(at.id, text, isWanted);
     if (guesses?.length) answer = await this.#fetchMany(at, prefix, [text, ...guesses], wanted);
-    answer ??= await cluster.cache.read(
-      lookup,
-      { directory: at, name, access, withData },
-      prefix + text,
-      caching,
-    );
+    answer ??= await cluster.cache.read(lookup, args, key, caching);
     if (caching === 'eager' && !answer.failed && !guesses?.length) this.#countMiss(directory);
-    return [answer, prefix + text];
+    return { answer, key };
   }
 
   /** The answer for the first name, unless that needs a call of its own. */
@@ -124,7 +118,7 @@ export class Lookups {
   }
 
   #countMiss(directory: Directory): void {
-    if (!this.#guesser || this.#guesser.isListed(directory.id)) return;
+    if (!this.#predictor || this.#predictor.isListed(directory.id)) return;
     if (this.#misses.size === MAX_COUNTED_DIRECTORIES) this.#misses.clear();
     const misses = (this.#misses.get(directory.id) ?? 0) + 1;
     this.#misses.set(directory.id, misses);
@@ -133,11 +127,13 @@ export class Lookups {
 
   async #list(directory: Directory): Promise<void> {
     let cursor: Buffer | null = null;
-    for (let pages = 0; pages === 0 || (cursor && pages < MAX_LISTED_PAGES); pages++)
+    for (let pages = 0; pages < MAX_LISTED_PAGES; pages++) {
       ({ cursor } = await listEntries(this.#cluster, directory, {
         cursor,
         limit: MAX_PAGE_ENTRIES,
         withAttributes: false,
       }));
+      if (!cursor) return;
+    }
   }
 }

@@ -4,8 +4,8 @@ import type { Operation } from '../../core/protocol/operation.ts';
 import type { Router } from '../../core/routing/router.ts';
 
 /**
- * Sends a request of a connection that looks back. Chunks never change, so they have no past of
- * their own.
+ * Sends a request of a connection that reads a past time. Chunks never change, so they are read as
+ * usual.
  */
 export async function callAt<Args, Result>(
   router: Router,

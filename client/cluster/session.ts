@@ -19,7 +19,10 @@ export type Call = <Args, Result>(
 interface OpenFile {
   file: Granted;
   handles: number;
-  /** On the monotonic clock. It is worth a write only once it has been open for a while. */
+  /**
+   * On the monotonic clock. The servers are told of the file only once it has been open for
+   * `RENEW_MS`. That takes a write, and a file outlives its last name for longer than that anyway.
+   */
   openedAt: number;
   /** The session under which the servers may know of it. */
   claimedBy: string | undefined;
@@ -38,7 +41,7 @@ export class Session {
    * them fail.
    */
   readonly #locked = new Map<number, { session: string; owners: Set<string> }>();
-  /** The slots with a round of claims under way. */
+  /** The slots whose open files are being reported to the servers. */
   readonly #claiming = new Set<number>();
   #current: Promise<string> | undefined;
   #assured = { session: '', until: 0 };
@@ -199,24 +202,25 @@ export class Session {
   }
 
   /**
-   * One round at a time in each slot, so that a file's claim and its release cannot cross, and a
-   * slot that is out of reach holds up no other. A call that fails is made again.
+   * Tells the servers which files are open (a claim) and which no longer are (a release). Each slot
+   * has one batch under way at a time, so that a file's claim and its release cannot cross, and a
+   * slot that is out of reach delays no other. A call that fails is made again with the next batch.
    */
   #syncOpenFiles(): void {
-    const rounds = new Map<number, OpenFile[]>();
+    const batches = new Map<number, OpenFile[]>();
     for (const [id, open] of this.#open) {
       const slot = homeSlotOf(id);
       if (this.#claiming.has(slot)) continue;
-      const files = rounds.get(slot) ?? [];
-      rounds.set(slot, files);
+      const files = batches.get(slot) ?? [];
+      batches.set(slot, files);
       files.push(open);
     }
-    for (const [slot, files] of rounds) {
+    for (const [slot, files] of batches) {
       this.#claiming.add(slot);
-      const round = forEachParallel(files, PARALLEL_CLAIMS, (open) =>
+      const batch = forEachParallel(files, PARALLEL_CLAIMS, (open) =>
         this.#sync(open).catch(() => {}),
       );
-      void round.then(() => this.#claiming.delete(slot));
+      void batch.then(() => this.#claiming.delete(slot));
     }
   }
 

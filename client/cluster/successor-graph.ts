@@ -16,8 +16,12 @@ function reinforce({ edges }: Node, to: Node, added: number): void {
   }
   const edge = edges[at] as Node['edges'][number];
   edge.weight += added;
-  for (; at > 0 && (edges[at - 1] as typeof edge).weight <= edge.weight; at--)
-    edges[at] = edges[at - 1] as typeof edge;
+  while (at > 0) {
+    const before = edges[at - 1] as typeof edge;
+    if (before.weight > edge.weight) break;
+    edges[at] = before;
+    at--;
+  }
   edges[at] = edge;
   if (edge.weight >= MAX_WEIGHT) for (const each of edges) each.weight /= 2;
 }
@@ -47,7 +51,8 @@ export class SuccessorGraph {
     if (node === this.#history[0]) return;
     for (const [before, earlier] of this.#history.entries())
       if (earlier !== node) reinforce(earlier, node, 10 - before);
-    if (this.#history.unshift(node) > this.#historyLength) this.#history.pop();
+    this.#history.unshift(node);
+    if (this.#history.length > this.#historyLength) this.#history.pop();
   }
 
   successors(key: string): [key: string, weight: number][] {
@@ -58,8 +63,11 @@ export class SuccessorGraph {
   *ahead(key: string, steps: number): Generator<string> {
     const [first, second] = this.#nodes.get(key)?.edges ?? [];
     if (first) yield first.to.key;
-    for (let node = second?.to, step = 1; node && step < steps; node = node.edges[0]?.to, step++)
+    let node = second?.to;
+    for (let step = 1; node && step < steps; step++) {
       yield node.key;
+      node = node.edges[0]?.to;
+    }
   }
 
   #add(key: string): Node {

@@ -26,10 +26,9 @@ export async function moveToNode(pid: number, hierarchies: string[]): Promise<vo
     const cgroup = join(hierarchy, CGROUP);
     await mkdir(cgroup, { recursive: true });
     // A new version 1 cpuset is empty, and no process can join it.
-    for (const file of existsSync(join(hierarchy, 'cpuset.effective_cpus'))
-      ? ['cpuset.cpus', 'cpuset.mems']
-      : []) {
-      await writeFile(join(cgroup, file), await readFile(join(hierarchy, file)));
+    if (existsSync(join(hierarchy, 'cpuset.effective_cpus'))) {
+      for (const file of ['cpuset.cpus', 'cpuset.mems'])
+        await writeFile(join(cgroup, file), await readFile(join(hierarchy, file)));
     }
     await writeFile(join(cgroup, 'cgroup.procs'), String(pid));
   }

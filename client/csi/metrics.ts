@@ -60,8 +60,8 @@ function merge(pages: string[]): string {
 }
 
 /**
- * The plugin's own metrics, and those of the node's mounts, which are no pods that Prometheus could
- * find.
+ * The plugin's own metrics, and those of the node's mounts. A mount is not a pod, so Prometheus
+ * could not find it by itself.
  */
 export class PluginMetrics {
   readonly #registry = new Registry();
@@ -89,7 +89,7 @@ export class PluginMetrics {
     this.#calls.inc({ method, outcome });
   }
 
-  /** Scrapes that overlap share one round, so no mount is asked twice at a time. */
+  /** Scrapes that overlap share one result, so no mount is asked twice at a time. */
   page(): Promise<string> {
     this.#gathering ??= this.#gather().finally(() => {
       this.#gathering = undefined;

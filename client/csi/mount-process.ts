@@ -75,11 +75,8 @@ export async function startMount(
     await once(child, 'spawn');
     try {
       await moveToNode(child.pid as number, hierarchies);
-      for (
-        const deadline = performance.now() + START_MS;
-        (await mountsAt(directory)) === 0;
-        await setTimeout(POLL_MS)
-      ) {
+      const deadline = performance.now() + START_MS;
+      while ((await mountsAt(directory)) === 0) {
         if (child.exitCode !== null || child.signalCode !== null) {
           throw new DirPathError(
             'EIO',
@@ -88,6 +85,7 @@ export async function startMount(
         }
         if (performance.now() > deadline)
           throw new DirPathError('ETIMEDOUT', `the mount took more than ${START_MS} ms`);
+        await setTimeout(POLL_MS);
       }
     } catch (error) {
       child.kill('SIGKILL');

@@ -3,14 +3,14 @@ import { readFile } from 'node:fs/promises';
 import { DirPathError, hasCode } from '../../core/errors.ts';
 import { UNITS, type Usage } from './protocol.ts';
 
-// A call into a mount blocks while its cluster is away. So each runs in a process, where it holds
-// none of our threads.
+// A system call on a mount blocks while its cluster is unreachable. So each is made by a child
+// process, and blocks none of the plugin's threads.
 
 const FILE_SYSTEM = 'fuse.dirpath';
 export const MEMORY = 'tmpfs';
 const TIMEOUT_MS = 20_000;
 /** Otherwise these programs look into the mount, which fails if it is dead. */
-const BLINDLY = ['--no-canonicalize', '--internal-only', '--no-mtab'];
+const WITHOUT_ACCESS = ['--no-canonicalize', '--internal-only', '--no-mtab'];
 
 function run(program: string, args: string[]): Promise<string> {
   return new Promise((resolve, reject) => {
@@ -66,12 +66,12 @@ export async function mountsAt(path: string, type?: string): Promise<number> {
 }
 
 export async function bind(source: string, target: string): Promise<void> {
-  await run('mount', [...BLINDLY, '--bind', source, target]);
+  await run('mount', [...WITHOUT_ACCESS, '--bind', source, target]);
 }
 
 export async function mountMemory(path: string): Promise<void> {
   await run('mount', [
-    ...BLINDLY,
+    ...WITHOUT_ACCESS,
     '-t',
     MEMORY,
     '-o',
@@ -87,7 +87,7 @@ export async function mountMemory(path: string): Promise<void> {
  */
 export async function unmountAll(path: string, type?: string): Promise<void> {
   for (let left = await mountsAt(path, type); left > 0; left--)
-    await run('umount', [...BLINDLY, '--lazy', path]);
+    await run('umount', [...WITHOUT_ACCESS, '--lazy', path]);
 }
 
 export async function usageAt(path: string): Promise<Usage[]> {

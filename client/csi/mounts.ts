@@ -16,7 +16,7 @@ import { prepareRoot } from './volume-root.ts';
 
 const MAX_STARTING = 8;
 const MAX_WAITING = 256;
-/** Each one is a process that died. */
+/** A mount whose process has died stays below its replacement. This bounds the stack. */
 const MAX_STACKED = 100;
 
 /**
@@ -44,7 +44,8 @@ export class Mounts {
     return this.#exclusively(target, async (staging, logFile) => {
       await this.#relayLog(target, logFile);
       const stacked = await mountsAt(target);
-      // First, since a mount whose key is refused cannot answer.
+      // The key is renewed before the mount is probed, since a mount whose key is refused cannot
+      // answer.
       if (stacked > 0) await this.#renewKey(target, staging, publicationOf);
       if (stacked > 0 && !(await isDead(target))) return;
       if (stacked >= MAX_STACKED)

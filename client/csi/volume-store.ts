@@ -6,7 +6,7 @@ import { getXattrs, setXattr } from '../../core/protocol/xattr-operations.ts';
 import type { ConnectionFile } from '../../core/security/connection-file.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import { remove } from '../files/names.ts';
-import { type Route, routeIn } from '../files/paths.ts';
+import { type ParsedPath, pathIn } from '../files/paths.ts';
 import { ignoreMissing, removeTree } from '../files/remove-tree.ts';
 import { Walker } from '../files/walker.ts';
 import { openCluster } from '../library/connect.ts';
@@ -39,7 +39,7 @@ class DirectoryVolumes implements VolumeStore {
   async create(name: string, creator: string, limitBytes: number): Promise<void> {
     // Open to all, as a pod may run as anyone. The parent keeps out those who do not start here.
     const directory = await this.#ensure(
-      routeIn((await this.#ensureParent()).id, Buffer.from(name)),
+      pathIn((await this.#ensureParent()).id, Buffer.from(name)),
       0o777,
     );
     if (await this.#cluster.call(volumeUsage, { directory })) return;
@@ -63,13 +63,13 @@ class DirectoryVolumes implements VolumeStore {
   async remove(name: string, creator: string): Promise<boolean> {
     const found = await this.#find(name);
     if (!found) return true;
-    const { directory, route } = found;
+    const { directory, parsed } = found;
     if (!(await this.#cluster.call(volumeUsage, { directory })))
-      return this.#removeUnfinished(route);
+      return this.#removeUnfinished(parsed);
     const xattrs = await this.#cluster.call(getXattrs.directory, { node: directory });
     if (!xattrs.some(([key, value]) => key.equals(CREATOR_XATTR) && value.toString() === creator))
       return false;
-    await removeTree(this.#walker, route).catch(ignoreMissing);
+    await removeTree(this.#walker, parsed).catch(ignoreMissing);
     return true;
   }
 
@@ -78,9 +78,9 @@ class DirectoryVolumes implements VolumeStore {
   }
 
   /** No key was made for it, so whatever is in it belongs to someone else. */
-  async #removeUnfinished(route: Route): Promise<boolean> {
+  async #removeUnfinished(parsed: ParsedPath): Promise<boolean> {
     try {
-      await remove(this.#walker, route, true);
+      await remove(this.#walker, parsed, { isDirectory: true });
       return true;
     } catch (error) {
       if (hasCode(error, 'ENOTEMPTY')) return false;
@@ -88,16 +88,16 @@ class DirectoryVolumes implements VolumeStore {
     }
   }
 
-  async #find(name: string): Promise<{ directory: Directory; route: Route } | undefined> {
+  async #find(name: string): Promise<{ directory: Directory; parsed: ParsedPath } | undefined> {
     const { target: parent } = await this.#walker.place({
       from: null,
       steps: [PARENT],
       mustBeDirectory: false,
     });
     if (!parent) return undefined;
-    const route = routeIn(parent.id, Buffer.from(name));
-    const { target: directory } = await this.#walker.place(route);
-    return directory ? { directory, route } : undefined;
+    const parsed = pathIn(parent.id, Buffer.from(name));
+    const { target: directory } = await this.#walker.place(parsed);
+    return directory ? { directory, parsed } : undefined;
   }
 
   async #ensureParent(): Promise<Directory> {
@@ -111,14 +111,14 @@ class DirectoryVolumes implements VolumeStore {
     return parent;
   }
 
-  async #ensure(route: Route, mode: number): Promise<Directory> {
-    const { directory, target } = await this.#walker.place(route);
+  async #ensure(parsed: ParsedPath, mode: number): Promise<Directory> {
+    const { directory, target } = await this.#walker.place(parsed);
     if (target) return target;
-    const name = route.steps[0] as Buffer;
+    const name = parsed.steps[0] as Buffer;
     await this.#cluster.call(mkdir, { directory, name, mode }).catch(ignoreExisting);
-    const made = (await this.#walker.place(route)).target;
+    const made = (await this.#walker.place(parsed)).target;
     if (made) return made;
-    const path = route.from === null ? `/${name}` : `/${PARENT}/${name}`;
+    const path = parsed.from === null ? `/${name}` : `/${PARENT}/${name}`;
     throw new DirPathError('ENOTDIR', `${path} exists and is not a directory; move it away`);
   }
 }

@@ -32,7 +32,7 @@ export interface DelegationTransport {
     operation: Operation<Args, Result>,
     args: Omit<Args, 'directory' | 'session'>,
   ): Promise<Result>;
-  /** The term is missing if no lease came, or it was recalled on the way. */
+  /** The validity is missing if no lease came, or it was recalled on the way. */
   read(
     cursor: Buffer | null,
     withEntries: boolean,

@@ -6,8 +6,9 @@ import { type Attributes, isDots, type Located } from '../../core/protocol/value
 import { type Path, parsePath, toBuffer } from './paths.ts';
 import type { Walker } from './walker.ts';
 
-// A batch takes the plain cases of one shard in one call. The call for a single path takes the
-// rest, and so gives every error.
+// `statMany`, `readFiles` and `writeFiles`. Paths are grouped by shard, and one call handles the
+// simple cases of each group. Whatever that call leaves out goes through the call for a single
+// path, so errors are the same as without a batch.
 
 const PARALLEL_CALLS = 64;
 
@@ -25,8 +26,8 @@ interface Item {
 type Batch<T> = (directory: Located, items: Item[]) => Promise<(T | undefined)[]>;
 
 /**
- * By the text of their parents' paths. Those that are malformed or end in no plain name are left
- * out.
+ * Groups paths by the text of their parents' paths. Those that are malformed or end in no plain
+ * name are left out.
  */
 function byParent(paths: (Path | undefined)[]): { steps: Buffer[]; items: Item[] }[] {
   const groups = new Map<string, { steps: Buffer[]; items: Item[] }>();
@@ -57,11 +58,11 @@ function* batchesOf(
     const batch = open.get(at.shard) ?? { at, items: [], bytes: 0 };
     open.set(at.shard, batch);
     batch.bytes += bytesOf(item);
-    if (
-      batch.items.push(item) < operations.MAX_BATCH_NAMES &&
-      batch.bytes + INLINE_BYTES <= operations.MAX_BATCH_BYTES
-    )
-      continue;
+    batch.items.push(item);
+    const hasRoom =
+      batch.items.length < operations.MAX_BATCH_NAMES &&
+      batch.bytes + INLINE_BYTES <= operations.MAX_BATCH_BYTES;
+    if (hasRoom) continue;
     open.delete(at.shard);
     yield batch;
   }

@@ -58,19 +58,19 @@ function readSome(
   offset: number,
   length: number,
   caching: Caching,
-): Promise<[Buffer, number]> {
+): Promise<{ bytes: Buffer; size: number }> {
   let versionWithGap: number | undefined;
   return cluster.restarting(
     async (attempt) => {
       const { result: layout } = await cluster.read(
         mds.readLayout,
-        // Without the directory it goes to the primary. A reader may be behind, and name the same
-        // chunks again.
+        // A retry leaves out the directory, which sends it to the primary. A reader may be behind,
+        // and would name the same chunks again.
         { file: attempt === 0 ? file : { id: file.id, grant: file.grant }, offset, length },
         attempt === 0 ? caching : 'none',
       );
       try {
-        return [await readLaidOut(cluster, layout, offset), layout.size];
+        return { bytes: await readLaidOut(cluster, layout, offset), size: layout.size };
       } catch (error) {
         if (!hasCode(error, 'ENOENT')) throw error;
         // A chunk goes away when its bytes are overwritten or compacted, and then the file has a
@@ -96,8 +96,9 @@ export async function readRange(
   checkOffset(offset, 'the offset');
   checkOffset(length, 'the length');
   const pieces: Buffer[] = [];
-  for (let at = offset; ; ) {
-    const [bytes, size] = await readSome(
+  let at = offset;
+  for (;;) {
+    const { bytes, size } = await readSome(
       cluster,
       file,
       at,
@@ -113,7 +114,7 @@ export async function readRange(
   }
 }
 
-/** Chunks first, then one commit: until that, no reader sees any of it. */
+/** Stores the chunks and then commits them in one call. Until then nobody sees any of the bytes. */
 async function writeChunks(
   cluster: Cluster,
   file: Granted,
@@ -176,9 +177,11 @@ export async function writeRange(
 
 export async function truncate(cluster: Cluster, file: Granted, size: number): Promise<void> {
   checkOffset(size, 'the size');
-  while (
-    !(await cluster.session.fenced(file.id, (lockedBy) =>
+  // A file with very many extents shrinks in steps.
+  let isDone = false;
+  while (!isDone) {
+    isDone = await cluster.session.fenced(file.id, (lockedBy) =>
       cluster.call(mds.truncate, { file, size, lockedBy }),
-    ))
-  );
+    );
+  }
 }

@@ -5,7 +5,7 @@ import type { Directory } from '../../core/protocol/index-operations.ts';
 import type { ListedEntry } from '../../core/protocol/mds-operations.ts';
 import type { Attributes, EntryType } from '../../core/protocol/values.ts';
 import { listEntries } from '../cluster/list-entries.ts';
-import { routeIn } from './paths.ts';
+import { pathIn } from './paths.ts';
 import type { Walker } from './walker.ts';
 
 const PARALLEL_STATS = 32;
@@ -44,7 +44,7 @@ async function fetchAttributes(
 ): Promise<Attributes | undefined> {
   const byName = (): Promise<Attributes> =>
     walker.exact.restarting(async (exact) =>
-      exact.attributes(await exact.node(routeIn(directory, entry.name), false)),
+      exact.attributes(await exact.node(pathIn(directory, entry.name), false)),
     );
   try {
     if (!entry.grant) return await byName();
@@ -78,25 +78,25 @@ export async function listPage(
 }
 
 /**
- * Every page of a directory, by its id, so a rename meanwhile does not matter. Each comes with a
- * fresh grant.
+ * Every page of a directory, with the directory's current grant. It goes by the id, so a rename
+ * meanwhile does not matter. `first` saves resolving the directory for the first page.
  */
 export async function* pagesOf(
   walker: Walker,
   id: number,
-  attributes: boolean,
-  first?: Directory,
-): AsyncGenerator<[Page, Directory]> {
+  { attributes, first }: { attributes: boolean; first?: Directory },
+): AsyncGenerator<{ page: Page; directory: Directory }> {
   let known = first;
-  for (let cursor: string | null | undefined; cursor !== null; ) {
+  let cursor: string | null = null;
+  do {
     const options: PageOptions = { attributes, cursor };
-    const step = await walker.restarting(async (current): Promise<[Page, Directory]> => {
-      const resolving = known ?? current.directory(routeIn(id));
+    const step = await walker.restarting(async (current) => {
+      const resolving = known ?? current.directory(pathIn(id));
       known = undefined;
       const directory = await resolving;
-      return [await listPage(walker, directory, options), directory];
+      return { page: await listPage(walker, directory, options), directory };
     });
-    cursor = step[0].cursor;
+    cursor = step.page.cursor;
     yield step;
-  }
+  } while (cursor !== null);
 }

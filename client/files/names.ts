@@ -2,7 +2,7 @@ import { DirPathError, hasCode } from '../../core/errors.ts';
 import { checkCreate } from '../../core/filesystem/permissions.ts';
 import * as index from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
-import type { Route } from './paths.ts';
+import type { ParsedPath } from './paths.ts';
 import { grantOf, isFile, ordinaryName, type Place, type Walker } from './walker.ts';
 
 // Adding, removing and moving names. Servers enforce the rules; only what depends on a path's
@@ -27,11 +27,11 @@ async function exists({ cluster }: Walker, { directory, name, target }: Place): 
 }
 
 /** Where something other than a directory is to be created. */
-async function vacancy(
+async function freeName(
   walker: Walker,
-  route: Route,
+  path: ParsedPath,
 ): Promise<{ directory: index.Directory; name: Buffer }> {
-  const place = await walker.place(route);
+  const place = await walker.place(path);
   const name = ordinaryName(place);
   if (!name || place.target) throw new DirPathError('EEXIST');
   if (place.mustBeDirectory)
@@ -39,32 +39,36 @@ async function vacancy(
   return { directory: place.directory, name };
 }
 
-export async function mkdir(walker: Walker, route: Route, mode: number): Promise<void> {
-  const place = await walker.place(route);
+export async function mkdir(walker: Walker, path: ParsedPath, mode: number): Promise<void> {
+  const place = await walker.place(path);
   const name = ordinaryName(place);
   if (!name || place.target) throw new DirPathError('EEXIST');
   await walker.cluster.call(index.mkdir, { directory: place.directory, name, mode });
 }
 
-export async function mkdirWithParents(walker: Walker, route: Route, mode: number): Promise<void> {
+export async function mkdirWithParents(
+  walker: Walker,
+  path: ParsedPath,
+  mode: number,
+): Promise<void> {
   const ensure = (): Promise<void> =>
-    mkdir(walker, route, mode).catch(async (error) => {
+    mkdir(walker, path, mode).catch(async (error) => {
       const existing =
-        hasCode(error, 'EEXIST') && (await walker.exact.node(route, true).catch(() => undefined));
+        hasCode(error, 'EEXIST') && (await walker.exact.node(path, true).catch(() => undefined));
       if (!existing || isFile(existing)) throw error;
     });
   try {
     await ensure();
   } catch (error) {
-    if (!hasCode(error, 'ENOENT') || route.steps.length < 2) throw error;
+    if (!hasCode(error, 'ENOENT') || path.steps.length < 2) throw error;
     // As `mkdir -p` does, the parents get what their owner needs to go on.
-    await mkdirWithParents(walker, { ...route, steps: route.steps.slice(0, -1) }, mode | 0o300);
+    await mkdirWithParents(walker, { ...path, steps: path.steps.slice(0, -1) }, mode | 0o300);
     await ensure();
   }
 }
 
-export async function symlink(walker: Walker, target: Buffer, route: Route): Promise<void> {
-  const { directory, name } = await vacancy(walker, route);
+export async function symlink(walker: Walker, target: Buffer, path: ParsedPath): Promise<void> {
+  const { directory, name } = await freeName(walker, path);
   await walker.cluster.call(mds.makeNode, {
     directory: walker.cluster.locate(directory, name),
     name,
@@ -72,9 +76,9 @@ export async function symlink(walker: Walker, target: Buffer, route: Route): Pro
   });
 }
 
-export async function link(walker: Walker, existing: Route, route: Route): Promise<void> {
+export async function link(walker: Walker, existing: ParsedPath, path: ParsedPath): Promise<void> {
   const source = await walker.node(existing, false);
-  const { directory, name } = await vacancy(walker, route);
+  const { directory, name } = await freeName(walker, path);
   if (isFile(source)) {
     await walker.cluster.call(mds.link, {
       directory: walker.cluster.locate(directory, name),
@@ -89,13 +93,18 @@ export async function link(walker: Walker, existing: Route, route: Route): Promi
   throw new DirPathError('EPERM', 'a directory cannot have a hard link');
 }
 
-export async function remove(walker: Walker, route: Route, isDirectory: boolean): Promise<void> {
-  const place = await (isDirectory ? walker.exact : walker).place(route);
+export async function remove(
+  walker: Walker,
+  path: ParsedPath,
+  { isDirectory }: { isDirectory: boolean },
+): Promise<void> {
+  const place = await (isDirectory ? walker.exact : walker).place(path);
   const name = ordinaryName(place);
-  if (!name && isDirectory)
-    throw new DirPathError(
-      !place.name ? 'EBUSY' : place.name.length === 1 ? 'EINVAL' : 'ENOTEMPTY',
-    );
+  if (!name && isDirectory) {
+    // These are Linux's errors for removing "/", "." and "..".
+    if (!place.name) throw new DirPathError('EBUSY');
+    throw new DirPathError(place.name.length === 1 ? 'EINVAL' : 'ENOTEMPTY');
+  }
   if (!name || (place.mustBeDirectory && !isDirectory && place.target))
     throw new DirPathError('EISDIR');
   if (place.mustBeDirectory && !isDirectory)
@@ -109,12 +118,12 @@ export async function remove(walker: Walker, route: Route, isDirectory: boolean)
 
 export async function rename(
   walker: Walker,
-  fromRoute: Route,
-  toRoute: Route,
-  replace: boolean,
+  fromPath: ParsedPath,
+  toPath: ParsedPath,
+  { replace }: { replace: boolean },
 ): Promise<void> {
-  const first = walker.place(fromRoute);
-  const second = walker.place(toRoute);
+  const first = walker.place(fromPath);
+  const second = walker.place(toPath);
   second.catch(() => {});
   const from = await first;
   const to = await second;

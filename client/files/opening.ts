@@ -3,7 +3,7 @@ import { READ, WRITE } from '../../core/filesystem/permissions.ts';
 import { type Access, list } from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import { truncate } from './contents.ts';
-import type { Route } from './paths.ts';
+import type { ParsedPath } from './paths.ts';
 import { grantOf, isFile, type Walker } from './walker.ts';
 
 export const DEFAULT_FILE_MODE = 0o644;
@@ -28,7 +28,7 @@ export interface OpenOptions {
  */
 export async function openFile(
   walker: Walker,
-  route: Route,
+  path: ParsedPath,
   options: OpenOptions & { withData?: boolean },
   data: Buffer = Buffer.alloc(0),
 ): Promise<{ file: Granted; created: boolean; data: Buffer | undefined }> {
@@ -37,8 +37,8 @@ export async function openFile(
   const access = ((read ? READ : 0) | (write ? WRITE : 0)) as Access;
   const { file: node, created } =
     options.create || exclusive
-      ? await walker.create(route, access, { mode, exclusive, data })
-      : { file: await walker.node(route, true, access, options.withData), created: false };
+      ? await walker.create(path, access, { mode, exclusive, data })
+      : { file: await walker.node(path, true, access, options.withData), created: false };
   if (!isFile(node)) {
     // Linux refuses an unreadable directory first, and only the servers know which user the key
     // stands for.

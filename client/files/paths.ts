@@ -8,7 +8,8 @@ export type Path = string | Uint8Array;
 
 const SLASH = 0x2f;
 
-export interface Route {
+/** A path, split into its names. */
+export interface ParsedPath {
   /** The directory that the steps start from; null for the key's root. */
   from: number | null;
   steps: Buffer[];
@@ -40,7 +41,7 @@ export function pathBytes(path: Path): Buffer {
 }
 
 /** `base` is where a relative path starts: the directory of the symbolic link that holds it. */
-export function parsePath(path: Path, base: number | null = null): Route {
+export function parsePath(path: Path, base: number | null = null): ParsedPath {
   const bytes = pathBytes(path);
   const steps: Buffer[] = [];
   for (let at = 0; at < bytes.length; at++) {
@@ -54,7 +55,7 @@ export function parsePath(path: Path, base: number | null = null): Route {
   return { from: bytes[0] === SLASH ? null : base, steps, mustBeDirectory: bytes.at(-1) === SLASH };
 }
 
-export function routeIn(directory: number, ...steps: Buffer[]): Route {
+export function pathIn(directory: number, ...steps: Buffer[]): ParsedPath {
   return { from: directory, steps, mustBeDirectory: false };
 }
 

@@ -3,7 +3,7 @@ import { DirPathError, hasCode } from '../../core/errors.ts';
 import { unlink } from '../../core/protocol/mds-operations.ts';
 import { pagesOf } from './listing.ts';
 import { remove } from './names.ts';
-import { type Route, routeIn } from './paths.ts';
+import { type ParsedPath, pathIn } from './paths.ts';
 import { ordinaryName, type Walker } from './walker.ts';
 
 const PARALLEL_FILES = 32;
@@ -16,8 +16,9 @@ export function ignoreMissing(error: unknown): void {
 
 async function clear(walker: Walker, id: number, depth: number): Promise<void> {
   const removeChild = (name: Buffer): Promise<void> =>
-    removeTree(walker, routeIn(id, name), depth + 1).catch(ignoreMissing);
-  for await (const [{ entries }, directory] of pagesOf(walker, id, false)) {
+    removeTree(walker, pathIn(id, name), depth + 1).catch(ignoreMissing);
+  for await (const { page, directory } of pagesOf(walker, id, { attributes: false })) {
+    const { entries } = page;
     const files = entries.filter(({ type }) => type !== 'directory');
     await forEachParallel(files, PARALLEL_FILES, ({ name }) =>
       walker.cluster
@@ -43,12 +44,12 @@ async function clear(walker: Walker, id: number, depth: number): Promise<void> {
  * Goes by directory ids, so it follows no symbolic link, not even one swapped in meanwhile, and has
  * no depth limit.
  */
-export async function removeTree(walker: Walker, route: Route, depth = 0): Promise<void> {
+export async function removeTree(walker: Walker, path: ParsedPath, depth = 0): Promise<void> {
   const { cluster } = walker;
-  const place = await cluster.restarting(() => walker.place(route));
+  const place = await cluster.restarting(() => walker.place(path));
   if (!ordinaryName(place)) throw new DirPathError('EINVAL', 'refusing to remove "/", "." or ".."');
   const removeItself = (): Promise<void> =>
-    cluster.restarting(() => remove(walker, route, place.target !== null));
+    cluster.restarting(() => remove(walker, path, { isDirectory: place.target !== null }));
   try {
     // An empty directory can go without being readable.
     await removeItself();

@@ -5,15 +5,10 @@ import { HASH_END } from '../../core/filesystem/shards.ts';
 import { MAX_PATH_BYTES, MAX_SYMLINK_HOPS } from '../../core/limits.ts';
 import { type Directory, type Resolution, resolve } from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
-import {
-  type Attributes,
-  type GrantedFile,
-  isDots,
-  type Located,
-} from '../../core/protocol/values.ts';
+import { type Attributes, type GrantedFile, isDots } from '../../core/protocol/values.ts';
 import { Answer, type Caching } from '../cluster/cache.ts';
 import type { Cluster } from '../cluster/cluster.ts';
-import { parsePath, type Route } from './paths.ts';
+import { type ParsedPath, parsePath } from './paths.ts';
 
 export const PARALLEL_SHARDS = 32;
 
@@ -36,6 +31,12 @@ export interface Creation {
   data: Buffer;
 }
 
+export interface ShardContents {
+  /** The first hash of the shard. */
+  start: number;
+  contents: mds.DirectoryContents;
+}
+
 /** Counts the symbolic links that one path has led through. */
 interface Hops {
   count: number;
@@ -43,7 +44,7 @@ interface Hops {
 
 export const isFile = (node: mds.File | Directory): node is mds.File => 'attributes' in node;
 
-/** Only what a request needs of it. */
+/** The fields of a file that a request needs. */
 export const grantOf = ({ id, grant, directory }: GrantedFile): GrantedFile => ({
   id,
   grant,
@@ -54,15 +55,21 @@ export const grantOf = ({ id, grant, directory }: GrantedFile): GrantedFile => (
 export const ordinaryName = ({ name }: Place): Buffer | undefined =>
   name && !isDots(name) ? name : undefined;
 
-function through(link: Buffer, directory: Directory, rest: Omit<Route, 'from'>, hops: Hops): Route {
+/** The path to go on with after a symbolic link: its target, and then the remaining steps. */
+function pathThroughLink(
+  link: Buffer,
+  directory: Directory,
+  rest: Omit<ParsedPath, 'from'>,
+  hops: Hops,
+): ParsedPath {
   if (++hops.count > MAX_SYMLINK_HOPS) throw new DirPathError('ELOOP');
-  const route = parsePath(link, directory.id);
-  const steps = [...route.steps, ...rest.steps];
+  const path = parsePath(link, directory.id);
+  const steps = [...path.steps, ...rest.steps];
   if (steps.length > MAX_PATH_BYTES) throw new DirPathError('ENAMETOOLONG');
   return {
-    from: route.from,
+    from: path.from,
     steps,
-    mustBeDirectory: rest.mustBeDirectory || (rest.steps.length === 0 && route.mustBeDirectory),
+    mustBeDirectory: rest.mustBeDirectory || (rest.steps.length === 0 && path.mustBeDirectory),
   };
 }
 
@@ -70,12 +77,9 @@ function through(link: Buffer, directory: Directory, rest: Omit<Route, 'from'>, 
  * Adds up a directory's shards. Throws `ERESTART` if they are not the ones that it was said to
  * have.
  */
-export function directoryAttributes(
-  directory: Directory,
-  shards: [Located, mds.DirectoryContents][],
-): Attributes {
+export function directoryAttributes(directory: Directory, shards: ShardContents[]): Attributes {
   const { id, uid, gid, mode, ctimeNs } = directory;
-  const first = shards[0]?.[1] as mds.DirectoryContents;
+  const first = shards[0]?.contents as mds.DirectoryContents;
   const times = { atimeNs: first.atimeNs, mtimeNs: first.mtimeNs, ctimeNs };
   const total: Attributes = {
     type: 'directory',
@@ -89,9 +93,8 @@ export function directoryAttributes(
     device: 0,
     ...times,
   };
-  for (const [index, [, contents]] of shards.entries()) {
-    if (contents.end !== (shards[index + 1]?.[0].shard ?? HASH_END))
-      throw new DirPathError('ERESTART');
+  for (const [index, { contents }] of shards.entries()) {
+    if (contents.end !== (shards[index + 1]?.start ?? HASH_END)) throw new DirPathError('ERESTART');
     total.nlink += contents.subdirectories;
     total.size += contents.entries;
     for (const time of ['atimeNs', 'mtimeNs', 'ctimeNs'] as const)
@@ -118,7 +121,7 @@ export class Walker {
     this.#user = `${caller.uid} ${caller.gid} ${caller.groups}`;
   }
 
-  /** The same user, asking the servers. */
+  /** A walker for the same user that always asks the servers. */
   get exact(): Walker {
     this.#exact ??=
       this.caching === 'fresh' ? this : new Walker(this.cluster, this.caller, 'fresh');
@@ -130,28 +133,35 @@ export class Walker {
     return this.cluster.restarting((attempt) => operation(attempt === 0 ? this : this.exact));
   }
 
-  async place(start: Route, hops: Hops = { count: 0 }): Promise<Place> {
-    for (let route = start; ; ) {
-      const { steps, mustBeDirectory } = route;
-      const { directory, walked, target } = this.#cached(route) ?? (await this.#resolve(route));
+  async place(start: ParsedPath, hops: Hops = { count: 0 }): Promise<Place> {
+    let path = start;
+    for (;;) {
+      const { steps, mustBeDirectory } = path;
+      const { directory, walked, target } = this.#cached(path) ?? (await this.#resolve(path));
       const name = steps[walked];
       if (!name || walked === steps.length - 1) return { directory, name, target, mustBeDirectory };
       const { target: link } = await this.#lookup(directory, name, 0);
       if (!link) throw new DirPathError('ENOTDIR');
-      route = through(link, directory, { steps: steps.slice(walked + 1), mustBeDirectory }, hops);
+      path = pathThroughLink(
+        link,
+        directory,
+        { steps: steps.slice(walked + 1), mustBeDirectory },
+        hops,
+      );
     }
   }
 
   /** What a path names. A file comes opened for `access`. */
   async node(
-    start: Route,
+    start: ParsedPath,
     followLink: boolean,
     access: mds.Access = 0,
     withData?: boolean,
   ): Promise<mds.File | Directory> {
     const hops = { count: 0 };
-    for (let route = start; ; ) {
-      const { directory, name, target, mustBeDirectory } = await this.place(route, hops);
+    let path = start;
+    for (;;) {
+      const { directory, name, target, mustBeDirectory } = await this.place(path, hops);
       if (target) return target;
       const file = await this.#lookup(
         directory,
@@ -160,27 +170,28 @@ export class Walker {
         withData,
       );
       if (file.target && (followLink || mustBeDirectory))
-        route = through(file.target, directory, { steps: [], mustBeDirectory }, hops);
+        path = pathThroughLink(file.target, directory, { steps: [], mustBeDirectory }, hops);
       else if (mustBeDirectory) throw new DirPathError('ENOTDIR');
       else return file;
     }
   }
 
-  async directory(route: Route): Promise<Directory> {
-    return (await this.node({ ...route, mustBeDirectory: true }, true)) as Directory;
+  async directory(path: ParsedPath): Promise<Directory> {
+    return (await this.node({ ...path, mustBeDirectory: true }, true)) as Directory;
   }
 
   /**
    * Opens the file at a path, which it creates if need be, also at the far end of a symbolic link.
    */
   async create(
-    start: Route,
+    start: ParsedPath,
     access: mds.Access,
     creation: Creation,
   ): Promise<{ file: mds.File; created: boolean }> {
     const hops = { count: 0 };
-    for (let route = start; ; ) {
-      const place = await this.place(route, hops);
+    let path = start;
+    for (;;) {
+      const place = await this.place(path, hops);
       const { directory, target, mustBeDirectory } = place;
       const name = ordinaryName(place);
       if (name && mustBeDirectory) throw new DirPathError('EISDIR');
@@ -193,7 +204,7 @@ export class Walker {
       });
       const file = await this.complete(found, access);
       if (!file.target) return { file, created };
-      route = through(file.target, directory, { steps: [], mustBeDirectory }, hops);
+      path = pathThroughLink(file.target, directory, { steps: [], mustBeDirectory }, hops);
     }
   }
 
@@ -210,15 +221,13 @@ export class Walker {
 
   async attributes(node: mds.File | Directory): Promise<Attributes> {
     if (isFile(node)) return { ...node.attributes };
-    const shards: [Located, mds.DirectoryContents][] = [];
+    const shards: ShardContents[] = [];
     await forEachParallel(
       this.cluster.locateAll(node).entries(),
       PARALLEL_SHARDS,
       async ([index, directory]) => {
-        shards[index] = [
-          directory,
-          (await this.cluster.read(mds.statDirectory, { directory }, this.caching)).result,
-        ];
+        const answer = await this.cluster.read(mds.statDirectory, { directory }, this.caching);
+        shards[index] = { start: directory.shard, contents: answer.result };
       },
     );
     return directoryAttributes(node, shards);
@@ -230,7 +239,7 @@ export class Walker {
     access: mds.Access,
     withData?: boolean,
   ): Promise<mds.File> {
-    const [answer] = await this.cluster.lookups.find(directory, name, {
+    const { answer } = await this.cluster.lookups.find(directory, name, {
       access,
       caching: this.caching,
       withData,
@@ -245,9 +254,11 @@ export class Walker {
   }
 
   /**
-   * Only directories are cached here. With the parent alone, the last name is taken for a file's.
+   * Resolves a path from the cache, which has only directories. If it has the parent but not the
+   * last name, that name is assumed to be a file's. Should it be a directory's after all, the MDS
+   * answers `ERESTART`.
    */
-  #cached({ from, steps, mustBeDirectory }: Route): Resolution | undefined {
+  #cached({ from, steps, mustBeDirectory }: ParsedPath): Resolution | undefined {
     if (this.caching === 'fresh') return undefined;
     const find = (path: Buffer[]): Directory | undefined =>
       this.cluster.cache.peek<Directory>(this.#pathKey(from, path))?.result;
@@ -259,7 +270,7 @@ export class Walker {
     return target || mayGuess ? { directory, walked: steps.length - 1, target } : undefined;
   }
 
-  async #resolve({ from, steps }: Route): Promise<Resolution> {
+  async #resolve({ from, steps }: ParsedPath): Promise<Resolution> {
     const parentKey = this.#pathKey(from, steps.slice(0, -1));
     // Paths are cached even for a client that wants no attributes cached.
     const caching = this.caching === 'none' ? 'repeated' : this.caching;

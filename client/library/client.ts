@@ -80,20 +80,24 @@ export class DirPathClient {
   }
 
   rmdir(path: Path): Promise<void> {
-    return this.#run('rmdir', [path], (walker) => names.remove(walker, parsePath(path), true));
+    return this.#run('rmdir', [path], (walker) =>
+      names.remove(walker, parsePath(path), { isDirectory: true }),
+    );
   }
 
   unlink(path: Path): Promise<void> {
-    return this.#run('unlink', [path], (walker) => names.remove(walker, parsePath(path), false));
+    return this.#run('unlink', [path], (walker) =>
+      names.remove(walker, parsePath(path), { isDirectory: false }),
+    );
   }
 
   /** Removes a file, or with `recursive` a whole tree. With `force`, a missing path is no error. */
   rm(path: Path, { recursive = false, force = false } = {}): Promise<void> {
     return this.#run('rm', [path], async (walker) => {
-      const route = parsePath(path);
+      const parsed = parsePath(path);
       const removal = recursive
-        ? removeTree(walker.exact, route)
-        : names.remove(walker, route, false);
+        ? removeTree(walker.exact, parsed)
+        : names.remove(walker, parsed, { isDirectory: false });
       await (force ? removal.catch(ignoreMissing) : removal);
     });
   }
@@ -101,7 +105,7 @@ export class DirPathClient {
   /** Atomic. With `replace: false` it fails with `EEXIST` if `to` exists. */
   rename(from: Path, to: Path, { replace = true } = {}): Promise<void> {
     return this.#run('rename', [from, to], (walker) =>
-      names.rename(walker, parsePath(from), parsePath(to), replace),
+      names.rename(walker, parsePath(from), parsePath(to), { replace }),
     );
   }
 
@@ -126,7 +130,7 @@ export class DirPathClient {
   }
 
   chmod(path: Path, mode: number): Promise<void> {
-    return this.#setOwnership('chmod', path, { mode }, true);
+    return this.#setOwnership('chmod', path, { mode }, { followLink: true });
   }
 
   chown(
@@ -134,7 +138,7 @@ export class DirPathClient {
     { uid, gid }: { uid?: number; gid?: number },
     { followLink = true }: LinkOptions = {},
   ): Promise<void> {
-    return this.#setOwnership('chown', path, { uid, gid }, followLink);
+    return this.#setOwnership('chown', path, { uid, gid }, { followLink });
   }
 
   /**
@@ -194,7 +198,7 @@ export class DirPathClient {
       const { file, created } = await openFile(
         walker,
         parsePath(path),
-        forWriting(options, true),
+        forWriting(options, { empties: true }),
         inline,
       );
       if (!(created && inline)) await writeRange(this.#cluster, file, 0, data);
@@ -246,7 +250,7 @@ export class DirPathClient {
   ): Writable {
     const empties = !options.append && options.start === undefined;
     return writeStream(
-      () => this.open(path, forWriting(options, empties)),
+      () => this.open(path, forWriting(options, { empties })),
       options.append ? null : (options.start ?? 0),
     );
   }
@@ -266,8 +270,8 @@ export class DirPathClient {
       walker.directory(parsePath(path)),
     );
     try {
-      for await (const [page] of pagesOf(this.#walker, directory.id, attributes, directory))
-        yield* page.entries;
+      const pages = pagesOf(this.#walker, directory.id, { attributes, first: directory });
+      for await (const { page } of pages) yield* page.entries;
     } catch (error) {
       throw inContext(error, 'list', [path]);
     }
@@ -277,7 +281,7 @@ export class DirPathClient {
     verb: string,
     path: Path,
     change: OwnershipChange,
-    followLink: boolean,
+    { followLink }: Required<LinkOptions>,
   ): Promise<void> {
     return this.#run(verb, [path], async (walker) => {
       const node = await walker.node(parsePath(path), followLink);
@@ -305,7 +309,10 @@ function listOf<T>(items: T[]): T[] {
   return [...items];
 }
 
-function forWriting({ exclusive, mode }: WriteOptions, empties: boolean): OpenOptions {
+function forWriting(
+  { exclusive, mode }: WriteOptions,
+  { empties }: { empties: boolean },
+): OpenOptions {
   return { read: false, write: true, create: true, truncate: empties, exclusive, mode };
 }
 

@@ -18,8 +18,27 @@ import { xattrHandlers } from './handlers/xattrs.ts';
 import { Dispatcher } from './kernel/dispatcher.ts';
 import { attach } from './kernel/mount-point.ts';
 import type { MountMetrics } from './metrics.ts';
-import { DAEMON } from './state/directory-inode.ts';
+import { MOUNT_USER } from './state/directory-inode.ts';
 import { MountParts } from './state/parts.ts';
+
+// The mount: a FUSE file system that speaks the kernel's protocol itself, without libfuse.
+//
+// A request takes this path:
+//
+// 1. `kernel/device.ts` reads it from /dev/fuse, and `kernel/dispatcher.ts` picks the handler for
+//    its opcode. Many requests are under way at once.
+// 2. The handler, in `handlers/`, finds the inode or open handle that the request names
+//    (`state/inodes.ts`, `state/handles.ts`) and does the work through `Cluster`. A read may be
+//    answered from the cache of leased results, and a write may be buffered
+//    (`state/write-back.ts`). A change in a delegated directory is answered at once and sent later
+//    (`client/delegation/`).
+// 3. The handler returns a `Finish`: a synchronous function that builds the reply and records what
+//    the kernel will then have, such as a reference to an inode or a cached name.
+// 4. The dispatcher runs the `Finish` and writes the reply in one turn of the event loop. So no
+//    recall can come between deciding how long the kernel may cache a result and handing it over.
+//
+// Recalls go the other way, from `Cluster` to `state/kernel-cache.ts`, which makes the kernel drop
+// what the lease covered.
 
 const TICK_MS = 1000;
 const MAX_INODES = 200_000;
@@ -28,8 +47,16 @@ const MAX_LAST_FLUSH_MS = 20_000;
 const MAX_LAST_PAGES_MS = 5000;
 
 const HANDLERS = [
-  ...[lookupHandlers, creationHandlers, removalHandlers, attributeHandlers, listingHandlers],
-  ...[openingHandlers, contentHandlers, lockHandlers, xattrHandlers, capacityHandlers],
+  lookupHandlers,
+  creationHandlers,
+  removalHandlers,
+  attributeHandlers,
+  listingHandlers,
+  openingHandlers,
+  contentHandlers,
+  lockHandlers,
+  xattrHandlers,
+  capacityHandlers,
 ];
 
 export interface MountOptions {
@@ -58,7 +85,7 @@ export interface Mount {
 }
 
 /** Follows the consistency level and bounds the caches, until the returned function is called. */
-function keepHouse(
+function startHousekeeping(
   { cluster, kernelCache, inodes, dirty, delegations, warn }: MountParts,
   maxInodes: number,
 ): () => void {
@@ -78,8 +105,8 @@ function keepHouse(
   });
 }
 
-/** False if something could not be stored. */
-async function flushForGood({
+/** Stores all that is buffered, before the mount ends. False if something could not be stored. */
+async function flushBeforeUnmount({
   cluster,
   kernel,
   handles,
@@ -108,8 +135,10 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
   const { claims } = cluster;
   const limits = claims.kind === 'client' ? claims : { readOnly: false, user: null };
   const readOnly = options.readOnly || limits.readOnly;
-  const access = (limits.user ? 0 : readOnly ? READ : READ | WRITE) as Access;
-  const root = await new Walker(cluster, DAEMON)
+  const fullAccess = readOnly ? READ : READ | WRITE;
+  // With a key that is tied to a user the servers check each `open`, so a lookup asks for no access.
+  const access = (limits.user ? 0 : fullAccess) as Access;
+  const root = await new Walker(cluster, MOUNT_USER)
     .restarting((walker) => walker.directory(parsePath(options.path)))
     .catch((error) => {
       throw error instanceof DirPathError
@@ -118,7 +147,10 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
     });
 
   options.onAttach?.();
-  const { fd, detach } = await attach(options.directory, readOnly, options.allowOther);
+  const { fd, detach } = await attach(options.directory, {
+    readOnly,
+    allowOther: options.allowOther,
+  });
   const kernel = new Dispatcher(fd, cluster.environment.clock);
   const parts = new MountParts(
     cluster,
@@ -135,7 +167,7 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
     ]);
   };
   options.metrics?.watch(parts);
-  const stopHousekeeping = keepHouse(parts, options.maxInodes ?? MAX_INODES);
+  const stopHousekeeping = startHousekeeping(parts, options.maxInodes ?? MAX_INODES);
   let attached = true;
   const unmounted = kernel.device.ended.then(() => {
     attached = false;
@@ -143,7 +175,7 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
 
   async function stop(): Promise<void> {
     stopHousekeeping();
-    const stored = await flushForGood(parts);
+    const stored = await flushBeforeUnmount(parts);
     try {
       if (attached) await detach();
     } finally {

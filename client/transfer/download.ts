@@ -19,7 +19,7 @@ function downloader(client: DirPathClient, progress: Progress): Copier {
   return {
     async *children(from) {
       for await (const { name, attributes } of client.list(from, { attributes: true }))
-        yield [name, attributes as Attributes];
+        yield { name, item: attributes as Attributes };
     },
     isDirectory: (to) =>
       stat(to).then(

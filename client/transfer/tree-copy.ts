@@ -22,7 +22,7 @@ export interface Item {
 
 /** The steps of a copy in one direction. */
 export interface Copier {
-  children(from: Buffer): AsyncIterable<[name: Buffer, item: Item]>;
+  children(from: Buffer): AsyncIterable<{ name: Buffer; item: Item }>;
   isDirectory(to: Buffer): Promise<boolean>;
   /** An existing directory is used as it is, and gives false. */
   makeDirectory(to: Buffer, mode: number): Promise<boolean>;
@@ -78,8 +78,8 @@ export async function copyTree(
 ): Promise<void> {
   const items = new Limiter(PARALLEL_ITEMS, PARALLEL_ITEMS * PARALLEL_DIRECTORIES);
   const largeFiles = new Limiter(PARALLEL_LARGE_FILES, PARALLEL_ITEMS);
-  const restricted: [path: Buffer, mode: number][] = [];
-  let directories: [from: Buffer, to: Buffer][] = [];
+  const restricted: { path: Buffer; mode: number }[] = [];
+  let directories: { source: Buffer; target: Buffer }[] = [];
 
   const copy = async (source: Buffer, target: Buffer, item: Item): Promise<void> => {
     const mode = item.mode & COPIED_MODE_BITS;
@@ -91,8 +91,8 @@ export async function copyTree(
     if (item.type === 'directory') {
       // Writable until it is filled.
       if ((await copier.makeDirectory(target, mode | 0o700)) && (mode | 0o700) !== mode)
-        restricted.push([target, mode]);
-      directories.push([source, target]);
+        restricted.push({ path: target, mode });
+      directories.push({ source, target });
       return;
     }
     if (item.type === 'symlink') await copier.copyLink(source, target);
@@ -113,13 +113,13 @@ export async function copyTree(
   while (directories.length > 0) {
     const level = directories;
     directories = [];
-    await forEachParallel(level, PARALLEL_DIRECTORIES, ([source, target]) =>
-      forEachParallel(copier.children(source), PARALLEL_ITEMS, ([name, item]) =>
+    await forEachParallel(level, PARALLEL_DIRECTORIES, ({ source, target }) =>
+      forEachParallel(copier.children(source), PARALLEL_ITEMS, ({ name, item }) =>
         items.run(() => copy(joinPath(source, name), joinPath(target, name), item)),
       ),
     );
   }
-  for (const [path, mode] of restricted.reverse()) await copier.setMode(path, mode);
+  for (const { path, mode } of restricted.reverse()) await copier.setMode(path, mode);
 }
 
 export function checkRecursive(root: Item, path: Buffer, recursive: boolean): void {

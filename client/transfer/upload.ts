@@ -15,15 +15,14 @@ import {
   replaceVia,
 } from './tree-copy.ts';
 
+function typeOf(stats: Stats): Item['type'] {
+  if (stats.isFile()) return 'file';
+  if (stats.isDirectory()) return 'directory';
+  return stats.isSymbolicLink() ? 'symlink' : 'special';
+}
+
 function itemOf(stats: Stats): Item {
-  const type = stats.isFile()
-    ? 'file'
-    : stats.isDirectory()
-      ? 'directory'
-      : stats.isSymbolicLink()
-        ? 'symlink'
-        : 'special';
-  return { type, mode: stats.mode, size: stats.size };
+  return { type: typeOf(stats), mode: stats.mode, size: stats.size };
 }
 
 function uploader(client: DirPathClient, progress: Progress): Copier {
@@ -37,7 +36,7 @@ function uploader(client: DirPathClient, progress: Progress): Copier {
       // Latin-1 carries any bytes unchanged.
       for await (const entry of await opendir(from, { encoding: 'latin1' })) {
         const name = Buffer.from(entry.name, 'latin1');
-        yield [name, itemOf(await lstat(joinPath(from, name)))];
+        yield { name, item: itemOf(await lstat(joinPath(from, name))) };
       }
     },
     isDirectory: (to) =>

@@ -1,6 +1,6 @@
 import type { Cluster } from '../../client/cluster/cluster.ts';
 import { type DirectoryEntry, pagesOf } from '../../client/files/listing.ts';
-import { parsePath, type Route, routeIn } from '../../client/files/paths.ts';
+import { type ParsedPath, parsePath, pathIn } from '../../client/files/paths.ts';
 import { Walker } from '../../client/files/walker.ts';
 import type { User } from '../../client/library/client.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
@@ -23,14 +23,15 @@ interface Contents {
 /** Undefined if it has gone since its parent was listed. */
 async function contentsOf(
   walker: Walker,
-  route: Route,
+  parsed: ParsedPath,
   entry: Entry,
 ): Promise<Contents | undefined> {
   try {
-    const directory = await walker.restarting((current) => current.directory(route));
+    const directory = await walker.restarting((current) => current.directory(parsed));
     const entries: DirectoryEntry[] = [];
     // A file's id names the slot of its attributes, which a change of shards leaves behind.
-    for await (const [page] of pagesOf(walker, directory.id, directory.shards !== null, directory))
+    const options = { attributes: directory.shards !== null, first: directory };
+    for await (const { page } of pagesOf(walker, directory.id, options))
       entries.push(...page.entries);
     return { directory, entries };
   } catch (error) {
@@ -76,10 +77,10 @@ export async function readCluster(
     const batch = queue.slice(done, done + PARALLEL_DIRECTORIES);
     const read = new Map<Entry, Contents | undefined>();
     await forEachParallel(batch, PARALLEL_DIRECTORIES, async (entry) => {
-      const route = entry.isRoot
+      const parsed = entry.isRoot
         ? parsePath('/')
-        : routeIn(entry.parent.directoryId, Buffer.from(entry.name, 'latin1'));
-      read.set(entry, await contentsOf(walker, route, entry));
+        : pathIn(entry.parent.directoryId, Buffer.from(entry.name, 'latin1'));
+      read.set(entry, await contentsOf(walker, parsed, entry));
     });
     // In the order asked, so that the same cluster gives the same plan.
     for (const entry of batch) {

@@ -48,8 +48,10 @@ const isEmpty = (fields: object): boolean =>
 
 function parseChange(body: Buffer): Change {
   const valid = body.readUInt32LE(0);
-  const time = (set: number, now: number, secondsAt: number, nanosecondsAt: number): TimeChange =>
-    valid & now ? 'now' : valid & set ? timeAt(body, secondsAt, nanosecondsAt) : undefined;
+  const time = (set: number, now: number, secondsAt: number, nanosecondsAt: number): TimeChange => {
+    if (valid & now) return 'now';
+    return valid & set ? timeAt(body, secondsAt, nanosecondsAt) : undefined;
+  };
   return {
     ownership: {
       mode: valid & SET.mode ? body.readUInt32LE(68) & PERMISSION_MASK : undefined,
@@ -83,7 +85,7 @@ export function attributeHandlers(parts: MountParts): Handlers {
     if (!isEmpty(times)) {
       await inode.use((resolved) =>
         forEachParallel(cluster.locateAll(resolved), PARALLEL_SHARDS, (directory) =>
-          inode.tally.changing(directory, () =>
+          inode.stats.changing(directory, () =>
             cluster.call(setDirectoryTimes, { directory, ...times }),
           ),
         ),
@@ -110,10 +112,11 @@ export function attributeHandlers(parts: MountParts): Handlers {
     { ownership, times }: Change,
   ): Promise<Finish> {
     const resizes = (request.body.readUInt32LE(0) & SET.size) !== 0;
-    // After the buffered writes, which would otherwise undo a new size or time.
+    // The change waits for the buffered writes, which would otherwise undo a new size or time.
     const attributes = await inode.writeBack.inTurn(async () => {
       if (resizes) await resize(inode, request);
-      if (resizes && isEmpty(ownership)) return (await inode.current(true)).file.attributes;
+      if (resizes && isEmpty(ownership))
+        return (await inode.current({ fresh: true })).file.attributes;
       return cluster.call(setAttributes, { file: inode.granted, ...ownership, ...times });
     });
     const { size, mode, mtimeNs } = attributes;
@@ -135,9 +138,9 @@ export function attributeHandlers(parts: MountParts): Handlers {
       // A read asks through its handle and needs only the size. `stat` must show the time that the
       // file will keep.
       if (!(body.readUInt32LE(0) & FOR_HANDLE) || inode.writeBack.hasAppends) await inode.flush();
-      const seen = await inode.current();
-      if (inode.hidesChange(seen.file)) await inode.dropPagesBefore(seen.file.version);
-      return () => attributesReply(inode.show(seen));
+      const fetched = await inode.current();
+      if (inode.hidesChange(fetched.file)) await inode.dropPagesBefore(fetched.file.version);
+      return () => attributesReply(inode.show(fetched));
     },
 
     setattr(request) {

@@ -11,7 +11,7 @@ import type { MountParts } from '../state/parts.ts';
 const BLOCK_BYTES = 4096;
 const ANSWER_MS = 2000;
 const KEPT_MS = 1000;
-/** Only space limits the number of files. Programs take 0 for none. */
+/** Only space limits the number of files, but programs would take 0 to mean that none is left. */
 const FREE_FILES = 2 ** 32;
 
 interface Space {
@@ -54,18 +54,18 @@ export function capacityHandlers({ cluster, inodes }: MountParts): Handlers {
       const freeBytes = volume
         ? Math.max(0, volume.limitBytes - volume.usedBytes)
         : space.freeBytes;
-      const blocks = [totalBytes, freeBytes, Math.min(freeBytes, space.freeBytes)].map((bytes) =>
-        Math.floor(bytes / BLOCK_BYTES),
-      );
+      const blocksOf = (bytes: number): number => Math.floor(bytes / BLOCK_BYTES);
+      // The fields of `struct fuse_kstatfs`: blocks, bfree, bavail, files, ffree, bsize, namelen and
+      // frsize.
       const reply = zeros(80);
-      for (const [at, count] of [
-        ...blocks,
-        FREE_FILES + (volume?.files ?? 0),
-        FREE_FILES,
-      ].entries())
-        putNumber(reply, at * 8, count);
-      for (const [at, size] of [BLOCK_BYTES, MAX_NAME_BYTES, BLOCK_BYTES].entries())
-        reply.writeUInt32LE(size, 40 + at * 4);
+      putNumber(reply, 0, blocksOf(totalBytes));
+      putNumber(reply, 8, blocksOf(freeBytes));
+      putNumber(reply, 16, blocksOf(Math.min(freeBytes, space.freeBytes)));
+      putNumber(reply, 24, FREE_FILES + (volume?.files ?? 0));
+      putNumber(reply, 32, FREE_FILES);
+      reply.writeUInt32LE(BLOCK_BYTES, 40);
+      reply.writeUInt32LE(MAX_NAME_BYTES, 44);
+      reply.writeUInt32LE(BLOCK_BYTES, 48);
       return () => reply;
     },
   };

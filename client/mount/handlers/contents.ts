@@ -43,8 +43,8 @@ export function contentHandlers(parts: MountParts): Handlers {
         readRange(cluster, file, offset, length)
       );
     }
-    // Without the directory it goes to the primary. A reader may be behind the version that the
-    // block is kept under.
+    // Leaving out the directory sends the read to the primary. A reader may be behind the version
+    // that the block is kept under.
     handle.readAhead ??= new ReadAhead((...range) =>
       readRange(cluster, { id: file.id, grant: file.grant }, ...range, 'none'),
     );
@@ -77,13 +77,13 @@ export function contentHandlers(parts: MountParts): Handlers {
       if (how & KILL_PRIVILEGES) await dropPrivileges(parts, inode);
       if (!handle.hasWritten && inode.last.hasXattrs) await dropCapabilities(parts, inode);
       handle.hasWritten = true;
-      // Now, because a notification during a later request for the attributes would make the kernel
-      // ignore the reply.
+      // The attributes are expired now and not when the write is stored, because a notification
+      // during a later request for them would make the kernel ignore the reply.
       kernelCache.expireAttributes(inode.node);
       const appends = !(how & FROM_MAPPING) && (flags & constants.O_APPEND) !== 0;
       const synchronous = (flags & SYNCHRONOUS) !== 0;
       if (synchronous) await parts.delegations.settleFile(file.id);
-      await inode.writeBack.write({ file, offset, appends, data }, synchronous);
+      await inode.writeBack.write({ file, offset, appends, data }, { synchronous });
       parts.traffic.writtenBytes += data.length;
       return () => numberReply(data.length);
     },
@@ -93,7 +93,8 @@ export function contentHandlers(parts: MountParts): Handlers {
       const wantsData = body.readUInt32LE(16) === SEEK_DATA;
       await inode.collectMappedWrites();
       const [file] = await Promise.all([inode.grantFor(READ), inode.flush()]);
-      for (let offset = numberAt(body, 8); offset < MAX_FILE_BYTES; ) {
+      let offset = numberAt(body, 8);
+      while (offset < MAX_FILE_BYTES) {
         const layout = await cluster.call(readLayout, {
           file,
           offset,

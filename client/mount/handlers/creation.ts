@@ -16,10 +16,10 @@ import {
   type Request,
   stringAt,
 } from '../kernel/request.ts';
-import { ownGrant, readFile, type Seen } from '../state/file-inode.ts';
+import type { Effect } from '../state/directory-stats.ts';
+import { type FetchedFile, fetchFile, ownGrant } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
 import { PRIVILEGES } from '../state/privileges.ts';
-import type { Effect } from '../state/shard-tally.ts';
 import { accessOf, openHandle } from './opening.ts';
 
 /**
@@ -44,7 +44,7 @@ const addedFile = ({ attributes }: mds.File): Effect => ({
 export function creationHandlers(parts: MountParts): Handlers {
   const { cluster, inodes, kernelCache } = parts;
   const creatorOf = ({ uid, gid }: Request): { uid: number; gid: number } => ({ uid, gid });
-  const unleased = (file: mds.File): Seen => ({
+  const unleased = (file: mds.File): FetchedFile => ({
     file,
     validity: NEVER_VALID,
     askedAt: cluster.environment.clock.monotonicMs(),
@@ -60,22 +60,20 @@ export function creationHandlers(parts: MountParts): Handlers {
     return kernelCache.changing(node, name, () =>
       parent.use((directory) => {
         const shard = cluster.locate(directory, name);
-        return parent.tally.changing(shard, () => call(shard, directory), effectOf);
+        return parent.stats.changing(shard, () => call(shard, directory), effectOf);
       }),
     );
   }
 
-  function named({ node }: Request, name: Buffer, seen: Seen): Finish {
+  function named({ node }: Request, name: Buffer, fetched: FetchedFile): Finish {
     return () =>
-      entryReply(inodes.countFile(seen.file, inodes.directory(node), name).show(seen), 0);
+      entryReply(inodes.countFile(fetched.file, inodes.directory(node), name).show(fetched), 0);
   }
 
   function addFile(
     request: Request,
     name: Buffer,
-    mode: number,
-    access: mds.Access,
-    exclusive: boolean,
+    { mode, access, exclusive }: { mode: number; access: mds.Access; exclusive: boolean },
   ) {
     const args = { mode: mode & PERMISSION_MASK, access, exclusive, creator: creatorOf(request) };
     return add(
@@ -106,9 +104,9 @@ export function creationHandlers(parts: MountParts): Handlers {
     found: mds.Found,
     flags: number,
     access: mds.Access,
-  ): Promise<Seen> {
+  ): Promise<FetchedFile> {
     const truncates = (flags & constants.O_TRUNC) !== 0;
-    const open = async (): Promise<Seen> => {
+    const open = async (): Promise<FetchedFile> => {
       const askedAt = cluster.environment.clock.monotonicMs();
       return {
         file: await cluster.call(mds.open, { file: found, access }),
@@ -116,11 +114,11 @@ export function creationHandlers(parts: MountParts): Handlers {
         askedAt,
       };
     };
-    const seen = await open();
-    if (!mayOpen(request, seen.file.attributes, accessOf(flags) | (truncates ? WRITE : 0)))
+    const fetched = await open();
+    if (!mayOpen(request, fetched.file.attributes, accessOf(flags) | (truncates ? WRITE : 0)))
       throw new Refusal('ESTALE');
-    if (!truncates) return seen;
-    await truncate(cluster, seen.file, 0);
+    if (!truncates) return fetched;
+    await truncate(cluster, fetched.file, 0);
     return open();
   }
 
@@ -132,15 +130,15 @@ export function creationHandlers(parts: MountParts): Handlers {
       const name = nameAt(body, 16);
       const access = (parts.access | accessOf(flags)) as mds.Access;
       const exclusive = (flags & constants.O_EXCL) !== 0;
-      const { found, created } = await addFile(request, name, mode, access, exclusive);
-      const seen = created
+      const { found, created } = await addFile(request, name, { mode, access, exclusive });
+      const fetched = created
         ? unleased(found as mds.File)
         : await openExisting(request, found, flags, access);
       return () => {
-        const inode = inodes.countFile(seen.file, inodes.directory(node), name);
+        const inode = inodes.countFile(fetched.file, inodes.directory(node), name);
         return [
-          entryReply(inode.show(seen), 0),
-          openHandle(parts, inode, ownGrant(seen.file), flags, seen.file.version),
+          entryReply(inode.show(fetched), 0),
+          openHandle(parts, inode, ownGrant(fetched.file), flags, fetched.file.version),
         ];
       };
     },
@@ -152,7 +150,11 @@ export function creationHandlers(parts: MountParts): Handlers {
       const name = nameAt(body, 16);
       const type = SPECIAL_TYPES.find((special) => FILE_TYPES[special] === (mode & TYPE_MASK));
       if (type) return addNode(request, name, { type, mode: mode & PERMISSION_MASK, device });
-      const { found } = await addFile(request, name, mode, parts.access, true);
+      const { found } = await addFile(request, name, {
+        mode,
+        access: parts.access,
+        exclusive: true,
+      });
       return named(request, name, unleased(found as mds.File));
     },
 
@@ -174,7 +176,7 @@ export function creationHandlers(parts: MountParts): Handlers {
       } catch (error) {
         throw hasCode(error, 'ESTALE') ? new Refusal('ENOENT') : error;
       }
-      return named(request, name, await readFile(parts, inode.granted, true));
+      return named(request, name, await fetchFile(parts, inode.granted, { fresh: true }));
     },
 
     async mkdir(request) {

@@ -30,20 +30,24 @@ function parseLock(body: Buffer): Lock {
 export function lockHandlers({ cluster, handles }: MountParts): Handlers {
   const { environment } = cluster;
 
-  /** Asking costs the servers a read, where trying would cost a write. */
+  /**
+   * Polls with `test`, which costs the servers a read, where each attempt to lock would cost a
+   * write.
+   */
   async function waitUntilFree(request: Request, handle: Handle, lock: Lock): Promise<void> {
     const { locks } = handle.inode;
     // As on Linux, or two holders of a shared lock who both want it alone would wait for each
     // other.
     if (lock.family === 'flock') await locks.releaseOwner(handle, lock);
-    for (let attempt = 0, free = false; !free; attempt++) {
+    for (let attempt = 0; ; attempt++) {
       await sleep(environment.clock, backoffMs(environment, attempt, MAX_POLL_MS));
-      free = !(await locks.test(handle, lock));
+      const conflict = await locks.test(handle, lock);
       if (request.interrupted) throw new Refusal('EINTR');
+      if (!conflict) return;
     }
   }
 
-  async function setLock(request: Request, waits: boolean): Promise<undefined> {
+  async function setLock(request: Request, { waits }: { waits: boolean }): Promise<undefined> {
     const handle = handles.get(numberAt(request.body, 0));
     const lock = parseLock(request.body);
     const { inode } = handle;
@@ -53,14 +57,13 @@ export function lockHandlers({ cluster, handles }: MountParts): Handlers {
     }
     if (lock.type === 'unlock') return;
     // The new holder must see what the last one wrote, also through a mapping.
-    await inode.dropPagesBefore(
-      (await inode.current(cluster.consistency === 'timeout')).file.version,
-    );
+    const { file } = await inode.current({ fresh: cluster.consistency === 'timeout' });
+    await inode.dropPagesBefore(file.version);
   }
 
   return {
-    setlk: (request) => setLock(request, false),
-    setlkw: (request) => setLock(request, true),
+    setlk: (request) => setLock(request, { waits: false }),
+    setlkw: (request) => setLock(request, { waits: true }),
 
     async getlk({ body }) {
       const handle = handles.get(numberAt(body, 0));

@@ -6,9 +6,10 @@ import { type Answer, type Caching, NEVER_VALID, type Validity } from '../../clu
 import { entryReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, nameAt } from '../kernel/request.ts';
 import { DirectoryInode } from '../state/directory-inode.ts';
-import { readFile, type Seen } from '../state/file-inode.ts';
+import { type FetchedFile, fetchFile } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
 
+/** For this long after a small file was read, a lookup also fetches the file's bytes. */
 const READING_MS = 100;
 
 export function lookupHandlers(parts: MountParts): Handlers {
@@ -38,20 +39,17 @@ export function lookupHandlers(parts: MountParts): Handlers {
     const askedAt = cluster.environment.clock.monotonicMs();
     // Where this mount is making changes, the next one is likely to be to this name, and would only
     // recall its lease.
-    const [found, validity, key] = await look(
-      directory,
-      name,
-      fresh ? 'none' : parent.tally.isBusy ? 'repeated' : 'eager',
-    );
+    const leasing = parent.stats.isBusy ? 'repeated' : 'eager';
+    const { found, validity, key } = await look(directory, name, fresh ? 'none' : leasing);
     if (!found) return () => entryReply(null, kernelCache.allowName(parent.node, name, validity));
     const likelyNext = (): GrantedFile[] =>
       parts.delegations.of(cluster.locate(directory, name))?.likelyUnlinked(found) ?? [];
-    const seen: Seen =
+    const fetched: FetchedFile =
       'attributes' in found
         ? { file: found, validity, askedAt, key }
-        : await readFile(parts, found, fresh, likelyNext);
+        : await fetchFile(parts, found, { fresh, likelyNext });
     return () => {
-      const shown = inodes.countFile(seen.file, parent, name).show(seen);
+      const shown = inodes.countFile(fetched.file, parent, name).show(fetched);
       return entryReply(shown, kernelCache.allowName(parent.node, name, validity));
     };
   }
@@ -60,20 +58,20 @@ export function lookupHandlers(parts: MountParts): Handlers {
     directory: Directory,
     name: Buffer,
     caching: Caching,
-  ): Promise<[mds.Found | null, Validity, key?: string]> {
+  ): Promise<{ found: mds.Found | null; validity: Validity; key?: string }> {
     const at = cluster.locate(directory, name);
     await parts.delegations.taking(at);
     const own = caching === 'none' ? undefined : parts.delegations.of(at, name)?.find(name);
     if (own === 'directory') throw new DirPathError('ERESTART');
-    if (own !== undefined) return [own, NEVER_VALID];
+    if (own !== undefined) return { found: own, validity: NEVER_VALID };
     const withData =
       cluster.environment.clock.monotonicMs() - parts.smallReadAt < READING_MS || undefined;
-    const [answer, key] = await cluster.lookups.find(directory, name, {
+    const { answer, key } = await cluster.lookups.find(directory, name, {
       access: parts.access,
       caching,
       withData,
     });
-    return [answer.failed ? null : answer.result, answer, key];
+    return { found: answer.failed ? null : answer.result, validity: answer, key };
   }
 
   async function find(parent: DirectoryInode, name: Buffer, fresh: boolean): Promise<Finish> {

@@ -12,12 +12,12 @@ const ACCESS_MODE = 3;
 
 export function accessOf(flags: number): Access {
   const mode = flags & ACCESS_MODE;
-  return (
-    mode === constants.O_RDONLY ? READ : mode === constants.O_WRONLY ? WRITE : READ | WRITE
-  ) as Access;
+  if (mode === constants.O_RDONLY) return READ;
+  if (mode === constants.O_WRONLY) return WRITE;
+  return (READ | WRITE) as Access;
 }
 
-/** For a reply in this turn. */
+/** Records a new handle and returns the reply that names it. Call it only from a `Finish`. */
 export function openHandle(
   parts: MountParts,
   inode: FileInode,
@@ -64,8 +64,8 @@ export function openingHandlers(parts: MountParts): Handlers {
     async open({ node, body }) {
       const inode = inodes.file(node);
       const flags = body.readUInt32LE(0);
-      const [file, seen] = await Promise.all([inode.grantFor(accessOf(flags)), inode.current()]);
-      return () => openHandle(parts, inode, file, flags, seen.file.version);
+      const [file, fetched] = await Promise.all([inode.grantFor(accessOf(flags)), inode.current()]);
+      return () => openHandle(parts, inode, file, flags, fetched.file.version);
     },
 
     // Each `close` reports a loss, since the first may be that of a child process, which ignores

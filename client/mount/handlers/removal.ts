@@ -2,9 +2,9 @@ import * as index from '../../../core/protocol/index-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
 import type { NameChange } from '../../../core/protocol/values.ts';
 import { type Handlers, nameAt, Refusal, type Request } from '../kernel/request.ts';
+import type { Effect } from '../state/directory-stats.ts';
 import { FileInode } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
-import type { Effect } from '../state/shard-tally.ts';
 
 const RENAME_NOREPLACE = 1;
 
@@ -23,7 +23,10 @@ export function removalHandlers({
   kernelCache,
   delegations,
 }: MountParts): Handlers {
-  async function remove({ node, body }: Request, isDirectory: boolean): Promise<undefined> {
+  async function remove(
+    { node, body }: Request,
+    { isDirectory }: { isDirectory: boolean },
+  ): Promise<undefined> {
     const parent = inodes.directory(node);
     const name = nameAt(body, 0);
     await kernelCache.changing(node, name, () =>
@@ -31,7 +34,7 @@ export function removalHandlers({
         const directory = cluster.locate(resolved, name);
         const operation = isDirectory || retried ? index.removeDirectory : mds.unlink;
         const file = isDirectory || retried ? undefined : inodes.at(parent, name);
-        return parent.tally.changing(
+        return parent.stats.changing(
           directory,
           () =>
             file instanceof FileInode && file.last.nlink === 1 && file.handles.size === 0
@@ -63,21 +66,21 @@ export function removalHandlers({
         );
         const operation = moved || retried ? index.renameDirectory : mds.rename;
         const args = { from, fromName, to, toName, replace: flags === 0 };
-        return source.tally.changing(
+        return source.stats.changing(
           from,
-          () => target.tally.changing(to, () => cluster.call(operation, args), arrived),
+          () => target.stats.changing(to, () => cluster.call(operation, args), arrived),
           removed,
         );
       });
     const replace = (): Promise<unknown> => kernelCache.changing(target.node, toName, move);
-    await kernelCache.changing(node, fromName, replace, [target.node, toName]);
+    await kernelCache.changing(node, fromName, replace, { parent: target.node, name: toName });
     inodes.renamed(source, fromName, target, toName);
     if (moved) inodes.directoryById(moved.id).parent = target.id;
   }
 
   return {
-    unlink: (request) => remove(request, false),
-    rmdir: (request) => remove(request, true),
+    unlink: (request) => remove(request, { isDirectory: false }),
+    rmdir: (request) => remove(request, { isDirectory: true }),
     rename: (request) => rename(request, 8, 0),
     rename2: (request) => rename(request, 16, request.body.readUInt32LE(8)),
   };

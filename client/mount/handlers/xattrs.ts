@@ -25,7 +25,7 @@ function xattrNameAt(body: Buffer, at: number): Buffer {
   return name;
 }
 
-/** With no room, the caller asks how much it needs. */
+/** A `room` of 0 is how the caller asks for the value's length. */
 function fitting(value: Buffer, room: number): Finish {
   if (room > 0 && value.length > room) throw new Refusal('ERANGE');
   return () => (room === 0 ? numberReply(value.length) : value);
@@ -80,7 +80,9 @@ export function xattrHandlers({ cluster, inodes }: MountParts): Handlers {
       const flags = body.readUInt32LE(4);
       const name = xattrNameAt(body, 8);
       const valueAt = 8 + name.length + 1;
-      const exists = flags & XATTR_REPLACE ? true : flags & XATTR_CREATE ? false : undefined;
+      let exists: boolean | undefined;
+      if (flags & XATTR_REPLACE) exists = true;
+      else if (flags & XATTR_CREATE) exists = false;
       return change(node, { name, value: body.subarray(valueAt, valueAt + length), exists });
     },
 

@@ -11,8 +11,8 @@ const READ_BYTES = MAX_WRITE_BYTES + 8192;
 const NOTIFYING_THREADS = 3;
 const MAX_WAITING_NOTIFICATIONS = 65_536;
 /**
- * A program's next request mostly comes within this time of a reply, and waking up for it would
- * take as long.
+ * After a reply the event loop spins for this long instead of sleeping. A program's next request
+ * mostly comes within that time, and waking up for it would take as long.
  */
 const POLL_MS = 0.1;
 const INVALIDATE_INODE = 2;
@@ -26,7 +26,7 @@ function message(unique: bigint, code: number, parts: Buffer[]): Buffer[] {
   return [header, ...parts];
 }
 
-function inodeNotification(node: bigint, withPages: boolean): Buffer[] {
+function inodeNotification(node: bigint, { withPages }: { withPages: boolean }): Buffer[] {
   const body = zeros(24);
   body.writeBigUInt64LE(node);
   body.writeBigInt64LE(withPages ? 0n : -1n, 8);
@@ -81,7 +81,7 @@ export class Device {
 
   /** It takes no lock that a request could hold. False if the kernel does not have the inode. */
   expireAttributes(node: bigint): boolean {
-    return this.#write(inodeNotification(node, false));
+    return this.#write(inodeNotification(node, { withPages: false }));
   }
 
   /**
@@ -89,7 +89,7 @@ export class Device {
    * for this.
    */
   dropPages(node: bigint): Promise<boolean> {
-    return this.#notify(node, inodeNotification(node, true));
+    return this.#notify(node, inodeNotification(node, { withPages: true }));
   }
 
   /** Waits for every request in the directory, so none of them may wait for this. */

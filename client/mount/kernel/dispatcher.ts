@@ -20,35 +20,31 @@ const MAX_BACKGROUND_REQUESTS = 64;
 const PAGE_BYTES = 4096;
 
 /**
- * Any other failure is trouble between us and the cluster, and its code would mislead a program or
- * the kernel.
+ * The errors that reach the program as they are. Any other is trouble between the mount and the
+ * cluster, whose code would mislead a program or the kernel, so it becomes `EIO`.
  */
 const PASSED_ON = new Set<string>([
-  ...[
-    'EACCES',
-    'EBADF',
-    'EBUSY',
-    'EDQUOT',
-    'EEXIST',
-    'EFBIG',
-    'EINVAL',
-    'EISDIR',
-    'EMLINK',
-    'ENAMETOOLONG',
-  ],
-  ...[
-    'ENODATA',
-    'ENOENT',
-    'ENOLCK',
-    'ENOSPC',
-    'ENOTDIR',
-    'ENOTEMPTY',
-    'ENOTSUP',
-    'EPERM',
-    'EROFS',
-    'ESTALE',
-    'EXDEV',
-  ],
+  'EACCES',
+  'EBADF',
+  'EBUSY',
+  'EDQUOT',
+  'EEXIST',
+  'EFBIG',
+  'EINVAL',
+  'EISDIR',
+  'EMLINK',
+  'ENAMETOOLONG',
+  'ENODATA',
+  'ENOENT',
+  'ENOLCK',
+  'ENOSPC',
+  'ENOTDIR',
+  'ENOTEMPTY',
+  'ENOTSUP',
+  'EPERM',
+  'EROFS',
+  'ESTALE',
+  'EXDEV',
 ] as const satisfies (ErrorCode & Errno)[]);
 
 export interface Service {
@@ -62,7 +58,7 @@ export interface Service {
 /** Takes the kernel's requests to their handlers, and answers each exactly once. */
 export class Dispatcher {
   readonly device: Device;
-  /** Those that both sides have. */
+  /** The FUSE features that both the kernel and the mount have. */
   readonly features = new Set<protocol.Feature>();
   readonly #clock: Clock;
   readonly #ready = deferred();

@@ -8,7 +8,8 @@ import { runProgram } from './programs.ts';
 export interface Attachment {
   fd: number;
   /**
-   * Files that are open do not hold it up. It leaves alone another mount that has taken the place.
+   * Unmounts lazily, so open files do not delay it. It leaves alone another mount that has taken
+   * the place.
    */
   detach(): Promise<void>;
 }
@@ -72,12 +73,12 @@ async function mountAsRoot(directory: string, options: string[]): Promise<number
 }
 
 /**
- * Whoever has a key can make any file, so setuid bits and devices give no rights on this machine.
+ * Mounts on the directory. It is always `nosuid` and `nodev`: whoever has a key can make any file,
+ * so setuid bits and devices must give no rights on this machine.
  */
 export async function attach(
   directory: string,
-  readOnly: boolean,
-  allowOther: boolean,
+  { readOnly, allowOther }: { readOnly: boolean; allowOther: boolean },
 ): Promise<Attachment> {
   const options = [readOnly ? 'ro' : 'rw', 'nosuid', 'nodev', 'default_permissions'];
   if (allowOther) options.push('allow_other');

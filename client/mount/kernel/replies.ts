@@ -45,12 +45,12 @@ function putAttributes(bytes: Buffer, at: number, attributes: Attributes): void 
 }
 
 /** Attributes, and for how long the kernel may keep them. */
-export interface Shown {
+export interface AttributesWithTimeout {
   attributes: Attributes;
   validMs: number;
 }
 
-export function attributesReply({ attributes, validMs }: Shown): Buffer {
+export function attributesReply({ attributes, validMs }: AttributesWithTimeout): Buffer {
   const bytes = zeros(16 + ATTRIBUTES_BYTES);
   putTimeout(bytes, 0, 8, validMs);
   putAttributes(bytes, 16, attributes);
@@ -58,7 +58,7 @@ export function attributesReply({ attributes, validMs }: Shown): Buffer {
 }
 
 /** Null says that the name is absent. */
-export function entryReply(shown: Shown | null, nameValidMs: number): Buffer {
+export function entryReply(shown: AttributesWithTimeout | null, nameValidMs: number): Buffer {
   const bytes = zeros(40 + ATTRIBUTES_BYTES);
   putTimeout(bytes, 16, 32, nameValidMs);
   if (!shown) return bytes;

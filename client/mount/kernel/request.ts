@@ -72,5 +72,6 @@ const LATEST_NS = 2n ** 63n - 1n;
 export function timeAt(body: Buffer, secondsAt: number, nanosecondsAt: number): bigint {
   const ns =
     body.readBigInt64LE(secondsAt) * NS_PER_SECOND + BigInt(body.readUInt32LE(nanosecondsAt));
-  return ns > LATEST_NS ? LATEST_NS : ns < -LATEST_NS ? -LATEST_NS : ns;
+  if (ns > LATEST_NS) return LATEST_NS;
+  return ns < -LATEST_NS ? -LATEST_NS : ns;
 }

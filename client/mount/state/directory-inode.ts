@@ -4,23 +4,26 @@ import { type Directory, resolve } from '../../../core/protocol/index-operations
 import type { Attributes } from '../../../core/protocol/values.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
+import { DirectoryStats } from './directory-stats.ts';
 import type { MountParts } from './parts.ts';
-import { ShardTally } from './shard-tally.ts';
 
-/** The kernel checks permissions, with each caller's groups and capabilities. */
-export const DAEMON: Caller = SUPERUSER;
+/**
+ * The mount acts as root, since the kernel has checked each caller's permissions, with its groups
+ * and capabilities.
+ */
+export const MOUNT_USER: Caller = SUPERUSER;
 
 const RESTARTS = ['ERESTART', 'EKEYEXPIRED'];
 
 const keyOf = (id: number, name?: Buffer): string =>
   `directory ${id}/${name?.toString('latin1') ?? ''}`;
 
-/** It ends with the first of them, also if that is recalled later. */
-function shortestOf(terms: Validity[]): Validity {
+/** A validity that ends as soon as any of these does, also through a later recall. */
+function shortestOf(validities: Validity[]): Validity {
   return {
-    topics: terms.flatMap(({ topics }) => topics),
+    topics: validities.flatMap(({ topics }) => topics),
     get validUntil() {
-      return Math.min(...terms.map(({ validUntil }) => validUntil));
+      return Math.min(...validities.map(({ validUntil }) => validUntil));
     },
   };
 }
@@ -29,11 +32,11 @@ function shortestOf(terms: Validity[]): Validity {
 export class DirectoryInode {
   readonly node: bigint;
   readonly id: number;
-  readonly tally: ShardTally;
+  readonly stats: DirectoryStats;
   /** The directory that it was last found in. */
   parent: number;
   /** Its name there, as `Inodes` keeps it. */
-  place: string | undefined;
+  nameKey: string | undefined;
   lookups = 0;
   /** For `fstat` after it has been removed. */
   lastAttributes: Attributes | undefined;
@@ -46,7 +49,7 @@ export class DirectoryInode {
     this.node = node;
     this.id = id;
     this.parent = id;
-    this.tally = new ShardTally(parts);
+    this.stats = new DirectoryStats(parts);
   }
 
   /**
@@ -79,10 +82,10 @@ export class DirectoryInode {
   async attributes(): Promise<{ attributes: Attributes; validity: Validity }> {
     try {
       return await this.use(async (directory, retried, validity) => {
-        if (retried) this.tally.clear();
-        const { attributes, terms } = await this.tally.total(directory);
+        if (retried) this.stats.clear();
+        const { attributes, validities } = await this.stats.total(directory);
         this.lastAttributes = attributes;
-        return { attributes, validity: shortestOf([validity, ...terms]) };
+        return { attributes, validity: shortestOf([validity, ...validities]) };
       });
     } catch (error) {
       if (!hasCode(error, 'ENOENT')) throw error;
@@ -92,7 +95,7 @@ export class DirectoryInode {
   }
 
   async #ask(name?: Buffer): Promise<Answer<Directory> | undefined> {
-    const args = { caller: DAEMON, from: this.id, steps: name ? [name] : [] };
+    const args = { caller: MOUNT_USER, from: this.id, steps: name ? [name] : [] };
     const { reply, keep } = await this.#cluster.cache.fetch(
       resolve,
       args,

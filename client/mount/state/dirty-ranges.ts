@@ -15,7 +15,8 @@ export class DirtyRanges {
     const start = added.start;
     const end = endOf(added);
     let first = 0;
-    for (let high = ranges.length; first < high; ) {
+    let high = ranges.length;
+    while (first < high) {
       const middle = (first + high) >>> 1;
       if (endOf(ranges[middle] as Range) <= start) first = middle + 1;
       else high = middle;

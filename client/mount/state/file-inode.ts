@@ -3,14 +3,14 @@ import { openMany } from '../../../core/protocol/batch-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
 import type { Attributes, Granted, GrantedFile } from '../../../core/protocol/values.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
-import { inodeNumber, type Shown } from '../kernel/replies.ts';
+import { type AttributesWithTimeout, inodeNumber } from '../kernel/replies.ts';
 import { FileLocks } from './file-locks.ts';
 import type { MountParts } from './parts.ts';
 import type { ReadAhead } from './read-ahead.ts';
 import { WriteBack } from './write-back.ts';
 
 /** A file as the cluster had it, no earlier than `askedAt`. */
-export interface Seen {
+export interface FetchedFile {
   file: mds.File;
   validity: Validity;
   askedAt: number;
@@ -41,7 +41,9 @@ interface Summary
   hasXattrs: boolean;
 }
 
-/** A reply's bytes are slices that would keep a whole socket buffer alive. */
+/**
+ * Copies the grant, since a reply's bytes are slices that would keep a whole socket buffer alive.
+ */
 export function ownGrant({ id, grant, directory }: GrantedFile): GrantedFile {
   return { id, directory, grant: Buffer.alloc(grant.length, grant) };
 }
@@ -57,15 +59,14 @@ async function cacheFiles({ cluster, access }: MountParts, files: GrantedFile[])
 }
 
 /**
- * If the cache lacks it, the files that `likelyNext` gives are fetched along. They must have the
- * same home slot.
+ * Fetches a file's attributes, through the cache unless `fresh`. On a miss, the files that
+ * `likelyNext` gives are fetched in the same call. They must have the same home slot.
  */
-export async function readFile(
+export async function fetchFile(
   parts: MountParts,
   file: GrantedFile,
-  fresh: boolean,
-  likelyNext?: () => GrantedFile[],
-): Promise<Seen> {
+  { fresh, likelyNext }: { fresh: boolean; likelyNext?: () => GrantedFile[] },
+): Promise<FetchedFile> {
   const { cluster, access } = parts;
   const key = keyOf(file);
   const askedAt = cluster.environment.clock.monotonicMs();
@@ -87,8 +88,8 @@ export class FileInode {
   readonly granted: GrantedFile;
   readonly handles = new Set<Handle>();
   lookups = 0;
-  /** Where it was last found. */
-  place: string | undefined;
+  /** The directory and name that it was last found under, as `Inodes` keeps them. */
+  nameKey: string | undefined;
   /** A loss that no program has been told of, which the next to open the file inherits. */
   unreportedLoss: unknown;
   /** What the kernel was last shown. */
@@ -146,10 +147,10 @@ export class FileInode {
       );
   }
 
-  /** What a lease says of it. */
-  cached(): Seen | undefined {
-    const { cache: leases, environment } = this.#parts.cluster;
-    const cached = this.#key ? leases.peek<mds.Found>(this.#key) : undefined;
+  /** The file as the cache has it, if a lease still covers it. */
+  cached(): FetchedFile | undefined {
+    const { cache, environment } = this.#parts.cluster;
+    const cached = this.#key ? cache.peek<mds.Found>(this.#key) : undefined;
     // The key may be that of a name, which can since have come to mean something else.
     const file = cached && !cached.failed ? cached.result : undefined;
     if (!cached || file?.id !== this.granted.id || !('attributes' in file)) return undefined;
@@ -161,8 +162,8 @@ export class FileInode {
     };
   }
 
-  async current(fresh = false): Promise<Seen> {
-    return (fresh ? undefined : this.cached()) ?? readFile(this.#parts, this.granted, fresh);
+  async current({ fresh = false } = {}): Promise<FetchedFile> {
+    return (fresh ? undefined : this.cached()) ?? fetchFile(this.#parts, this.granted, { fresh });
   }
 
   /** Asks the cluster only for a key that is tied to a user, whose rights the servers check. */
@@ -172,8 +173,8 @@ export class FileInode {
   }
 
   /**
-   * The kernel drops its pages when the size or time changes. This is a write that has left both as
-   * they were.
+   * True if the file was written but has the size and time that the kernel last saw. The kernel
+   * drops its pages only when one of those changes, so it would miss this write.
    */
   hidesChange({ version, attributes }: mds.File): boolean {
     const { last } = this;
@@ -193,10 +194,10 @@ export class FileInode {
   }
 
   /**
-   * For a reply in this turn. The size covers our buffered writes, or the kernel would cut them off
-   * its pages.
+   * The attributes for a reply; call it only from a `Finish`. The size covers our buffered writes,
+   * or the kernel would cut them off its pages.
    */
-  show({ file, validity, askedAt, key }: Seen): Shown {
+  show({ file, validity, askedAt, key }: FetchedFile): AttributesWithTimeout {
     const { cluster, kernelCache } = this.#parts;
     const end = this.#writeBack?.endUnseenAt(
       askedAt - (cluster.table('mds').readerStalenessMs ?? 0),

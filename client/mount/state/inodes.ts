@@ -9,20 +9,20 @@ import type { MountParts } from './parts.ts';
 
 const MAX_EVICTED_AT_ONCE = 20_000;
 
-const placeOf = ({ node }: DirectoryInode, name: Buffer): string =>
+const nameKeyOf = ({ node }: DirectoryInode, name: Buffer): string =>
   `${node}/${name.toString('latin1')}`;
 
 export type Inode = DirectoryInode | FileInode;
 
 /**
- * The inodes that the kernel refers to. It counts the replies that named each, and says when it has
- * let go.
+ * The inodes that the kernel refers to. Each reply that names an inode adds one to its lookup
+ * count, and the kernel's `forget` subtracts from it. At zero the inode is dropped.
  */
 export class Inodes {
   readonly #parts: MountParts;
   readonly #inodes = new Map<bigint, Inode>();
   /** By the name that each was last found under, oldest first. */
-  readonly #places = new Map<string, Inode>();
+  readonly #byName = new Map<string, Inode>();
   #evicting = false;
 
   constructor(parts: MountParts, rootDirectory: number) {
@@ -66,28 +66,28 @@ export class Inodes {
     );
   }
 
-  /** For a reply in this turn that names it. */
+  /** Counts a reply that names the directory. Call it only from a `Finish`. */
   countDirectory(found: DirectoryInode, parent: DirectoryInode, name: Buffer): void {
     const inode = this.#count(
       (this.#inodes.get(found.node) as DirectoryInode | undefined) ?? found,
     );
     inode.parent = parent.id;
-    this.#place(inode, placeOf(parent, name));
+    this.#setName(inode, nameKeyOf(parent, name));
   }
 
-  /** Likewise. */
+  /** Counts a reply that names the file. Call it only from a `Finish`. */
   countFile(file: File, parent: DirectoryInode, name: Buffer): FileInode {
     const known = this.#inodes.get(inodeNumber(file.attributes.type, file.id)) as
       | FileInode
       | undefined;
     const inode = this.#count(known ?? new FileInode(this.#parts, file));
-    this.#place(inode, placeOf(parent, name));
+    this.#setName(inode, nameKeyOf(parent, name));
     return inode;
   }
 
   /** What was last found under a name. */
   at(parent: DirectoryInode, name: Buffer): Inode | undefined {
-    return this.#places.get(placeOf(parent, name));
+    return this.#byName.get(nameKeyOf(parent, name));
   }
 
   /** Changes in a directory that were acknowledged could not be stored. */
@@ -100,9 +100,9 @@ export class Inodes {
   }
 
   renamed(source: DirectoryInode, fromName: Buffer, target: DirectoryInode, toName: Buffer): void {
-    const inode = this.#places.get(placeOf(source, fromName));
-    if (inode) this.#place(inode, placeOf(target, toName));
-    else this.#places.delete(placeOf(target, toName));
+    const inode = this.#byName.get(nameKeyOf(source, fromName));
+    if (inode) this.#setName(inode, nameKeyOf(target, toName));
+    else this.#byName.delete(nameKeyOf(target, toName));
   }
 
   forget(node: bigint, lookups: number): void {
@@ -111,7 +111,7 @@ export class Inodes {
     inode.lookups -= lookups;
     if (inode.lookups > 0) return;
     this.#inodes.delete(node);
-    this.#place(inode, undefined);
+    this.#setName(inode, undefined);
     this.#parts.kernelCache.forget(node);
   }
 
@@ -123,11 +123,11 @@ export class Inodes {
     if (this.#evicting) return;
     const excess = Math.min(MAX_EVICTED_AT_ONCE, this.#inodes.size - maxInodes);
     const evictions: Promise<unknown>[] = [];
-    for (const [place, inode] of this.#places) {
+    for (const [nameKey, inode] of this.#byName) {
       if (evictions.length >= excess) break;
       if (inode instanceof DirectoryInode || inode.handles.size > 0) continue;
-      this.#place(inode, undefined);
-      const [parent, name] = place.split('/') as [string, string];
+      this.#setName(inode, undefined);
+      const [parent, name] = nameKey.split('/') as [string, string];
       evictions.push(
         this.#parts.kernel.device.invalidateName(
           BigInt(parent),
@@ -141,10 +141,11 @@ export class Inodes {
     this.#evicting = false;
   }
 
-  #place(inode: Inode, place: string | undefined): void {
-    if (inode.place && this.#places.get(inode.place) === inode) this.#places.delete(inode.place);
-    inode.place = place;
-    if (place) this.#places.set(place, inode);
+  #setName(inode: Inode, nameKey: string | undefined): void {
+    if (inode.nameKey && this.#byName.get(inode.nameKey) === inode)
+      this.#byName.delete(inode.nameKey);
+    inode.nameKey = nameKey;
+    if (nameKey) this.#byName.set(nameKey, inode);
   }
 
   #count<T extends Inode>(inode: T): T {

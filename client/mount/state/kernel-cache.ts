@@ -36,8 +36,17 @@ const keyOf = (node: bigint, name?: Buffer): string =>
   name ? `${node}/${name.toString('latin1')}` : `${node}`;
 
 /**
- * Keeps what the kernel caches within our leases: no timeout outlasts one, and a recall reaches the
- * kernel too.
+ * Keeps the kernel's caches of names and attributes within the mount's leases.
+ *
+ * Each reply tells the kernel how long it may keep the result, and it does not ask again until
+ * then. This class picks that timeout, so that it never outlasts the lease, and records the entry
+ * under the lease's topics. When a topic is recalled, it tells the kernel to expire those entries,
+ * and the recall is answered only once they are gone. So the writer that caused it cannot return
+ * while a program here can still see the old value.
+ *
+ * Attributes can be expired at any time. Expiring a name needs the lock of its directory, which a
+ * request of ours may have while it waits for that very writer. So names get short timeouts, and if
+ * the notification does not get through, the recall waits until the timeout has passed.
  */
 export class KernelCache {
   readonly #clock: Clock;
@@ -58,7 +67,7 @@ export class KernelCache {
     return this.#allow(node, undefined, topics, validUntil);
   }
 
-  /** Likewise. The name may be present or absent. */
+  /** The timeout for a name, present or absent, in a reply that is sent in this turn. */
   allowName(parent: bigint, name: Buffer, { topics, validUntil }: Validity): number {
     if (this.#contendedUntil.has(parent)) return 0;
     const maxMs = this.#kernel.features.has('expireOnly') ? MAX_NAME_MS : MAX_UNRECALLABLE_NAME_MS;
@@ -80,7 +89,7 @@ export class KernelCache {
     parent: bigint,
     name: Buffer,
     work: () => Promise<T>,
-    movesTo?: [bigint, Buffer],
+    movesTo?: { parent: bigint; name: Buffer },
   ): Promise<T> {
     const entry = this.#entries.get(keyOf(parent, name));
     if (!entry) return work();
@@ -88,7 +97,7 @@ export class KernelCache {
     try {
       const result = await work();
       if (movesTo)
-        void this.#expireName({ ...entry, node: movesTo[0], name: movesTo[1], since: 0 });
+        void this.#expireName({ ...entry, node: movesTo.parent, name: movesTo.name, since: 0 });
       return result;
     } catch (error) {
       void this.#expireName(entry);
@@ -98,17 +107,20 @@ export class KernelCache {
 
   expireAttributes(node: bigint): void {
     const entry = this.#entries.get(keyOf(node));
-    if (entry) void this.#end(entry, true);
+    if (entry) void this.#end(entry, { own: true });
   }
 
-  /** Our own write does not wait: its request holds the locks that a notification needs. */
+  /**
+   * A recall that our own write caused does not wait for the kernel, since that write's request has
+   * the locks that a notification needs.
+   */
   async recall({ topics, own }: Recall): Promise<void> {
     const entries = new Set(topics.flatMap((topic) => [...(this.#byTopic.get(topic) ?? [])]));
     const isWrite = !own && topics.some(isContentTopic);
     const endings = [...entries].map(async (entry) => {
       if (entry.name && !own)
         this.#contendedUntil.set(entry.node, this.#clock.monotonicMs() + CONTENDED_MS);
-      await this.#end(entry, own);
+      await this.#end(entry, { own });
       if (isWrite && !entry.name && this.#isOpen(entry.node))
         await within(this.#clock, MAX_PAGES_WAIT_MS, this.#kernel.device.dropPages(entry.node));
     });
@@ -138,13 +150,17 @@ export class KernelCache {
     this.#entries.set(entry.key, entry);
     for (const topic of topics)
       this.#byTopic.set(topic, (this.#byTopic.get(topic) ?? new Set()).add(entry));
-    // Last, since a Map slows down when one key is deleted and set over and over.
+    // The earlier entry is removed last, since a Map slows down when one key is deleted and set
+    // over and over.
     if (earlier) this.#remove(earlier);
     return until - since - TICK_MS;
   }
 
-  /** It stays listed meanwhile, so that a recall of another of its topics waits too. */
-  #end(entry: KernelEntry, own: boolean): Promise<void> {
+  /**
+   * Expires an entry. It stays listed meanwhile, so that a recall of another of its topics waits
+   * too.
+   */
+  #end(entry: KernelEntry, { own }: { own: boolean }): Promise<void> {
     if (own) entry.since = 0;
     entry.ending ??= (entry.name ? this.#expireName(entry) : this.#expireAttributes(entry)).then(
       () => this.#remove(entry),

@@ -16,7 +16,7 @@ export async function dropPrivileges(
 ): Promise<void> {
   // For a key that is tied to a user, the servers do it.
   if (!(inode.last.mode & PRIVILEGES) || !(access & WRITE)) return;
-  const { attributes } = (await inode.current(true)).file;
+  const { attributes } = (await inode.current({ fresh: true })).file;
   const mode = modeAfterWrite({ uid: -1, gid: attributes.gid, groups: [] }, attributes);
   if (mode !== attributes.mode) await cluster.call(setAttributes, { file: inode.granted, mode });
   inode.last.mode = mode;

@@ -64,6 +64,7 @@ export class WriteBack {
   #end = 0;
   #cleanAt = Number.NEGATIVE_INFINITY;
   #appends = false;
+  /** At the level `single-writer`: the lease that lets this mount buffer writes to the file. */
   #claim = NEVER_VALID;
   /** Halfway through the claim, which leaves the other half for the flush. */
   #claimUsableUntil = 0;
@@ -79,7 +80,7 @@ export class WriteBack {
     return this.#storing || this.#waiting.length > 0;
   }
 
-  /** Then the size is unknown until they are stored. */
+  /** With buffered appends, the file's size is unknown until they are stored. */
   get hasAppends(): boolean {
     return this.dirty && this.#appends;
   }
@@ -96,7 +97,7 @@ export class WriteBack {
     return this.dirty || askedAt <= this.#cleanAt ? this.#end : undefined;
   }
 
-  async write(write: Write, synchronous: boolean): Promise<void> {
+  async write(write: Write, { synchronous }: { synchronous: boolean }): Promise<void> {
     const level = this.#cluster.consistency;
     const buffers = !synchronous && level !== 'strict' && this.#all.bytes < MAX_DIRTY_BYTES;
     if (buffers && level !== 'single-writer') return this.#buffer(write, MAX_DIRTY_MS);
@@ -182,7 +183,9 @@ export class WriteBack {
    * record.
    */
   async #store(writes: Write[]): Promise<void> {
-    for (let from = 0, to = 0; from < writes.length; from = to) {
+    let to = 0;
+    while (to < writes.length) {
+      const from = to;
       const { file, appends } = writes[from] as Write;
       while (writes[to]?.appends === appends) to++;
       const alike = writes.slice(from, to);

@@ -45,7 +45,7 @@ interface Copy {
  * for a short time without one. They always show this mount's changes, and show those of others
  * that much later.
  */
-export class ShardTally {
+export class DirectoryStats {
   readonly #parts: MountParts;
   readonly #copies = new Map<number, Copy>();
   /**
@@ -59,7 +59,7 @@ export class ShardTally {
     this.#parts = parts;
   }
 
-  async total(directory: Directory): Promise<{ attributes: Attributes; terms: Validity[] }> {
+  async total(directory: Directory): Promise<{ attributes: Attributes; validities: Validity[] }> {
     const shards = this.#parts.cluster.locateAll(directory);
     for (const taking of shards.flatMap((at) => this.#parts.delegations.taking(at) ?? []))
       await taking;
@@ -74,13 +74,13 @@ export class ShardTally {
     await forEachParallel(stale, PARALLEL_SHARDS, async ([index, shard]) => {
       copies[index] = await this.#fetch(shard, lagMs);
     });
-    const contents = shards.map((shard, index): [Located, DirectoryContents] => [
-      shard,
-      (copies[index] as Copy).contents,
-    ]);
+    const contents = shards.map(({ shard }, index) => ({
+      start: shard,
+      contents: (copies[index] as Copy).contents,
+    }));
     return {
       attributes: directoryAttributes(directory, contents),
-      terms: copies.map((copy) => (copy as Copy).validity),
+      validities: copies.map((copy) => (copy as Copy).validity),
     };
   }
 
@@ -132,7 +132,7 @@ export class ShardTally {
     );
     const undisturbed = this.#fetching.get(directory.shard) === ticket;
     const validity = busy ? { validUntil: undisturbed ? askedAt + lagMs : 0, topics: [] } : answer;
-    const copy = { contents: answer.result, validity: validity };
+    const copy = { contents: answer.result, validity };
     if (undisturbed) {
       this.#fetching.delete(directory.shard);
       this.#copies.set(directory.shard, copy);

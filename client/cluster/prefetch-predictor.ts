@@ -7,8 +7,9 @@ const MAX_LISTED_GUESSES = 127;
 const MAX_LISTED_NAMES = 65_536;
 const MAX_OPEN_GUESSES = 8192;
 /**
- * A guess costs 1, so guessing goes on while a quarter come true. Misses alone pay for a rare new
- * try.
+ * Guessing is limited by credit. A guess costs 1 and one that is used earns 4, so guessing goes on
+ * while a quarter of the guesses are used. A miss earns a little, so that guessing is tried again
+ * now and then after it has stopped.
  */
 const CREDIT = { first: 256, most: 1024, perHit: 4, perMiss: 1 / 64 };
 
@@ -18,11 +19,12 @@ const keyOf = (directory: number, name: string): string => `${directory}/${name}
  * Predicts the names that will be looked up next, from the order of earlier lookups and from
  * listings.
  */
-export class Guesser {
+export class PrefetchPredictor {
   readonly #graph = new SuccessorGraph();
   /** By directory: the names that were listed and not yet looked up, in their order. */
   readonly #listed = new Map<number, Set<string>>();
   #listedNames = 0;
+  /** The guesses that were fetched and have not been looked up yet. */
   readonly #open = new Set<string>();
   #credit = CREDIT.first;
 
@@ -44,8 +46,10 @@ export class Guesser {
   used(directory: number, name: string, wasCached: boolean): void {
     const key = keyOf(directory, name);
     this.#graph.visit(key);
-    const earned =
-      this.#open.delete(key) && wasCached ? CREDIT.perHit : wasCached ? 0 : CREDIT.perMiss;
+    const wasGuessed = this.#open.delete(key);
+    let earned = 0;
+    if (!wasCached) earned = CREDIT.perMiss;
+    else if (wasGuessed) earned = CREDIT.perHit;
     this.#credit = Math.min(CREDIT.most, this.#credit + earned);
   }
 
@@ -61,7 +65,9 @@ export class Guesser {
       const prefix = keyOf(directory, '');
       for (const key of this.#graph.ahead(keyOf(directory, name), MAX_STEPS)) {
         const next = key.startsWith(prefix) ? key.slice(prefix.length) : name;
-        if (next !== name && isWanted(next) && guesses.add(next).size === SUCCESSORS) break;
+        if (next === name || !isWanted(next)) continue;
+        guesses.add(next);
+        if (guesses.size === SUCCESSORS) break;
       }
       let looks = Math.min(MAX_LISTED_GUESSES, Math.floor(this.#credit)) - guesses.size;
       for (const next of (wasListed && listed) || []) {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { HASH_END } from '../../../core/filesystem/shards.ts';
-import { ShardTally } from './shard-tally.ts';
+import { DirectoryStats } from './directory-stats.ts';
 
 const shard = { id: 1, grant: Buffer.alloc(0), shard: 0, slot: 0 };
 const directory = { ...shard, uid: 0, gid: 0, mode: 0o755, ctimeNs: 0n };
@@ -16,7 +16,7 @@ test.each([false, true])(
       ctimeNs: 0n,
       end: HASH_END,
     };
-    const tally = new ShardTally({
+    const stats = new DirectoryStats({
       // The clock stands still, so the figures never get too old.
       cluster: {
         environment: { clock: { monotonicMs: () => 1 } },
@@ -26,12 +26,12 @@ test.each([false, true])(
       delegations: { taking() {}, of() {} },
     });
     const figuresAfter = async (added: number) => {
-      await tally.changing(
+      await stats.changing(
         shard,
         async () => {},
         () => ({ added, isDirectory, timeNs: 1n }),
       );
-      const { size, nlink } = (await tally.total(directory)).attributes;
+      const { size, nlink } = (await stats.total(directory)).attributes;
       return { size, nlink };
     };
     await figuresAfter(0);
