@@ -1,5 +1,5 @@
-// Writes the CRDs, the chart's copy of them, its dashboard and the reference pages from the code.
-// `--check` only compares.
+// Writes the CRDs, the chart's copy of them, its dashboard, the reference pages and the list of the
+// public surface from the code. `--check` only compares.
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -10,6 +10,7 @@ import { API_VERSION } from '../operator/api/resources.ts';
 import { CONDITIONS } from '../operator/api/status.ts';
 import { dashboard } from './dashboard.ts';
 import { commandsPage } from './docs/commands.ts';
+import { publicSurface, SURFACE_FILE } from './surface/index.ts';
 
 const NOTICE = 'Written by scripts/generate.ts from the schemas in operator/api. Do not edit.';
 
@@ -87,7 +88,13 @@ function generatedFiles(): Map<string, string> {
 }
 
 const { check } = parseArgs({ options: { check: { type: 'boolean' } } }).values;
-for (const [file, content] of generatedFiles()) {
+const surface = await publicSurface();
+if (surface.departed.length > 0) {
+  for (const item of surface.departed) console.error(`This has left the public surface: ${item}`);
+  console.error(`Users rely on all that ${SURFACE_FILE} lists. Put it back; nothing was written.`);
+  process.exit(1);
+}
+for (const [file, content] of generatedFiles().set(SURFACE_FILE, surface.text)) {
   const path = join(import.meta.dirname, '..', file);
   if (content === (await readFile(path, 'utf8').catch(() => undefined))) continue;
   if (check) {

@@ -64,25 +64,25 @@ function merge(pages: string[]): string {
  * could not find it by itself.
  */
 export class PluginMetrics {
-  readonly #registry = new Registry();
+  readonly registry = new Registry();
   readonly #calls = new Counter({
     name: 'dirpath_csi_calls_total',
     help: 'Calls from the kubelet, by gRPC status.',
     labelNames: ['method', 'outcome'],
-    registers: [this.#registry],
+    registers: [this.registry],
   });
   readonly #up = new Gauge({
     name: 'dirpath_csi_mount_up',
     help: '1 if the process of the mount answers.',
     labelNames: ['volume', 'pod_uid'],
-    registers: [this.#registry],
+    registers: [this.registry],
   });
   readonly #published: () => Promise<Published[]>;
   #gathering: Promise<string> | undefined;
 
   constructor(published: () => Promise<Published[]>) {
     this.#published = published;
-    collectProcessMetrics(this.#registry);
+    collectProcessMetrics(this.registry);
   }
 
   countCall(method: string, outcome: string): void {
@@ -106,6 +106,6 @@ export class PluginMetrics {
       this.#up.set({ volume: mount.volume, pod_uid: mount.podUid }, page === undefined ? 0 : 1);
       return page === undefined ? [] : withLabels(page, mount);
     });
-    return merge([await this.#registry.metrics(), ...labelled]);
+    return merge([await this.registry.metrics(), ...labelled]);
   }
 }

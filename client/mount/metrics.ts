@@ -21,7 +21,7 @@ const OPERATIONS = new Map<number, string>(
 
 /** The metrics of one mount. docs/metrics.md describes them; their names are a promise. */
 export class MountMetrics {
-  readonly #registry = new Registry();
+  readonly registry = new Registry();
   readonly #requests = new Counter({
     ...this.#describe('dirpath_mount_requests_total', 'Requests from the kernel, by outcome.'),
     labelNames: ['operation', 'outcome'],
@@ -97,11 +97,11 @@ export class MountMetrics {
   };
 
   page(): Promise<string> {
-    return this.#registry.metrics();
+    return this.registry.metrics();
   }
 
   #describe(name: string, help: string): { name: string; help: string; registers: Registry[] } {
-    return { name, help, registers: [this.#registry] };
+    return { name, help, registers: [this.registry] };
   }
 
   #gauge(name: string, help: string, read: () => number): void {

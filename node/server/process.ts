@@ -1,19 +1,17 @@
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
-import { fastify } from 'fastify';
 import { pino } from 'pino';
 import { joinAddress, splitAddress } from '../../core/address.ts';
 import type { Role } from '../../core/cluster/table.ts';
 import { deferred } from '../../core/concurrency.ts';
-import { MAX_CONNECTIONS } from '../../core/limits.ts';
 import { parseKeyring } from '../../core/security/keyring.ts';
 import { writeFileDurably } from '../../core/system/durable-file.ts';
 import { systemEnvironment } from '../../core/system/environment.ts';
-import { HTTP_LIMITS } from '../../core/system/metrics.ts';
 import { tuneProcess } from '../../core/system/tuning.ts';
 import { readTextFile } from '../../core/text.ts';
 import { openDataDirectory } from '../storage/data-directory.ts';
 import { MisorderedDatabase } from '../storage/rebuild.ts';
+import { createHttp } from './http.ts';
 import { followKeyFile } from './key-file.ts';
 import { ServerMetrics } from './metrics.ts';
 import { Server } from './server.ts';
@@ -41,17 +39,7 @@ export async function runServerProcess(role: Role, options: ProcessOptions): Pro
   const metrics = new ServerMetrics(role);
 
   let server: Server | undefined;
-  const http = fastify(HTTP_LIMITS);
-  http.server.maxConnections = MAX_CONNECTIONS;
-  // Alive from before recovery and whatever the rest of the cluster does, so that no probe kills a
-  // busy server.
-  http.get('/healthz', () => 'ok\n');
-  http.get('/readyz', (_, reply) => (server ? 'ok\n' : reply.code(503).send('recovering\n')));
-  http.get('/metrics', (_, reply) => {
-    if (server) metrics.sample(server);
-    void reply.type(metrics.registry.contentType);
-    return metrics.registry.metrics();
-  });
+  const http = createHttp(metrics, () => server);
   const httpAt = splitAddress(options.http);
   await http.listen(httpAt);
   const httpAddress = joinAddress(httpAt.host, (http.server.address() as AddressInfo).port);

@@ -9,7 +9,7 @@ import { bytesOf, TOO_LARGE } from './quantity.ts';
  * the claim.
  */
 const PROVISIONER_ANNOTATION = 'volume.kubernetes.io/storage-provisioner';
-const PARAMETERS = ['clusterName', 'clusterNamespace'];
+export const PARAMETERS = ['clusterName', 'clusterNamespace'];
 
 export type ClaimPlan = { refusal: string } | { cluster: ClusterName; volume: ObjectSpec };
 
