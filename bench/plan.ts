@@ -5,7 +5,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { MiB } from '../core/limits.ts';
-import { Chance } from '../sizing/model/chance.ts';
+import { Chance } from '../sizing/model/seeded-random.ts';
 import { CLI } from '../test/support/local-cluster.ts';
 
 const SIZES = [100_000, 1_000_000];

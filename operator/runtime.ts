@@ -4,7 +4,7 @@ import type { Keyring } from '../core/security/keyring.ts';
 import type { Cluster, Pool } from './api/resources.ts';
 import type { Status } from './api/status.ts';
 import type { PlanEvent } from './plan/observation.ts';
-import type { Group, World } from './plan/world.ts';
+import type { Group, World } from './plan/observed-state.ts';
 
 export interface StoredTable {
   table: Table;

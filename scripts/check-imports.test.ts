@@ -12,13 +12,17 @@ function check(files: Record<string, string>) {
     mkdirSync(dirname(join(root, path)), { recursive: true });
     writeFileSync(join(root, path), text);
   }
-  const { status, stderr } = spawnSync(process.execPath, [join(import.meta.dirname, 'check-imports.ts'), root]);
+  const { status, stderr } = spawnSync(process.execPath, [
+    join(import.meta.dirname, 'check-imports.ts'),
+    root,
+  ]);
   return { status, blamed: String(stderr).match(/^\S+(?= imports )/gm) };
 }
 
 test('accepts what the rule allows', () => {
   const files = {
-    'node/mds/a.ts': "import { a } from '../../core/a.ts';\nimport '../b.ts';\nimport { z } from 'zod/mini';",
+    'node/mds/a.ts':
+      "import { a } from '../../core/a.ts';\nimport '../b.ts';\nimport { z } from 'zod/mini';",
     'cli/a.ts': "import fs from 'node:fs';\nawait import('../operator/a.ts');",
     'core/a.test.ts': "import { a } from '../client/a.ts';",
     'operator/runtime/kubernetes/a.ts': "import { a } from '@kubernetes/client-node';",

@@ -20,14 +20,19 @@ const { dependencies } = JSON.parse(readFileSync(join(root, 'package.json'), 'ut
 function objectionTo(file: string, specifier: string): string | undefined {
   if (specifier.startsWith('node:')) return undefined;
   if (specifier.startsWith('.')) {
-    const [own = '', other = ''] = [file, join(dirname(file), specifier)].map((path) => path.split('/')[0]);
-    return own === other || MAY_IMPORT[own]?.includes(other) ? undefined : `${own}/ may not import ${other}/`;
+    const [own = '', other = ''] = [file, join(dirname(file), specifier)].map(
+      (path) => path.split('/')[0],
+    );
+    return own === other || MAY_IMPORT[own]?.includes(other)
+      ? undefined
+      : `${own}/ may not import ${other}/`;
   }
   const name = specifier
     .split('/')
     .slice(0, specifier.startsWith('@') ? 2 : 1)
     .join('/');
-  if (name === KUBERNETES.package && !file.startsWith(KUBERNETES.folder)) return `only ${KUBERNETES.folder} may`;
+  if (name === KUBERNETES.package && !file.startsWith(KUBERNETES.folder))
+    return `only ${KUBERNETES.folder} may`;
   return name in dependencies ? undefined : 'it is not among the dependencies that users install';
 }
 

@@ -1,7 +1,7 @@
 import { sum } from '../operator/plan/totals.ts';
 import type { RenameCost } from './model/renames.ts';
+import { runningTotals, type Tally } from './model/server-counts.ts';
 import type { Round, Simulation } from './model/simulation.ts';
-import { runningTotals, type Tally } from './model/tally.ts';
 import type { Result } from './result.ts';
 import type { StrategyName } from './strategies/index.ts';
 
@@ -13,7 +13,10 @@ export interface Trial {
   renames: RenameCost[];
 }
 
-/** Caches fill and balancers find their feet in the first third. */
+/**
+ * The first third of the workload is left out, since caches are filling and balancers settling
+ * then.
+ */
 function loadImbalanceOf(rounds: Round[], servers: number): number {
   const ends = runningTotals(rounds.map(({ operations }) => operations));
   const warmUp = (ends.at(-1) as number) / 3;

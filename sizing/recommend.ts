@@ -32,12 +32,12 @@ function estimate(
   figureOf: (result: Result) => number,
   alone?: number,
 ): number {
-  const points = results.map((result): [number, number] => [result.servers, figureOf(result)]);
-  if (points[0]?.[0] !== 1) points.unshift([1, alone ?? points[0]?.[1] ?? 0]);
-  const upper = points.findIndex(([size]) => size >= servers);
-  const [size, figure] = points.at(upper) as [number, number];
-  const [lowerSize, lowerFigure] = points.at(upper - 1) ?? [0, figure];
-  const slope = upper === 0 ? 0 : (figure - lowerFigure) / (size - lowerSize);
+  const points = results.map((result) => ({ size: result.servers, figure: figureOf(result) }));
+  if (points[0]?.size !== 1) points.unshift({ size: 1, figure: alone ?? points[0]?.figure ?? 0 });
+  const upper = points.findIndex(({ size }) => size >= servers);
+  const { size, figure } = points.at(upper) as (typeof points)[number];
+  const lower = points.at(upper - 1) ?? { size: 0, figure };
+  const slope = upper === 0 ? 0 : (figure - lower.figure) / (size - lower.size);
   return figure + (upper < 0 ? Math.max(0, slope) : slope) * (servers - size);
 }
 

@@ -43,7 +43,7 @@ async function writeWhole(
   await syncDirectory(Buffer.from(dirname(path.toString('latin1')), 'latin1'));
 }
 
-async function storeFor(file: string, overwrite: boolean): Promise<Store> {
+async function storeFor(file: string, { overwrite }: { overwrite: boolean }): Promise<Store> {
   if (file === '-') {
     if (process.stdout.isTTY)
       throw new DirPathError('EINVAL', 'an archive is not for a terminal; redirect the output');
@@ -86,7 +86,7 @@ export function addArchiveCommands(program: Command): void {
     .action(async (file: string, { overwrite }, command) => {
       const { backup } = await import('../../client/archive/backup.ts');
       const totals = (await import('../../client/archive/format.ts')).noTotals();
-      const store = await storeFor(file, overwrite === true);
+      const store = await storeFor(file, { overwrite: overwrite === true });
       await withProgress(
         () => count(totals),
         () => withCluster(command, (cluster) => backup(cluster, totals, store)),

@@ -74,14 +74,8 @@ async function create(
 function shown({ name, path, readOnly, user, expiresAtMs, revoked }: KeyRecord) {
   const isExpired = expiresAtMs !== null && expiresAtMs <= Date.now();
   const expiresAt = expiresAtMs === null ? null : new Date(expiresAtMs).toISOString();
-  return {
-    name,
-    state: revoked ? 'revoked' : isExpired ? 'expired' : 'active',
-    path,
-    readOnly,
-    user,
-    expiresAt,
-  };
+  const unrevokedState = isExpired ? 'expired' : 'active';
+  return { name, state: revoked ? 'revoked' : unrevokedState, path, readOnly, user, expiresAt };
 }
 
 async function list({ json }: { json?: boolean }, command: Command): Promise<void> {

@@ -80,7 +80,7 @@ async function readSource(
   return (await import('../../sizing/input/listing.ts')).readListing(tree, progress);
 }
 
-async function textOf(plan: Plan, withManifest: boolean): Promise<string> {
+async function textOf(plan: Plan, { withManifest }: { withManifest: boolean }): Promise<string> {
   const { FIGURES, rowsAt, sizesIn } = await import('../../sizing/report/figures.ts');
   const { describeInput, describeRecommendation, SIMULATED } = await import(
     '../../sizing/report/sentences.ts'
@@ -116,7 +116,9 @@ async function run(tree: string | undefined, flags: Flags, command: Command): Pr
   if (flags.html !== undefined)
     await writeFile(flags.html, (await import('../../sizing/report/html.ts')).htmlReport(plan));
   if (flags.manifest !== undefined && manifest) await writeFile(flags.manifest, manifest);
-  await (flags.json ? printJson(plan) : print(await textOf(plan, flags.manifest === undefined)));
+  await (flags.json
+    ? printJson(plan)
+    : print(await textOf(plan, { withManifest: flags.manifest === undefined })));
   if (flags.manifest !== undefined && !manifest)
     throw new Error(`no size of a pool is enough, so ${flags.manifest} was not written`);
 }

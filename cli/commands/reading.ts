@@ -65,7 +65,8 @@ async function list(client: DirPathClient, path: Buffer, options: ListOptions): 
       await printEntry(client, joinPath(path, entry.name), entry, options);
   };
   for await (const entry of client.list(path, { attributes: options.long })) {
-    if (batch.push(entry) === MAX_SORTED_ENTRIES) await flush();
+    batch.push(entry);
+    if (batch.length === MAX_SORTED_ENTRIES) await flush();
   }
   await flush();
 }

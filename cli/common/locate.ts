@@ -66,7 +66,7 @@ export async function withCluster<T>(
   }
 }
 
-/** `withClient` looks back if the command was given this. */
+/** With this option, `withClient` reads the file system as it was at that time. */
 export const atOption = (): Option =>
   new Option('--at <time>', 'as it was then, such as "10m ago" or "2026-03-01 14:30"').argParser(
     time,

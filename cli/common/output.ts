@@ -37,7 +37,8 @@ export function formatBytes(bytes: number): string {
 export function formatMode({ type, mode }: Attributes): string {
   const triplet = (shift: number, special: number, letter: string): string => {
     const [read, write, execute] = [4, 2, 1].map((bit) => (mode >> shift) & bit);
-    const last = mode & special ? (execute ? letter : letter.toUpperCase()) : execute ? 'x' : '-';
+    let last = execute ? 'x' : '-';
+    if (mode & special) last = execute ? letter : letter.toUpperCase();
     return `${read ? 'r' : '-'}${write ? 'w' : '-'}${last}`;
   };
   return (

@@ -10,18 +10,28 @@ const EXAMPLES =
   'Give a time such as "2026-03-01 14:30", 2026-03-01T13:30:00Z, "yesterday 17:00" or "10m ago".';
 const MINUTE_MS = 60_000;
 const DAY_MS = 86_400_000;
-const UNITS: [names: RegExp, ms: number][] = [
-  [/^(ms|milliseconds?)$/, 1],
-  [/^(s|secs?|seconds?)$/, 1000],
-  [/^(m|mins?|minutes?)$/, MINUTE_MS],
-  [/^(h|hrs?|hours?)$/, 60 * MINUTE_MS],
-  [/^(d|days?)$/, DAY_MS],
-  [/^(w|weeks?)$/, 7 * DAY_MS],
+const UNITS = [
+  { names: /^(ms|milliseconds?)$/, ms: 1 },
+  { names: /^(s|secs?|seconds?)$/, ms: 1000 },
+  { names: /^(m|mins?|minutes?)$/, ms: MINUTE_MS },
+  { names: /^(h|hrs?|hours?)$/, ms: 60 * MINUTE_MS },
+  { names: /^(d|days?)$/, ms: DAY_MS },
+  { names: /^(w|weeks?)$/, ms: 7 * DAY_MS },
 ];
-const MONTHS =
-  'january february march april may june july august september october november december'.split(
-    ' ',
-  );
+const MONTHS = [
+  'january',
+  'february',
+  'march',
+  'april',
+  'may',
+  'june',
+  'july',
+  'august',
+  'september',
+  'october',
+  'november',
+  'december',
+];
 
 const AMOUNT = /(\d+(?:\.\d+)?|an?(?= )) ?([a-z]+),? ?(?:and )?/g;
 const CLOCK =
@@ -30,8 +40,20 @@ const OFFSET =
   /^ ?(?:utc|gmt)? ?([+-])(\d{1,2})(?::?(\d\d))?(?![\d/.-])(?: \(?[a-z]{3,5}\)?(?= |$))?/;
 const WEEKDAY = /^(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?\b ?/;
 
-type Day = [year: number, month: number, day: number];
-type Clock = [hour: number, minute: number, second: number, ms: number];
+interface Day {
+  year: number;
+  month: number;
+  day: number;
+}
+
+interface Clock {
+  hour: number;
+  minute: number;
+  second: number;
+  ms: number;
+}
+
+const MIDNIGHT: Clock = { hour: 0, minute: 0, second: 0, ms: 0 };
 
 function refuse(why: string): never {
   throw new InvalidArgumentError(why);
@@ -42,7 +64,7 @@ function agoMs(text: string): number | undefined {
   if (amounts === '' || amounts.replace(AMOUNT, '') !== '') return undefined;
   let total = 0;
   for (const [, amount = '', unit = ''] of amounts.matchAll(AMOUNT)) {
-    const ms = UNITS.find(([names]) => names.test(unit))?.[1];
+    const ms = UNITS.find(({ names }) => names.test(unit))?.ms;
     if (ms === undefined) return undefined;
     total += (amount.startsWith('a') ? 1 : Number(amount)) * ms;
   }
@@ -50,9 +72,9 @@ function agoMs(text: string): number | undefined {
 }
 
 /** A year of undefined is the present one. */
-function parseDay(text: string): [year: number | undefined, month: number, day: number] {
+function parseDay(text: string): { year: number | undefined; month: number; day: number } {
   const [, year, , month, day] = /^(\d{4})([-/.])(\d{1,2})\2(\d{1,2})$/.exec(text) ?? [];
-  if (year) return [Number(year), Number(month), Number(day)];
+  if (year) return { year: Number(year), month: Number(month), day: Number(day) };
   if (/^\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}$/.test(text))
     refuse('The day and the month could be either way round. Write the date as YEAR-MONTH-DAY.');
   const [, first = '', second = '', lastYear] =
@@ -60,7 +82,11 @@ function parseDay(text: string): [year: number | undefined, month: number, day: 
   const [name, number] = /^\d/.test(first) ? [second, first] : [first, second];
   const index = MONTHS.findIndex((full) => name.length >= 3 && full.startsWith(name));
   if (index === -1 || !/^\d{1,2}(st|nd|rd|th)?$/.test(number)) refuse(EXAMPLES);
-  return [lastYear ? Number(lastYear) : undefined, index + 1, Number.parseInt(number, 10)];
+  return {
+    year: lastYear ? Number(lastYear) : undefined,
+    month: index + 1,
+    day: Number.parseInt(number, 10),
+  };
 }
 
 function parseClock([, hours, minutes, seconds, fraction = '', ...halves]: RegExpExecArray): Clock {
@@ -70,18 +96,19 @@ function parseClock([, hours, minutes, seconds, fraction = '', ...halves]: RegEx
   );
   if (minute > 59 || second > 59 || hour > (half ? 12 : 23) || (half && hour === 0))
     refuse('There is no such time of day.');
-  return [
-    half ? (hour % 12) + (half === 'p' ? 12 : 0) : hour,
+  const afternoon = half === 'p' ? 12 : 0;
+  return {
+    hour: half ? (hour % 12) + afternoon : hour,
     minute,
     second,
-    Number(fraction.padEnd(3, '0').slice(0, 3)),
-  ];
+    ms: Number(fraction.padEnd(3, '0').slice(0, 3)),
+  };
 }
 
 const localOffsetMs = (atMs: number): number => -new Date(atMs).getTimezoneOffset() * MINUTE_MS;
 
-function instantOf([year, month, day]: Day, clock: Clock, offsetMs: number | undefined): number {
-  const asUtc = Date.UTC(year, month - 1, day, ...clock);
+function instantOf({ year, month, day }: Day, clock: Clock, offsetMs: number | undefined): number {
+  const asUtc = Date.UTC(year, month - 1, day, clock.hour, clock.minute, clock.second, clock.ms);
   if (new Date(asUtc).getUTCMonth() !== month - 1 || year < 1970)
     refuse('There is no such date, or it is before 1970.');
   if (offsetMs !== undefined) return asUtc - offsetMs;
@@ -136,12 +163,12 @@ function parseCalendar(text: string): Time {
     const today = new Date(
       nowMs + (offsetMs ?? localOffsetMs(nowMs)) - Math.max(0, daysBack) * DAY_MS,
     );
-    const [
-      year = today.getUTCFullYear(),
-      month = today.getUTCMonth() + 1,
-      day = today.getUTCDate(),
-    ] = named ?? [];
-    return instantOf([year, month, day], clock ?? [0, 0, 0, 0], offsetMs);
+    const day = {
+      year: named?.year ?? today.getUTCFullYear(),
+      month: named?.month ?? today.getUTCMonth() + 1,
+      day: named?.day ?? today.getUTCDate(),
+    };
+    return instantOf(day, clock ?? MIDNIGHT, offsetMs);
   };
 }
 

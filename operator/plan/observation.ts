@@ -41,7 +41,7 @@ export interface Server {
   domain?: string;
 }
 
-/** The last that was heard from a server. */
+/** What the operator's polls last got from a server. */
 export interface Sighting {
   report: Report;
   /** The report is recent. */

@@ -50,8 +50,8 @@ export function withSample(
 export const spansWindow = (samples: LoadSample[], spec: BalancerSpec): boolean =>
   (samples.at(-1)?.atMs ?? 0) - (samples[0]?.atMs ?? 0) >= spec.sustainSeconds * 1000;
 
-/** It held in the first sample, in the last, and in nearly all between. */
-export function lasts(holds: boolean[]): boolean {
-  const lapses = holds.filter((held) => !held).length;
-  return holds[0] === true && holds.at(-1) === true && lapses <= LAPSES * holds.length;
+/** Whether a condition was true in the first sample, in the last, and in nearly all between. */
+export function lasts(wasTrue: boolean[]): boolean {
+  const lapses = wasTrue.filter((each) => !each).length;
+  return wasTrue[0] === true && wasTrue.at(-1) === true && lapses <= LAPSES * wasTrue.length;
 }

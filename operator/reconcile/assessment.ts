@@ -1,10 +1,10 @@
 import { ROLES, tablesNewerThan } from '../../core/cluster/table.ts';
 import { type Finding, listOf } from '../plan/findings.ts';
 import type { Server } from '../plan/observation.ts';
+import type { World } from '../plan/observed-state.ts';
 import { assessTier } from '../plan/recovery/health.ts';
 import type { GroupPlan } from '../plan/servers/groups.ts';
 import type { ClusterAssessment } from '../plan/servers/status.ts';
-import type { World } from '../plan/world.ts';
 import type { TableLoop } from './tables/table-loop.ts';
 
 /** Gathers the findings of all tiers and servers. */

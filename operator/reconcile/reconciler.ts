@@ -7,11 +7,11 @@ import { ADMIN_KEY, clientKey } from '../../core/security/keys.ts';
 import { lostMembersOf } from '../api/resources.ts';
 import { breaks, type Finding } from '../plan/findings.ts';
 import type { PlanEvent } from '../plan/observation.ts';
+import type { World } from '../plan/observed-state.ts';
 import { type GroupPlan, planGroups, tierSpecOf } from '../plan/servers/groups.ts';
 import { outdatedServers, planRestarts, revisionOf } from '../plan/servers/rollout.ts';
 import type { ClusterAssessment } from '../plan/servers/status.ts';
 import { statusOf } from '../plan/servers/status.ts';
-import type { World } from '../plan/world.ts';
 import type { Runtime } from '../runtime.ts';
 import { ActivityLog } from '../watch/activity-log.ts';
 import { assessCluster } from './assessment.ts';
@@ -29,8 +29,23 @@ interface Started {
 }
 
 /**
- * The slow loop of one cluster: it runs the servers that the spec and the tables call for, and
- * writes the status.
+ * The operator of one cluster. It is two loops, so that a slow API server never delays a failover.
+ *
+ * The fast one, `TableLoop`, polls the servers and writes the mapping tables. The slow one is here,
+ * and makes a pass every `PASS_MS`:
+ *
+ * 1. It observes the spec and the pods through the `Runtime`, which is Kubernetes or local
+ *    processes.
+ * 2. It works out which servers should run: those that the spec asks for, and those that a table
+ *    still needs. It gives that list and each tier's spec to the fast loop.
+ * 3. It creates or scales the servers, takes the next step of a key rotation, and publishes the
+ *    connection file.
+ * 4. It gathers findings, restarts an outdated server if the cluster can spare one, and writes the
+ *    status.
+ *
+ * Every pass starts from what it observes, and decisions are pure functions in `plan/`. All that
+ * must survive is in the tables and the keyring, so the operator can be killed at any point and
+ * another carries on.
  */
 export class Reconciler {
   /** As of the last pass. */
@@ -134,12 +149,12 @@ export class Reconciler {
   }
 
   async #act(
-    observed: World,
+    unscaled: World,
     started: Started,
     attempt: (step: () => Promise<unknown>) => Promise<void>,
   ) {
     const { keys, loop, balancer } = started;
-    const world = balancer.scaled(observed);
+    const world = balancer.scaled(unscaled);
     const runtime = this.#runtime;
     const sightings = loop.monitor.sightings();
     const plan = planGroups(world, loop.tables, sightings);
@@ -161,12 +176,12 @@ export class Reconciler {
     const assessment = assessCluster(world, plan, outdated, loop);
     const { findings } = assessment;
     findings.push(...pins.findings, ...keys.findings);
-    const calm = !findings.some(
+    const isStable = !findings.some(
       (finding) =>
         breaks(finding, 'Ready') &&
         !['Restarting', 'CannotDrain', 'Rotating', 'BadCertificates'].includes(finding.reason),
     );
-    for (const name of planRestarts(world, outdated, loop.monitor.sightings(), calm)) {
+    for (const name of planRestarts(world, outdated, loop.monitor.sightings(), { isStable })) {
       await attempt(async () => {
         if (!(await runtime.restart(name, revisionOf(plan, name) as string))) return;
         this.#record({
@@ -195,7 +210,8 @@ export class Reconciler {
   }
 
   /**
-   * An order that stayed would give up data again, unasked, the next time that its member is down.
+   * Removes the accept-loss annotation once it has been carried out. If it stayed, it would give up
+   * data again, unasked, the next time that its member is down.
    */
   async #closeOrder({ cluster }: World, { tiers }: ClusterAssessment): Promise<void> {
     const lost = lostMembersOf(cluster);

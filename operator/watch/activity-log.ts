@@ -7,7 +7,7 @@ import type { Report } from '../../core/cluster/report.ts';
 import type { Clock } from '../../core/environment.ts';
 import type { Cluster } from '../api/resources.ts';
 import type { Condition } from '../api/status.ts';
-import { Pressure } from '../plan/load/pressure.ts';
+import { Pressure } from '../plan/load/load-shares.ts';
 import type { PlanEvent, Sighting } from '../plan/observation.ts';
 import type { LoadSample } from '../plan/samples.ts';
 import type { ClusterAssessment } from '../plan/servers/status.ts';

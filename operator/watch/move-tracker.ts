@@ -40,7 +40,8 @@ function follow(
   const sentBefore = before?.epoch === epoch ? before.sentBytes : 0;
   const sentBytes = Math.max(sentBefore, ...sent);
   const whole = slot.joining.every((id) => led?.verified.includes(id));
-  const step = whole ? 'finishing' : sentBytes > 0 ? 'copying' : 'waiting';
+  let step: TrackedMove['step'] = sentBytes > 0 ? 'copying' : 'waiting';
+  if (whole) step = 'finishing';
   const advanced = !before || sentBytes > sentBefore || (whole && before.step !== 'finishing');
   return {
     ...move,

@@ -73,7 +73,8 @@ export async function readCluster(
     }
   };
 
-  for (let done = 0; done < queue.length; ) {
+  let done = 0;
+  while (done < queue.length) {
     const batch = queue.slice(done, done + PARALLEL_DIRECTORIES);
     const read = new Map<Entry, Contents | undefined>();
     await forEachParallel(batch, PARALLEL_DIRECTORIES, async (entry) => {

@@ -7,11 +7,19 @@ export const MAX_LINE_BYTES = 64 * KiB;
 /** More than the longest path, so that a separator is in it. */
 const HEAD_BYTES = 16 * KiB;
 const UTF8_MARK = '\xef\xbb\xbf';
-const ARCHIVES: [at: number, magic: string, what: string][] = [
-  [0, '\x1f\x8b', 'is compressed; pipe it through `gzip -dc`, and give - as the file'],
-  [0, 'PK\x03\x04', 'is a ZIP archive or a workbook; unpack it, or save it as CSV'],
-  [257, 'ustar\0', 'is an archive; give the output of `tar -tf` instead'],
-  [257, 'ustar  \0', 'is an archive; give the output of `tar -tf` instead'],
+const ARCHIVES = [
+  {
+    at: 0,
+    magic: '\x1f\x8b',
+    problem: 'is compressed; pipe it through `gzip -dc`, and give - as the file',
+  },
+  {
+    at: 0,
+    magic: 'PK\x03\x04',
+    problem: 'is a ZIP archive or a workbook; unpack it, or save it as CSV',
+  },
+  { at: 257, magic: 'ustar\0', problem: 'is an archive; give the output of `tar -tf` instead' },
+  { at: 257, magic: 'ustar  \0', problem: 'is an archive; give the output of `tar -tf` instead' },
 ];
 
 export interface Line {
@@ -66,9 +74,9 @@ async function* textOf(file: string): AsyncGenerator<string> {
     for await (const block of blocksOf(file)) {
       if (isFirst) {
         const archive = ARCHIVES.find(
-          ([at, magic]) => block.toString('latin1', at, at + magic.length) === magic,
+          ({ at, magic }) => block.toString('latin1', at, at + magic.length) === magic,
         );
-        if (archive) throw new DirPathError('EINVAL', `${labelOf(file)} ${archive[2]}`);
+        if (archive) throw new DirPathError('EINVAL', `${labelOf(file)} ${archive.problem}`);
         const encoding = utf16Of(block.subarray(0, HEAD_BYTES));
         decoder = encoding === undefined ? undefined : new TextDecoder(encoding, { fatal: true });
       }

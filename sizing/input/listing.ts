@@ -36,7 +36,8 @@ function unquoted(text: string): string {
  * server.
  */
 function topOf(tree: Tree): Entry {
-  for (let top: Entry = tree.root; ; ) {
+  let top: Entry = tree.root;
+  for (;;) {
     const [only, another] = top.list();
     if (another || !only?.children?.size) return top;
     top = only;

@@ -48,10 +48,10 @@ async function* rowsOf(file: string): AsyncGenerator<Row> {
   try {
     const isFilled = ({ text }: Line): boolean => trimmed(text) !== '';
     let first: Line[] = [];
-    for (let done = false; !done && !first.some(isFilled); ) {
+    while (!first.some(isFilled)) {
       const next = await batches.next();
       first = next.value ?? [];
-      done = next.done === true;
+      if (next.done) break;
     }
     const opening = first.find(isFilled);
     if (!opening) return;

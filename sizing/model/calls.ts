@@ -1,5 +1,5 @@
 import { LruMap } from 'toad-cache';
-import { Tally } from './tally.ts';
+import { Tally } from './server-counts.ts';
 import type { Entry } from './tree.ts';
 
 /** Counts the requests that a strategy causes. */

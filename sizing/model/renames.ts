@@ -1,5 +1,5 @@
 import { sum } from '../../operator/plan/totals.ts';
-import { Chance } from './chance.ts';
+import { Chance } from './seeded-random.ts';
 import type { Strategy } from './strategy.ts';
 import type { Entry, Tree } from './tree.ts';
 

@@ -7,9 +7,11 @@ import type { Entry, Tree } from './tree.ts';
 
 const TICK_MS = 1000;
 const ROUND_MS = 10_000;
-/** A shorter round would measure chance, not balance. */
+/** A shorter interval would measure chance, not balance. */
 const MIN_ROUND_OPERATIONS = 1000;
-/** A round ends with passes over the tree. This keeps their cost in proportion to the workload. */
+/**
+ * An interval ends with passes over the tree. This keeps their cost in proportion to the workload.
+ */
 const MAX_ENTRIES_PER_OPERATION = 32;
 
 /**
@@ -58,7 +60,7 @@ export class Replay {
   }
 
   finish(): void {
-    this.#endRound(true);
+    this.#endRound({ isLast: true });
   }
 
   #advance(nowMs: number): void {
@@ -69,7 +71,7 @@ export class Replay {
     }
     const enough = Math.max(MIN_ROUND_OPERATIONS, this.#tree.size / MAX_ENTRIES_PER_OPERATION);
     if (nowMs - this.#round.startMs >= ROUND_MS && this.#round.operations >= enough)
-      this.#endRound(false);
+      this.#endRound({ isLast: false });
     this.operations++;
     this.#round.operations++;
     const number = Math.floor(nowMs / ROUND_MS);
@@ -77,8 +79,9 @@ export class Replay {
     this.#span = { number, operations, most: Math.max(this.#span.most, operations) };
   }
 
-  #endRound(isLast: boolean): void {
-    for (const simulation of this.#simulations) simulation.endRound(this.#round.operations, isLast);
+  #endRound({ isLast }: { isLast: boolean }): void {
+    for (const simulation of this.#simulations)
+      simulation.endRound(this.#round.operations, { isLast });
     this.#round = { startMs: this.nowMs, operations: 0 };
   }
 

@@ -2,10 +2,11 @@ import { MAX_PAGE_ENTRIES } from '../../core/limits.ts';
 import { add } from '../../operator/plan/totals.ts';
 import { Calls } from './calls.ts';
 import { Column } from './column.ts';
+import { Tally } from './server-counts.ts';
 import type { Setting, Strategy } from './strategy.ts';
-import { Tally } from './tally.ts';
 import type { Entry } from './tree.ts';
 
+/** A stretch of the workload, after which the load is measured and a strategy may balance. */
 export interface Round {
   operations: number;
   calls: number;
@@ -92,7 +93,7 @@ export class Simulation {
     );
   }
 
-  endRound(operations: number, isLast: boolean): void {
+  endRound(operations: number, { isLast }: { isLast: boolean }): void {
     const { strategy } = this;
     const load = this.calls.takeLoad();
     this.rounds.push({ operations, calls: load.total, highest: load.highest });

@@ -1,7 +1,7 @@
 import type { Table } from '../../core/cluster/table.ts';
 import type { Shard } from '../../core/filesystem/shards.ts';
 import type { Calls } from './calls.ts';
-import type { Tally } from './tally.ts';
+import type { Tally } from './server-counts.ts';
 import type { Entry, Tree } from './tree.ts';
 
 /** A rival that balances acts on a server with more than this times the mean load. */

@@ -1,6 +1,6 @@
-import { Chance } from './chance.ts';
+import { Chance } from './seeded-random.ts';
+import { rankOf, runningTotals } from './server-counts.ts';
 import type { Step } from './step.ts';
-import { rankOf, runningTotals } from './tally.ts';
 import type { Entry, Tree } from './tree.ts';
 
 /** Long enough for the operator's balancer to act several times. */

@@ -1,8 +1,8 @@
 import { add } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
 import { Column } from '../model/column.ts';
+import { rankOf, runningTotals } from '../model/server-counts.ts';
 import type { Setting, Strategy } from '../model/strategy.ts';
-import { rankOf, runningTotals } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 
 /** The weight of the old cut. */

@@ -1,8 +1,8 @@
 import { hashId } from '../../core/filesystem/placement.ts';
 import type { Calls } from '../model/calls.ts';
 import { Column } from '../model/column.ts';
+import { Tally } from '../model/server-counts.ts';
 import { SERVER_BYTES, type Setting, type Strategy } from '../model/strategy.ts';
-import { Tally } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 import { SlotTable } from './slot-table.ts';
 

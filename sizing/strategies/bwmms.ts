@@ -1,4 +1,4 @@
-import { Chance } from '../model/chance.ts';
+import { Chance } from '../model/seeded-random.ts';
 import type { Setting, Strategy } from '../model/strategy.ts';
 import type { Entry } from '../model/tree.ts';
 import { Owners } from './owners.ts';

@@ -1,6 +1,7 @@
 import { add, sum } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
 import { Column } from '../model/column.ts';
+import { rankOf, runningTotals, type Tally } from '../model/server-counts.ts';
 import {
   OVERLOAD,
   pathBytesOf,
@@ -8,7 +9,6 @@ import {
   type Setting,
   type Strategy,
 } from '../model/strategy.ts';
-import { rankOf, runningTotals, type Tally } from '../model/tally.ts';
 import type { Entry, Tree } from '../model/tree.ts';
 
 const GLOBAL_PART = 0.01;

@@ -1,7 +1,7 @@
 import { add } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
+import { Tally } from '../model/server-counts.ts';
 import { OVERLOAD, pathBytesOf, SERVER_BYTES } from '../model/strategy.ts';
-import { Tally } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 import { LazyHybrid } from './lazy-hybrid.ts';
 

@@ -1,7 +1,7 @@
 import { add } from '../../operator/plan/totals.ts';
 import type { Calls } from '../model/calls.ts';
+import type { Tally } from '../model/server-counts.ts';
 import { OVERLOAD } from '../model/strategy.ts';
-import type { Tally } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 import { StaticSubtree } from './static-subtree.ts';
 

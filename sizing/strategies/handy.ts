@@ -1,6 +1,6 @@
 import { hashId } from '../../core/filesystem/placement.ts';
+import { rankOf } from '../model/server-counts.ts';
 import { SERVER_BYTES, type Setting, type Strategy } from '../model/strategy.ts';
-import { rankOf } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 
 const POSITION_BYTES = 4;

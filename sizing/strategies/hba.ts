@@ -1,6 +1,6 @@
 import { LruMap } from 'toad-cache';
 import type { Calls } from '../model/calls.ts';
-import { Chance } from '../model/chance.ts';
+import { Chance } from '../model/seeded-random.ts';
 import type { Setting, Strategy } from '../model/strategy.ts';
 import type { Entry, Tree } from '../model/tree.ts';
 import { FilterArray } from './filter-array.ts';

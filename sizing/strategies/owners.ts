@@ -1,6 +1,6 @@
 import { Column } from '../model/column.ts';
+import { Tally } from '../model/server-counts.ts';
 import { pathBytesOf, SERVER_BYTES } from '../model/strategy.ts';
-import { Tally } from '../model/tally.ts';
 import type { Entry, Tree } from '../model/tree.ts';
 
 /** For strategies that record a server for each entry instead of computing it. */

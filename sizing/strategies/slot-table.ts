@@ -1,5 +1,5 @@
+import { Tally } from '../model/server-counts.ts';
 import { SERVER_BYTES } from '../model/strategy.ts';
-import { Tally } from '../model/tally.ts';
 
 /** The rivals' lookup table from a hash to a server. */
 export class SlotTable {

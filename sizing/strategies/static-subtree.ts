@@ -1,5 +1,5 @@
+import { Tally } from '../model/server-counts.ts';
 import type { Setting, Strategy } from '../model/strategy.ts';
-import { Tally } from '../model/tally.ts';
 import type { Entry } from '../model/tree.ts';
 import { Owners } from './owners.ts';
 

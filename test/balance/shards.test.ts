@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { directoryHeats } from '../../core/cluster/heat.ts';
 import { HASH_END, type Shard } from '../../core/filesystem/shards.ts';
 import type { BalancerSpec } from '../../operator/api/balancing.ts';
-import { Pressure } from '../../operator/plan/load/pressure.ts';
+import { Pressure } from '../../operator/plan/load/load-shares.ts';
 import {
   planShards,
   type Scene,

@@ -290,14 +290,12 @@ describe('using a claim', () => {
         .find(({ podRef }) => podRef.name === 'second')
         .volume?.find(({ name }) => name === 'small');
     };
-    await expect
-      .poll(figures)
-      .toMatchObject({
-        capacityBytes: 32 * MiB,
-        usedBytes: 24 * MiB,
-        availableBytes: 8 * MiB,
-        inodesUsed: 3,
-      });
+    await expect.poll(figures).toMatchObject({
+      capacityBytes: 32 * MiB,
+      usedBytes: 24 * MiB,
+      availableBytes: 8 * MiB,
+      inodesUsed: 3,
+    });
   });
 
   test('a claim that cannot be provisioned says why', async () => {

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { slotOfDirectory } from '../../core/filesystem/placement.ts';
-import { Chance } from '../../sizing/model/chance.ts';
+import { Chance } from '../../sizing/model/seeded-random.ts';
 import { OPERATIONS } from '../../sizing/model/step.ts';
 import type { PlanOptions } from '../../sizing/options.ts';
 import { makePlan } from '../../sizing/plan.ts';

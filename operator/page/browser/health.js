@@ -23,25 +23,27 @@ function toneOf({ type, status, reason }) {
 
 /**
  * @param {Condition[]} conditions
- * @returns {[verdict: string, tone: string]}
+ * @returns {{ label: string, tone: string }}
  */
-function verdictOf(conditions) {
+function overallHealth(conditions) {
   const failing = (/** @type {string} */ type) =>
     conditions.some((each) => each.type === type && each.status !== 'True');
   const tones = conditions.map(toneOf);
-  if (failing('Available')) return ['Unavailable', 'bad'];
-  if (failing('SpaceAvailable')) return ['Out of space', 'bad'];
-  if (failing('Redundant')) return ['Degraded', 'warn'];
-  if (tones.includes('warn')) return ['Needs attention', 'warn'];
-  return tones.includes('busy') ? ['Healthy, changing', 'busy'] : ['Healthy', 'good'];
+  if (failing('Available')) return { label: 'Unavailable', tone: 'bad' };
+  if (failing('SpaceAvailable')) return { label: 'Out of space', tone: 'bad' };
+  if (failing('Redundant')) return { label: 'Degraded', tone: 'warn' };
+  if (tones.includes('warn')) return { label: 'Needs attention', tone: 'warn' };
+  return tones.includes('busy')
+    ? { label: 'Healthy, changing', tone: 'busy' }
+    : { label: 'Healthy', tone: 'good' };
 }
 
 /** @param {View} view */
 export function summary({ cluster, conditions, balancer, wallMs }) {
-  const [verdict, tone] = verdictOf(conditions);
+  const { label, tone } = overallHealth(conditions);
   return [
     html('strong', {}, cluster),
-    html('span', { class: `badge ${tone}` }, verdict),
+    html('span', { class: `badge ${tone}` }, label),
     html('small', {}, `Balancer ${balancer.toLowerCase()} · as of ${time(wallMs)}`),
   ];
 }

@@ -39,7 +39,8 @@ function chartOf({ tier, members }, agesMs) {
     // The line breaks where the member did not answer.
     let drawing = false;
     const points = history.map((rate, sample) => {
-      const [ageMs = 0, joined] = [agesMs[sample], drawing];
+      const ageMs = agesMs[sample] ?? 0;
+      const joined = drawing;
       drawing = rate !== null && ageMs <= spanMs;
       return drawing
         ? `${joined ? 'L' : 'M'}${x(ageMs).toFixed(1)} ${y(rate ?? 0).toFixed(1)}h0`

@@ -14,8 +14,8 @@ const HEADROOM = 0.2;
 export interface Scale {
   replicas: number;
   /**
-   * Another size has been called for at every look since then. This is the least change that any
-   * asked for.
+   * A change of size that the load has called for in every pass since `sinceMs`. `replicas` is the
+   * smallest change that any of those passes asked for.
    */
   wish?: { replicas: number; sinceMs: number };
 }
@@ -68,16 +68,14 @@ export function planScale(
   if (asked === replicas) return { scale: { replicas } };
 
   const grows = asked > replicas;
-  const earlier =
-    before?.wish && before.replicas === replicas && before.wish.replicas > replicas === grows;
-  const { sinceMs, replicas: askedBefore } = (earlier && before.wish) || {
-    sinceMs: nowMs,
-    replicas: asked,
-  };
+  const earlier = before?.replicas === replicas ? before.wish : undefined;
+  const isSameDirection = earlier !== undefined && earlier.replicas > replicas === grows;
+  const sinceMs = isSameDirection ? earlier.sinceMs : nowMs;
+  const askedBefore = isSameDirection ? earlier.replicas : asked;
   const wish = { sinceMs, replicas: bounded((grows ? Math.min : Math.max)(asked, askedBefore)) };
   const scale = { replicas, wish };
   const hasLasted = nowMs - sinceMs >= (grows ? spec.upAfterSeconds : spec.downAfterSeconds) * 1000;
-  // An old report keeps a wish alive, but only fresh ones grant it.
+  // An old report keeps a change pending, but only fresh ones let it happen.
   if (!hasLasted || !standing.every(answers)) return { scale };
   const figures = { requestsPerSecond: Math.round(load), from: replicas, to: wish.replicas };
   const cause = `MdsPool ${pool} serves ${figures.requestsPerSecond} requests/s, and a server should have ${spec.requestsPerSecond}`;

@@ -5,12 +5,12 @@ import type { Move } from '../placement/balance.ts';
 import type { NextTable } from '../placement/next-table.ts';
 import { isWithinCooldown, Round } from '../placement/round.ts';
 import type { LoadSample } from '../samples.ts';
-import { Pressure } from './pressure.ts';
+import { Pressure } from './load-shares.ts';
 
 const ROUNDS_PER_WINDOW = 3;
 /**
- * A round's own estimates are rough, so for this many windows after one, half the tolerance brings
- * another.
+ * A round's estimates are rough. So for this many windows after a round, half the tolerance is
+ * enough to start another.
  */
 const FOLLOW_UP_WINDOWS = 3;
 
@@ -32,8 +32,9 @@ function nextShift(
   const slots = [...pressure.slotLoads.keys()]
     .filter((number) => next.at(number).primary === from && round.isOpen(number))
     .sort((left, right) => rankOf(right) - rankOf(left) || loadOf(right) - loadOf(left));
-  // A slow member looks light as soon as its relief has worked. Only a donor that suffers shows
-  // that it went too far.
+  // A slow member looks lightly loaded as soon as slots have been taken from it, so it gets none
+  // back during the cooldown. The exception is a swamped donor, which shows that too many were
+  // taken.
   const isSpared = (id: string): boolean =>
     pressure.queues.swamped.has(id) ||
     (!pressure.queues.swamped.has(from) && isWithinCooldown(next, next.roster.member(id)?.slowAt));
@@ -44,7 +45,7 @@ function nextShift(
   const arriving = ({ number, to }: Move): number => pressure.ratioOf(to, loadOf(number));
   const peak = (move: Move): number =>
     Math.max(arriving(move), pressure.ratioOf(from, -loadOf(move.number)));
-  // Crumbs would use up the budget and change nothing.
+  // Slots with a negligible load would use up the round's budget and change nothing.
   const crumb = (pressure.loadOf(from) - pressure.shareOf(from)) / next.slots.length;
   const helpful = moves.filter(
     (move) => loadOf(move.number) > crumb && peak(move) < pressure.ratioOf(from),
@@ -77,7 +78,8 @@ export function spreadLoad(next: NextTable, spec: BalancerSpec, samples: LoadSam
   const donors = new Set(
     pressure.overloaded(1 + (windows < FOLLOW_UP_WINDOWS ? tolerance / 2 : tolerance)),
   );
-  // If one member's relief made another slow, neither was.
+  // If taking slots from one slow member made another look slow, the whole tier is at its limit. So
+  // the second is not relieved in turn.
   const relieved = next.roster.members
     .filter(({ slowAt }) => isWithinCooldown(next, slowAt))
     .map(({ id }) => id);

@@ -16,8 +16,8 @@ export interface Queues {
   /** Those whose requests waited too long throughout the window. */
   swamped: ReadonlySet<string>;
   /**
-   * Swamped within the tolerance of their share, while the others had time to spare. A share is
-   * divided by this, up to 2.
+   * The members that were swamped without having more than their share, while the others had time
+   * to spare. The value, from 1 to 2, is what the member's weight is divided by.
    */
   slow: ReadonlyMap<string, number>;
 }

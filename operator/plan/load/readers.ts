@@ -85,8 +85,8 @@ function demandOf(
 }
 
 /**
- * Readers come on the shortest window and go at half the rate on a longer one, so that they do not
- * flap.
+ * Readers are added by the rate over the shortest window, and removed only at half that rate over a
+ * longer one, so that they do not flap.
  */
 function wantedCount(demand: Demand, { candidates, present, limit, budget }: Bounds): number {
   const { reads, writes, repeatedPart, parts } = demand;
@@ -111,7 +111,7 @@ function wantedCount(demand: Demand, { candidates, present, limit, budget }: Bou
   return Math.max(useful(kept, 'toKeep'), useful(called, 'toAdd'));
 }
 
-/** The slave table of the next table. Unless the balancer is active, it only ever shrinks. */
+/** The readers of the next table. Unless the balancer is active, none is added. */
 export function chooseReaders(next: NextTable, spec: BalancerSpec, before: Readers): Readers {
   const { roster } = next;
   const members = roster.members.filter(

@@ -12,7 +12,7 @@ import type { BalancerSpec } from '../../api/balancing.ts';
 import { least } from '../least.ts';
 import type { PlanEvent } from '../observation.ts';
 import { Spread, widthOf } from '../placement/spread.ts';
-import type { Pressure } from './pressure.ts';
+import type { Pressure } from './load-shares.ts';
 import { SWAMPED_RATE } from './queues.ts';
 
 const MAX_CHANGES = 16;
@@ -55,7 +55,9 @@ export interface ShardChange {
 
 type Rule = (directory: Survey, scene: Scene, spread: Spread) => ShardChange[];
 
-/** It has lasted for some seconds, and is not over. */
+/**
+ * A rate that has lasted for some seconds and is not over: the lower of the two shortest windows.
+ */
 const sustained = (rates: Rates): number => Math.min(rates[0], rates[1]);
 
 const entryWrites = (heat: DirectoryHeat | undefined): Rates =>
@@ -233,7 +235,9 @@ const mergeSmall: Rule = (directory, { spec, heats }) => {
   for (let at = 1; at < directory.shards.length && changes.length < MAX_CHANGES; at++) {
     const entries = entriesOf(at - 1) + entriesOf(at);
     if (entries > Math.min(spec.shards.maxEntries / 4, MAX_MOVED_ENTRIES)) continue;
-    const made = { shard: directory.shards[at++] as Shard, action: 'merge' } as const;
+    const made = { shard: directory.shards[at] as Shard, action: 'merge' } as const;
+    // The next shard's neighbour is the one that has just gone.
+    at++;
     changes.push(
       change(directory, made, 'ShardsMerged', `it and its neighbour have ${entries} entries`, {
         entries,
@@ -262,8 +266,8 @@ export function suspectsIn(scene: Scene): Map<number, number[]> {
 }
 
 /**
- * What to change in one directory next. No two changes touch the same shard. Pins are orders, so
- * they always hold.
+ * What to change in one directory next. No two changes touch the same shard. A pin is the user's
+ * explicit choice, so it is followed even while the balancer is paused.
  */
 export function planShards(directory: Survey, scene: Scene): ShardChange[] {
   const spread = new Spread(

@@ -1,7 +1,7 @@
 import type { Slot } from '../../../core/cluster/table.ts';
 import type { TierObservation } from '../observation.ts';
 import type { Layout } from './layout.ts';
-import type { Roster } from './roster.ts';
+import type { Roster } from './membership.ts';
 
 /** About what an entry and its attributes take on disk. Reports count only file data. */
 export const BYTES_PER_ENTRY = 256;

@@ -4,7 +4,8 @@ import { type Move, nextHandOver, nextMove, withPrimary } from './balance.ts';
 import { copiesOf, Layout } from './layout.ts';
 
 /**
- * The only time that copies are called in sync without having been filled: all of them are empty.
+ * The slots of a tier's first table. This is the only time that copies are called in sync without
+ * having been filled, which is safe since all of them are empty.
  */
 export function firstSlots(members: Member[], count: number, copies: number): Slot[] {
   const ids = members.map(({ id }) => id);
@@ -31,13 +32,14 @@ export function firstSlots(members: Member[], count: number, copies: number): Sl
     );
     layout.place(number, { primary, backups });
   };
-  for (let move = nextMove(layout, ids, always); move; move = nextMove(layout, ids, always))
+  for (;;) {
+    const move = nextMove(layout, ids, always);
+    if (!move) break;
     replace(move);
-  for (
-    let move = nextHandOver(layout, ids, always);
-    move;
-    move = nextHandOver(layout, ids, always)
-  ) {
+  }
+  for (;;) {
+    const move = nextHandOver(layout, ids, always);
+    if (!move) break;
     layout.place(move.number, withPrimary(layout.at(move.number), move.to));
   }
   return Array.from({ length: count }, (_, number) => ({

@@ -10,8 +10,8 @@ interface Holder {
   domain: string[];
   slots: Set<number>;
   /**
-   * What the balancer gave or took is left out of the counts, so that following weights does not
-   * undo it.
+   * How many copies and primaries the balancer gave the member, or took if negative. They are left
+   * out of the counts, so that following weights does not undo the balancer's work.
    */
   tilt: NonNullable<Member['tilt']>;
   primaries: number;
@@ -19,7 +19,10 @@ interface Holder {
   backedBy: Map<string, number>;
 }
 
-/** Worse than any crowding: a slot has at most 16 copies and a domain two levels. */
+/**
+ * The penalty of a draining member. It is above any penalty for shared domains, since a slot has at
+ * most 16 copies and a domain two levels.
+ */
 const UNWANTED = 100;
 
 export function copiesOf({ primary, backups }: Placement): string[] {

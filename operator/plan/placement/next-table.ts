@@ -9,8 +9,8 @@ import { invariant } from '../../../core/errors.ts';
 import type { PlanEvent, TierObservation, TierSpec } from '../observation.ts';
 import { Fill } from './capacity.ts';
 import { destinationOf, Layout } from './layout.ts';
+import type { Roster } from './membership.ts';
 import { choosePins, type Pin, poolsBySlot } from './pins.ts';
-import type { Roster } from './roster.ts';
 
 export type Step =
   | 'FailedOver'
@@ -70,7 +70,8 @@ export class NextTable {
    */
   isServing(number: number): boolean {
     const slot = this.at(number);
-    // The mark shows that the order was carried out, so it stays until the order is withdrawn.
+    // The `acceptLoss` mark shows that the user's order was carried out. Any step would clear it,
+    // so none is taken until the order is withdrawn.
     if (slot.acceptLoss && this.spec.acceptLoss.includes(slot.primary)) return false;
     const serving = this.roster.primaryReport(number, slot)?.serving ?? false;
     return serving && holdersOf(slot).every((id) => this.roster.isLive(id));
@@ -92,7 +93,7 @@ export class NextTable {
     const returns = this.at(number).away?.some(({ member }) => member === id) ?? false;
     if (
       !disk ||
-      !this.roster.hasRoom(id, returns) ||
+      !this.roster.hasRoom(id, { returns }) ||
       holders.includes(id) ||
       !this.roster.isLive(id)
     )
@@ -134,7 +135,7 @@ export class NextTable {
   }
 
   /** Records that the balancer gave slots to a member, or took them. */
-  tilt(id: string, copies: number, primaries: number): void {
+  addTilt(id: string, { copies, primaries }: { copies: number; primaries: number }): void {
     const member = this.roster.member(id) as Member;
     member.tilt = {
       copies: (member.tilt?.copies ?? 0) + copies,

@@ -41,7 +41,10 @@ export class Round {
     this.#spec = spec;
   }
 
-  /** Nothing else is going on, so what the members report is what the table will stay like. */
+  /**
+   * A round begins only when nothing else is going on, so that the members' reports describe the
+   * table as it will stay.
+   */
   static mayBegin(next: NextTable): boolean {
     const isWhole = (number: number): boolean =>
       next.isIdle(number) && next.at(number).away === undefined;
@@ -90,8 +93,8 @@ export class Round {
       const slot = next.at(number);
       const handOver = this.isHandOver(move);
       const gained = { copies: handOver ? 0 : 1, primaries: slot.primary === from ? 1 : 0 };
-      next.tilt(to, gained.copies, gained.primaries);
-      next.tilt(from, -gained.copies, -gained.primaries);
+      next.addTilt(to, gained);
+      next.addTilt(from, { copies: -gained.copies, primaries: -gained.primaries });
       const changes = handOver ? withPrimary(slot, to) : { joining: [to], leaving: from };
       next.change(number, 'Balanced', { ...changes, balancedAt });
     }

@@ -1,7 +1,7 @@
 import { inSyncOf, type Slot } from '../../../core/cluster/table.ts';
 import { least } from '../least.ts';
-import type { NextTable } from '../placement/next-table.ts';
-import type { Roster } from '../placement/roster.ts';
+import type { Roster } from '../placement/membership.ts';
+import type { NextTable, Step } from '../placement/next-table.ts';
 
 /**
  * The copies reported damaged in their slot's current epoch, with the reason, by slot number and
@@ -9,9 +9,8 @@ import type { Roster } from '../placement/roster.ts';
  */
 export function damageOf(roster: Roster, slots: Slot[]): Map<number, Map<string, string>> {
   const damage = new Map<number, Map<string, string>>();
-  for (const { slot, epoch, member, reason } of roster.members.flatMap(
-    ({ id }) => roster.reportOf(id)?.damaged ?? [],
-  )) {
+  const reported = roster.members.flatMap(({ id }) => roster.reportOf(id)?.damaged ?? []);
+  for (const { slot, epoch, member, reason } of reported) {
     if (slots[slot]?.epoch === epoch)
       damage.set(slot, (damage.get(slot) ?? new Map()).set(member, reason));
   }
@@ -50,7 +49,8 @@ function takeOut(next: NextTable, number: number, damaged: string[]): void {
   const reached = (id: string): boolean => !roster.isGone(id) && !roster.areCutOff(primary, id);
   const returns = (id: string): boolean =>
     inSync.includes(id) || (slot.away ?? []).some(({ member }) => member === id);
-  const fillable = (id: string): boolean => reached(id) && roster.hasRoom(id, returns(id));
+  const fillable = (id: string): boolean =>
+    reached(id) && roster.hasRoom(id, { returns: returns(id) });
   const backups = sound.filter((id) => id !== primary && reached(id));
   const removed = inSync.filter((id) => id !== primary && !backups.includes(id));
   const stillJoining = slot.joining.filter((id) => fillable(id) && !damaged.includes(id));
@@ -59,11 +59,7 @@ function takeOut(next: NextTable, number: number, damaged: string[]): void {
   const healing = removed.filter((id) => damaged.includes(id) && fillable(id));
   const since = new Date(next.wallMs).toISOString();
   const away = [...(slot.away ?? []), ...removed.map((member) => ({ member, since }))];
-  const step =
-    damaged.length > 0
-      ? 'CopiesDamaged'
-      : primary === slot.primary
-        ? 'CopiesTakenOut'
-        : 'FailedOver';
+  let step: Step = primary === slot.primary ? 'CopiesTakenOut' : 'FailedOver';
+  if (damaged.length > 0) step = 'CopiesDamaged';
   next.change(number, step, { primary, backups, joining: [...stillJoining, ...healing], away });
 }

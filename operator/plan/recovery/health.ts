@@ -1,7 +1,7 @@
 import { holdersOf, inSyncOf, type Member, type Table } from '../../../core/cluster/table.ts';
 import { countOf, type Finding, listOf, type Reason } from '../findings.ts';
 import type { TierObservation } from '../observation.ts';
-import { Roster } from '../placement/roster.ts';
+import { Roster } from '../placement/membership.ts';
 import { damageOf } from './failover.ts';
 import { strandedSlots } from './loss.ts';
 
@@ -83,12 +83,12 @@ export function assessTier(observation: TierObservation, table: Table): TierHeal
   const slotCount = (count: number): string => countOf(count, `${tier} slot`);
 
   const stranded = strandedSlots(roster, table.slots);
-  const awaitedIds = new Set(stranded.flatMap(([, slot]) => inSyncOf(slot)));
+  const awaitedIds = new Set(stranded.flatMap(({ slot }) => inSyncOf(slot)));
   const awaited = table.members.filter(({ id }) => awaitedIds.has(id));
   const named = (members: Member[]): string =>
     listOf(members.map(({ name, id }) => `${name} (member ${id})`));
   const lost = stranded.filter(
-    ([, slot]) => !inSyncOf(slot).some((id) => roster.answers(id)),
+    ({ slot }) => !inSyncOf(slot).some((id) => roster.answers(id)),
   ).length;
   if (lost > 0) {
     const remedy = `bring back ${named(awaited.filter(({ id }) => !roster.answers(id)))}, or give the data up with accept-loss`;

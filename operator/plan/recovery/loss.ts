@@ -1,17 +1,17 @@
 import { inSyncOf, type Slot } from '../../../core/cluster/table.ts';
 import { least } from '../least.ts';
+import type { Roster } from '../placement/membership.ts';
 import type { NextTable } from '../placement/next-table.ts';
-import type { Roster } from '../placement/roster.ts';
 import { damageOf } from './failover.ts';
 
 /** The slots with no in-sync copy that both answers and is undamaged. */
-export function strandedSlots(roster: Roster, slots: Slot[]): [number, Slot][] {
+export function strandedSlots(roster: Roster, slots: Slot[]): { number: number; slot: Slot }[] {
   const damage = damageOf(roster, slots);
   const isGood = (number: number, slot: Slot, id: string): boolean =>
     roster.answers(id) && (slot.acceptLoss || !damage.get(number)?.has(id));
-  return [...slots.entries()].filter(
-    ([number, slot]) => !inSyncOf(slot).some((id) => isGood(number, slot, id)),
-  );
+  return slots
+    .map((slot, number) => ({ number, slot }))
+    .filter(({ number, slot }) => !inSyncOf(slot).some((id) => isGood(number, slot, id)));
 }
 
 /**
@@ -28,7 +28,7 @@ export function acceptLoss(next: NextTable): void {
     new Map(roster.reportOf(id)?.leftovers.map((left) => [left.slot, left.sequence]));
   const leftovers = new Map(live.map((id) => [id, leftoversOf(id)]));
 
-  for (const [number, slot] of strandedSlots(roster, next.slots)) {
+  for (const { number, slot } of strandedSlots(roster, next.slots)) {
     const inSync = inSyncOf(slot);
     if (!inSync.some((id) => spec.acceptLoss.includes(id))) continue;
     // The order gives up the members it names. Another that is down may yet return with every
@@ -42,7 +42,9 @@ export function acceptLoss(next: NextTable): void {
     }
     const primary = least(live, (id) => {
       const sequence = leftovers.get(id)?.get(number);
-      const part = slot.joining.includes(id) ? 0 : sequence === undefined ? 2 : 1;
+      // A copy that was being filled comes before a leftover, and that before nothing.
+      let part = sequence === undefined ? 2 : 1;
+      if (slot.joining.includes(id)) part = 0;
       // A damaged copy lacks some rows; a leftover lacks all the latest writes.
       return [inSync.includes(id) ? 0 : 1, -(sequence ?? 0), part, layout.primaryLoad(id, 1)];
     });
@@ -58,8 +60,8 @@ export function acceptLoss(next: NextTable): void {
 }
 
 /**
- * A mark that stayed would pass later damage to the slot as accepted too. Any step clears it, but
- * none may be due.
+ * Clears the `acceptLoss` mark of slots that serve again, or later damage would count as accepted
+ * too. Any other step would clear it as well, but none may be due.
  */
 export function closeLosses(next: NextTable): void {
   for (const [number, slot] of next.slots.entries())

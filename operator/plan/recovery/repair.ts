@@ -26,7 +26,10 @@ function isWanted(next: NextTable, id: string): boolean {
   return (next.roster.member(id)?.weight ?? 0) > 0;
 }
 
-/** It still has most of the slot, so only the differences are sent. */
+/**
+ * A member that was away and is back. It still has most of the slot, so only the differences are
+ * sent.
+ */
 function returning(next: NextTable, number: number): string | undefined {
   return next
     .at(number)

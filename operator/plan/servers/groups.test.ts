@@ -5,9 +5,9 @@ import { ModelTier } from '../../../test/support/model-tier.ts';
 import { readManifests } from '../../api/manifests.ts';
 import { withManifests } from '../../runtime/local/spec-store.ts';
 import type { Sighting } from '../observation.ts';
+import type { Instance, World } from '../observed-state.ts';
 import { adoptionSource, obstacleToTable, type StoredTables } from '../recovery/adoption.ts';
 import { assessTier } from '../recovery/health.ts';
-import type { Instance, World } from '../world.ts';
 import { planGroups } from './groups.ts';
 import { outdatedServers, planRestarts } from './rollout.ts';
 

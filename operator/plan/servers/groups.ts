@@ -11,7 +11,7 @@ import { retentionOf } from '../../api/history.ts';
 import { groupName, parseServerName, serverName } from '../../api/names.ts';
 import { lostMembersOf, POOL_ROLES } from '../../api/resources.ts';
 import type { Server, Sighting, TierSpec } from '../observation.ts';
-import type { Group, Template, World } from '../world.ts';
+import type { Group, Template, World } from '../observed-state.ts';
 
 export interface GroupPlan {
   groups: Group[];

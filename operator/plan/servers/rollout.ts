@@ -1,6 +1,6 @@
 import { parseServerName } from '../../api/names.ts';
 import type { Server, Sighting } from '../observation.ts';
-import type { World } from '../world.ts';
+import type { World } from '../observed-state.ts';
 import type { GroupPlan } from './groups.ts';
 
 export function revisionOf({ groups }: GroupPlan, server: string): string | undefined {
@@ -18,14 +18,14 @@ export function outdatedServers(world: World, plan: GroupPlan): Server[] {
 }
 
 /**
- * Which of them to restart now. `calm` says that every server answers and every slot has its
- * copies.
+ * Which of the outdated servers to restart now. `isStable` says that every server answers and every
+ * slot has its copies.
  */
 export function planRestarts(
   world: World,
   outdated: Server[],
   sightings: ReadonlyMap<string, Sighting>,
-  calm: boolean,
+  { isStable }: { isStable: boolean },
 ): string[] {
   const names = outdated.map(({ name }) => name);
   // These serve nothing, and the new template may be the cure for a bad image or limit.
@@ -33,7 +33,7 @@ export function planRestarts(
     (name) => world.instances.get(name)?.state === 'starting' && !sightings.get(name)?.answering,
   );
   if (broken.length > 0) return broken;
-  return calm && [...world.instances.values()].every(({ state }) => state === 'running')
+  return isStable && [...world.instances.values()].every(({ state }) => state === 'running')
     ? names.slice(0, 1)
     : [];
 }

@@ -46,7 +46,7 @@ export function endMsOf({ certificates }: Pick<Generation, 'certificates'>): num
   return Math.min(expiryMsOf(server, client.authority), expiryMsOf(client, server.authority));
 }
 
-/** Nothing if the generation is as wished. Removing `rotatedAt` rotates nothing. */
+/** Nothing if the generation is as the spec asks. Removing `rotatedAt` rotates nothing. */
 function orderFor(generation: Generation, wish: KeyWish, wallMs: number): Order | undefined {
   const { clusterKey, certificates } = generation;
   const { rotatedAt = generation.rotatedAt } = wish;

@@ -6,7 +6,7 @@ import { mayTransfer } from '../placement/pins.ts';
 import { isCooling, mayMove } from '../placement/round.ts';
 import { MAX_JOINS } from '../recovery/repair.ts';
 
-/** The other half is kept for repairs. */
+/** Moves use at most half of a member's joins, so that repairs always find room. */
 const MAX_MOVES = MAX_JOINS / 2;
 
 /**
@@ -118,7 +118,9 @@ export function rebalance(next: NextTable): void {
       find(layout, members, may)
     );
   };
-  for (let move = choose(nextMove, mayMove); move; move = choose(nextMove, mayMove)) {
+  for (;;) {
+    const move = choose(nextMove, mayMove);
+    if (!move) break;
     // Passing over the lightest member would give copies to others that they must give up again.
     if (next.joinsOf(move.to) >= MAX_MOVES) return;
     idle.delete(move.number);
@@ -127,11 +129,9 @@ export function rebalance(next: NextTable): void {
 
   // A choice among only some of the slots would have to be corrected later.
   if (next.steps.size > 0 || next.slots.some((slot) => slot.leaving !== undefined)) return;
-  for (
-    let move = choose(nextHandOver, mayTransfer);
-    move;
-    move = choose(nextHandOver, mayTransfer)
-  ) {
+  for (;;) {
+    const move = choose(nextHandOver, mayTransfer);
+    if (!move) break;
     idle.delete(move.number);
     next.change(move.number, 'PrimariesHandedOver', withPrimary(next.at(move.number), move.to));
   }

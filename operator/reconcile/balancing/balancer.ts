@@ -10,23 +10,23 @@ import { TableCache } from '../../../core/routing/table-cache.ts';
 import { ConnectionPool } from '../../../core/wire/pool.ts';
 import type { Pool } from '../../api/resources.ts';
 import { planScale, type Scale } from '../../plan/load/autoscale.ts';
-import { Pressure } from '../../plan/load/pressure.ts';
+import { Pressure } from '../../plan/load/load-shares.ts';
 import type { Scene } from '../../plan/load/shards.ts';
+import type { World } from '../../plan/observed-state.ts';
 import { destinationOf } from '../../plan/placement/layout.ts';
 import { planTier } from '../../plan/table/tier.ts';
 import { sum } from '../../plan/totals.ts';
-import type { World } from '../../plan/world.ts';
 import type { TableLoop, TableLoopOptions } from '../tables/table-loop.ts';
-import { Advisor } from './advisor.ts';
 import { PinResolver } from './pin-resolver.ts';
+import { Advisor } from './recommender.ts';
 import { Resharder } from './resharder.ts';
 
 const CALL_MS = 10_000;
 const ADVICE_MS = 2000;
 
 /**
- * The part of balancing that is no change to a table. It has its own connections, and nothing waits
- * for it.
+ * The part of balancing that changes no table: resharding, resolving pins, autoscaling and
+ * recommendations. It has its own connections, and nothing waits for it.
  */
 export class Balancer {
   readonly pins: PinResolver;
@@ -58,8 +58,8 @@ export class Balancer {
   }
 
   /**
-   * The world as if the sizes that autoscaling chose were in the specs, where they are never
-   * written.
+   * The observed state with the sizes that autoscaling chose in the pools' specs. They are never
+   * written there.
    */
   scaled(world: World): World {
     const before = this.#scales;

@@ -6,7 +6,7 @@ import type { Router } from '../../../core/routing/router.ts';
 import type { PinSpec } from '../../api/balancing.ts';
 import type { Finding } from '../../plan/findings.ts';
 import type { TierSpec } from '../../plan/observation.ts';
-import type { World } from '../../plan/world.ts';
+import type { World } from '../../plan/observed-state.ts';
 
 const namesIn = ({ path }: PinSpec): Buffer[] =>
   path.split('/').flatMap((name) => (name === '' ? [] : [Buffer.from(name)]));
@@ -32,8 +32,8 @@ export class PinResolver {
   }
 
   /**
-   * No wishes until every path has been looked up: a new operator must not drop the pins that the
-   * table has.
+   * The pins that the table should have, and what is wrong with the others. `wanted` is undefined
+   * until every path has been looked up: a new operator must not drop the pins that the table has.
    */
   judge(
     { cluster, pools }: World,
@@ -50,19 +50,18 @@ export class PinResolver {
           message: `the pin of ${escapeControls(path.slice(0, 256))} ${problem}`,
           tier: 'mds',
         });
-      if (
-        !pools.some(
-          ({ kind, metadata, spec }) =>
-            kind === 'MdsPool' && metadata.name === pool && spec.replicas > 0,
-        )
-      )
+      const hasPool = pools.some(
+        ({ kind, metadata, spec }) =>
+          kind === 'MdsPool' && metadata.name === pool && spec.replicas > 0,
+      );
+      if (!hasPool)
         note(
           'BadPin',
           `names ${pool}, and this cluster has no such MdsPool with replicas; apply one, or remove the pin`,
         );
       else if (directory === null)
         note('BadPin', 'names no directory; create it, or remove the pin');
-      else if (wishes.some((wish) => wish.directory === directory))
+      else if (wishes.some((pin) => pin.directory === directory))
         note('BadPin', 'appears twice; remove one');
       else {
         if (directory !== undefined) wishes.push({ directory, pool });

@@ -9,8 +9,8 @@ import {
 import type { Router } from '../../../core/routing/router.ts';
 import { planShards, type Scene, suspectsIn } from '../../plan/load/shards.ts';
 import type { PlanEvent } from '../../plan/observation.ts';
-import type { Advisor } from './advisor.ts';
-import { Sweep, splitDirectories, strayDirectories } from './sweep.ts';
+import { Sweep, splitDirectories, strayDirectories } from './background-scan.ts';
+import type { Advisor } from './recommender.ts';
 
 const DIRECTORIES_PER_ROUND = 32;
 const PARALLEL_CALLS = 4;
@@ -29,7 +29,7 @@ export class Resharder {
   readonly #startedAtMs: number;
   /** In order of time. */
   readonly #changedAtMs = new Map<number, number>();
-  /** Directories to look at in full. The sweeps add to it only once it is empty. */
+  /** Directories to look at in full. The scans add to it only once it is empty. */
   readonly #queue = new Set<number>();
   readonly #splitSweep = new Sweep();
   readonly #pinSweep = new Sweep();
@@ -69,18 +69,24 @@ export class Resharder {
     const pins = table.pins ?? [];
     if (JSON.stringify(pins) !== this.#sweptPins) this.#pinSweep.restart();
     this.#sweptPins = JSON.stringify(pins);
-    const pace = [this.#clock.monotonicMs(), REST_WINDOWS * spec.sustainSeconds * 1000] as const;
-    for (const id of await this.#pinSweep.advance(
+    const pace = {
+      nowMs: this.#clock.monotonicMs(),
+      restMs: REST_WINDOWS * spec.sustainSeconds * 1000,
+    };
+    const misplaced = await this.#pinSweep.advance(
       () => strayDirectories(this.#router, pins),
-      ...pace,
-    ))
-      this.#queue.add(id);
+      pace,
+    );
+    for (const id of misplaced) this.#queue.add(id);
     if (spec.mode === 'Paused') return;
-    for (const id of await this.#splitSweep.advance(() => splitDirectories(this.#router), ...pace))
-      this.#queue.add(id);
+    const split = await this.#splitSweep.advance(() => splitDirectories(this.#router), pace);
+    for (const id of split) this.#queue.add(id);
   }
 
-  /** Without `starts`, every shard is counted. */
+  /**
+   * Counts the entries of the shards that begin at `starts`, or of all, and makes the changes that
+   * are due.
+   */
   async #tend(
     directory: DescribedDirectory,
     scene: Scene,

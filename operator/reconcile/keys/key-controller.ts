@@ -42,8 +42,8 @@ export class KeyController implements KeySource {
   }
 
   /**
-   * Makes a keyring if there is none. That one is as wished from the start, so it never admits a
-   * plain connection.
+   * Makes a keyring if there is none. That one follows the spec from the start, so it never admits
+   * a plain connection.
    */
   static async open(
     environment: Environment,

@@ -22,7 +22,7 @@ export class KeyRecordSpreader {
     this.#logger = logger;
   }
 
-  /** Sends nothing while all reports agree. Never rejects: the next round tries again. */
+  /** Sends nothing while all reports agree. Never rejects: the next poll tries again. */
   async spread(servers: Server[], sightings: ReadonlyMap<string, Sighting>): Promise<void> {
     const targets = servers.flatMap(({ name, endpoint }) => {
       const { answering, report } = sightings.get(name) ?? {};

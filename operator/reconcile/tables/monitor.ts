@@ -6,12 +6,15 @@ import { fetchReport } from '../../../core/routing/control.ts';
 import type { ConnectionPool } from '../../../core/wire/pool.ts';
 import type { Server, Sighting } from '../../plan/observation.ts';
 import { withDeadline } from './deadline.ts';
-import { DOWN_AFTER_MS, Silence } from './silence.ts';
+import { DOWN_AFTER_MS, Silence } from './failure-detector.ts';
 
 export const POLL_MS = 250;
 /** A report counts as recent for this long. */
 export const ANSWER_MS = 1000;
-/** A server that has just started or resumed misses its peers for a moment. */
+/**
+ * Two members count as cut off from each other only after this long, since a server that has just
+ * started or resumed misses its peers for a moment.
+ */
 const CUT_OFF_MS = 1000;
 
 class Probe {
@@ -30,8 +33,8 @@ class Probe {
 }
 
 /**
- * Asks every server for its report. Its clock stands still while the operator does, so a pause
- * condemns nobody.
+ * Asks every server for its report. It counts only the time during which the operator itself was
+ * running, so that a pause of the operator declares no member down.
  */
 export class Monitor {
   readonly #clock: Clock;

@@ -18,7 +18,10 @@ import { ANSWER_MS, Monitor, POLL_MS } from './monitor.ts';
 import { TablePublisher } from './table-publisher.ts';
 import { TierController, type TierHost } from './tier-controller.ts';
 
-/** Most reports are in after this long, and a round that waits for them acts a poll earlier. */
+/**
+ * A poll plans as soon as all reports are in, or after this long. Most arrive within it, and
+ * planning without them would delay every reaction by one poll.
+ */
 const GATHER_MS = 50;
 
 export interface TableLoopOptions {
@@ -36,8 +39,15 @@ export interface Intent {
 }
 
 /**
- * The fast loop: reports in, tables out. It waits for nothing but the table store, so failover
- * never queues.
+ * The fast loop: it turns the servers' reports into mapping tables.
+ *
+ * Every `POLL_MS` it makes a poll. The `Monitor` asks each server for its report, and judges which
+ * members are down. Each tier's `TierController` then plans the next table (`plan/table/tier.ts`)
+ * and stores it by compare-and-swap. Only a stored table is given to the `TablePublisher`, which
+ * sends it to the servers that lack it. So no server ever acts on a table that lost against another
+ * operator's.
+ *
+ * It waits for nothing but the table store, so a failover never queues behind other work.
  */
 export class TableLoop {
   /** The newest that are known to have been stored. */
@@ -95,7 +105,7 @@ export class TableLoop {
     });
   }
 
-  /** Runs a round now, and gives slow servers time to answer or to be seen not to. */
+  /** Polls now, and gives slow servers time to answer or to be seen not to. */
   refresh(): Promise<void> {
     return this.#round(ANSWER_MS + 2 * POLL_MS);
   }

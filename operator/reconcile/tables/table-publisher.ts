@@ -43,7 +43,9 @@ export class TablePublisher {
         ({ cluster }) => (report.cluster ?? cluster) === cluster,
       );
     try {
-      for (let newer = lacking(); newer.length > 0; newer = lacking()) {
+      for (;;) {
+        const newer = lacking();
+        if (newer.length === 0) break;
         this.#sent.set(report, versionsOf(tables));
         await withDeadline(
           this.#clock,

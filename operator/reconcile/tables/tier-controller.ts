@@ -13,11 +13,18 @@ import {
 import { planTier, type TierPlan } from '../../plan/table/tier.ts';
 import type { StoredTable, TableStore } from '../../runtime.ts';
 
-/** Grace periods end and disks empty without any other change. */
+/**
+ * It plans again this often even if nothing has changed, since grace periods end and disks empty.
+ */
 const REPLAN_MS = 2000;
-/** While a directory is read enough to need readers. Servers renew their figures this often. */
+/**
+ * The same while a directory is read enough to need readers. Servers renew their figures this
+ * often.
+ */
 const BUSY_REPLAN_MS = 500;
-/** Notices a table that someone else deleted or replaced. */
+/**
+ * It reads the stored table again this often, to notice one that someone else deleted or replaced.
+ */
 const REREAD_MS = 30_000;
 const RETRY_MS = 500;
 
@@ -31,7 +38,10 @@ export interface TierHost {
   stored(table: Table, events: PlanEvent[]): void;
 }
 
-/** An unchanged list is the same object from one report to the next. */
+/**
+ * Hashes of the reports' slot lists. An unchanged list is the same object from one report to the
+ * next, so it is hashed only once.
+ */
 const slotPrints = new WeakMap<PrimaryReport[], string>();
 
 function printOf(primaries: PrimaryReport[]): string {
@@ -73,9 +83,9 @@ function isReadHot({ spec, sightings }: TierObservation): boolean {
   return threshold !== undefined && shards.some(({ reads }) => reads[0] > threshold / 2);
 }
 
-/** Reads, plans and swaps the table of one tier, one round at a time. */
+/** Reads, plans and swaps the table of one tier. One update runs at a time. */
 export class TierController {
-  /** Why the last round could not do its work. */
+  /** Why the last update could not do its work. */
   obstacle: Finding | undefined;
   readonly #tier: Role;
   readonly #host: TierHost;
@@ -101,7 +111,7 @@ export class TierController {
     if (this.#stored) this.#host.stored(this.#stored.table, []);
   }
 
-  /** Joins the round under way, if there is one. Never rejects. */
+  /** Starts an update, or joins the one under way. Never rejects. */
   run(): Promise<void> {
     const { clock } = this.#host;
     if (clock.monotonicMs() < this.#notBeforeMs) return Promise.resolve();

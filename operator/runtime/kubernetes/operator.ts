@@ -110,9 +110,10 @@ export async function runOperator(
     what: string,
     step: () => Promise<void>,
   ): Promise<void> => {
-    for (; !stopping; await sleep(clock, periodMs)) {
+    while (!stopping) {
       if (isReady())
         await step().catch((error) => logger.warn({ reason: messageOf(error) }, `${what} failed`));
+      await sleep(clock, periodMs);
     }
   };
   let led = false;

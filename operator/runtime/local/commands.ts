@@ -69,18 +69,17 @@ export async function prepare(
 /** Resolves once an operator runs in the background. */
 export async function detach(paths: Paths, entry: string): Promise<void> {
   const child = await launch(entry, ['--dir', paths.directory, 'up', '--quiet'], paths.operatorLog);
-  for (
-    const deadline = performance.now() + LAUNCH_MS;
-    child && (await isRunning(child));
-    await delay(20)
-  ) {
+  const deadline = performance.now() + LAUNCH_MS;
+  while (child && (await isRunning(child))) {
     if ((await findOperator(paths))?.pid === child.pid) return;
-    if (performance.now() < deadline) continue;
-    await terminate(child);
-    throw new DirPathError(
-      'ETIMEDOUT',
-      `the operator did not start in ${LAUNCH_MS / 1000} s; is the machine overloaded?`,
-    );
+    if (performance.now() >= deadline) {
+      await terminate(child);
+      throw new DirPathError(
+        'ETIMEDOUT',
+        `the operator did not start in ${LAUNCH_MS / 1000} s; is the machine overloaded?`,
+      );
+    }
+    await delay(20);
   }
   throw new DirPathError(
     'EIO',

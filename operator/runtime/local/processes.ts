@@ -78,12 +78,10 @@ export async function signal(target: ProcessId, name: 'SIGTERM' | 'SIGKILL'): Pr
 export async function terminate(target: ProcessId): Promise<void> {
   for (const name of ['SIGTERM', 'SIGKILL'] as const) {
     await signal(target, name);
-    for (
-      const deadline = performance.now() + STOP_MS;
-      performance.now() < deadline;
-      await delay(WATCH_MS)
-    ) {
+    const deadline = performance.now() + STOP_MS;
+    while (performance.now() < deadline) {
       if (!(await isRunning(target))) return;
+      await delay(WATCH_MS);
     }
   }
   throw new DirPathError(

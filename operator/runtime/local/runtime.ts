@@ -8,7 +8,7 @@ import { writeFileDurably } from '../../../core/system/durable-file.ts';
 import { parseServerName, serverName } from '../../api/names.ts';
 import { type Cluster, lostMembersOf, type Pool } from '../../api/resources.ts';
 import type { Status } from '../../api/status.ts';
-import type { Group, World } from '../../plan/world.ts';
+import type { Group, World } from '../../plan/observed-state.ts';
 import type { KeyStore, Runtime, TableStore } from '../../runtime.ts';
 import { type Paths, readStored, unlessMissing, writeStored } from './files.ts';
 import { keyFiles } from './key-files.ts';

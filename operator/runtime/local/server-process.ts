@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { parseServerName } from '../../api/names.ts';
 import type { Server } from '../../plan/observation.ts';
-import type { Group, Instance } from '../../plan/world.ts';
+import type { Group, Instance } from '../../plan/observed-state.ts';
 import { type Paths, readStored, unlessMissing, writeStored } from './files.ts';
 import { lastWords, launch } from './launch.ts';
 import { inspect, isRunning, type ProcessId, STOP_MS, signal } from './processes.ts';
@@ -67,8 +67,8 @@ export class ServerProcess {
   }
 
   get instance(): Instance {
-    const state =
-      this.#stopAskedAtMs !== undefined ? 'stopping' : this.endpoint ? 'running' : 'starting';
+    let state: Instance['state'] = this.endpoint ? 'running' : 'starting';
+    if (this.#stopAskedAtMs !== undefined) state = 'stopping';
     return { revision: this.#revision, state, domain: this.name, problem: this.#problem };
   }
 

@@ -28,7 +28,7 @@ export async function waitUntil(
   isDone: (progress: Progress) => boolean | Promise<boolean>,
 ): Promise<Progress> {
   const deadline = performance.now() + waiting.timeoutMs;
-  for (; ; await delay(POLL_MS, undefined, { signal: waiting.signal })) {
+  for (;;) {
     const operator = await findOperator(paths);
     if (!operator)
       throw new DirPathError(
@@ -44,6 +44,7 @@ export async function waitUntil(
         'ETIMEDOUT',
         `not ready after ${waiting.timeoutMs / 1000} s: ${obstacle}`,
       );
+    await delay(POLL_MS, undefined, { signal: waiting.signal });
   }
 }
 

@@ -1,7 +1,7 @@
 import { slotOfDirectory } from '../../../core/filesystem/placement.ts';
 import { HASH_END, type Shard } from '../../../core/filesystem/shards.ts';
 import { planShards, type Scene, type ShardChange } from '../../../operator/plan/load/shards.ts';
-import { rankOf } from '../../model/tally.ts';
+import { rankOf } from '../../model/server-counts.ts';
 import type { Entry } from '../../model/tree.ts';
 
 interface Part extends Shard {

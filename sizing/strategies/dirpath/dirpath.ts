@@ -4,7 +4,7 @@ import type { Report } from '../../../core/cluster/report.ts';
 import type { Slot } from '../../../core/cluster/table.ts';
 import type { Shard } from '../../../core/filesystem/shards.ts';
 import { MAX_MEMBERS, MAX_PAGE_ENTRIES } from '../../../core/limits.ts';
-import { Pressure } from '../../../operator/plan/load/pressure.ts';
+import { Pressure } from '../../../operator/plan/load/load-shares.ts';
 import { type Scene, suspectsIn } from '../../../operator/plan/load/shards.ts';
 import { sum } from '../../../operator/plan/totals.ts';
 import type { Calls } from '../../model/calls.ts';
@@ -49,8 +49,10 @@ export class DirPath implements Strategy {
       if (!shards && (directory.children?.size ?? 0) <= BALANCER.shards.maxEntries) continue;
       this.#directories.track(directory, shards);
       // A directory that is yet to be copied in splits as it grows.
-      for (const entry of directory.list())
-        origin ? this.#directories.enter(entry) : this.added(entry);
+      for (const entry of directory.list()) {
+        if (origin) this.#directories.enter(entry);
+        else this.added(entry);
+      }
     }
   }
 

@@ -8,7 +8,7 @@ import {
 import { DirPathError } from '../../../core/errors.ts';
 import { keyringOf } from '../../../core/security/keyring.ts';
 import { parseServerName, type ServerName, serverName } from '../../../operator/api/names.ts';
-import type { Group, World } from '../../../operator/plan/world.ts';
+import type { Group, World } from '../../../operator/plan/observed-state.ts';
 import type { Runtime } from '../../../operator/runtime.ts';
 import type { Process } from '../engine/process.ts';
 import type { SimulatedCluster } from './cluster.ts';

@@ -11,7 +11,7 @@ import {
   type Resource,
 } from '../../../operator/api/resources.ts';
 import { breaks } from '../../../operator/plan/findings.ts';
-import type { World } from '../../../operator/plan/world.ts';
+import type { World } from '../../../operator/plan/observed-state.ts';
 import { Reconciler } from '../../../operator/reconcile/reconciler.ts';
 import { SinglePrimary } from '../checks/single-primary.ts';
 import { Network } from '../engine/network.ts';

@@ -1,7 +1,7 @@
 import { keyringOf } from '../../../core/security/keyring.ts';
 import { Server } from '../../../node/server/server.ts';
 import type { ServerName } from '../../../operator/api/names.ts';
-import type { Instance } from '../../../operator/plan/world.ts';
+import type { Instance } from '../../../operator/plan/observed-state.ts';
 import type { Machine, Process } from '../engine/process.ts';
 import { Volume } from '../engine/volume.ts';
 import type { SimulatedCluster } from './cluster.ts';

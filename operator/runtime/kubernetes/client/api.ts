@@ -63,7 +63,7 @@ export class Api {
     });
   }
 
-  /** A compare-and-swap on the draft's `resourceVersion`. */
+  /** A compare-and-swap on the spec's `resourceVersion`. */
   replace<K extends Kind>(kind: K, objectSpec: ObjectSpec): Promise<Objects[K]> {
     const { namespace, name } = objectSpec.metadata;
     return this.#call('PUT', pathOf(kind, namespace, name), {
@@ -71,7 +71,7 @@ export class Api {
     });
   }
 
-  /** Server-side apply: fields that an earlier draft had and this one lacks are removed. */
+  /** Server-side apply: fields that an earlier spec had and this one lacks are removed. */
   apply<K extends Kind>(kind: K, objectSpec: ObjectSpec): Promise<Objects[K]> {
     const { namespace, name } = objectSpec.metadata;
     const path = `${pathOf(kind, namespace, name)}?fieldManager=${FIELD_MANAGER}&force=true`;
@@ -118,15 +118,20 @@ export class Api {
     const options: RequestOptions = { method, headers, signal: AbortSignal.timeout(limitMs) };
     await this.#config.applyToHTTPSOptions(options);
     const url = `${this.#config.getCurrentCluster()?.server}${path}`;
-    const [status, answer] = await new Promise<[number, string]>((resolve, reject) => {
-      request(url, { ...options, agent: this.#agent }, (response) => {
-        text(response).then((answer) => resolve([response.statusCode ?? 0, answer]), reject);
-      })
-        .on('error', (error) =>
-          reject(new ApiError(0, `the API server does not answer: ${error.message}`)),
-        )
-        .end(payload);
-    });
+    const { status, answer } = await new Promise<{ status: number; answer: string }>(
+      (resolve, reject) => {
+        request(url, { ...options, agent: this.#agent }, (response) => {
+          text(response).then(
+            (answer) => resolve({ status: response.statusCode ?? 0, answer }),
+            reject,
+          );
+        })
+          .on('error', (error) =>
+            reject(new ApiError(0, `the API server does not answer: ${error.message}`)),
+          )
+          .end(payload);
+      },
+    );
     if (status < 300) return JSON.parse(answer);
     throw new ApiError(
       status,

@@ -11,14 +11,14 @@ function stampOf({ metadata }: KubernetesObject): string {
 }
 
 /**
- * Applies an object when our draft has changed or someone else has changed the object, and
+ * Applies an object when our spec of it has changed or someone else has changed the object, and
  * otherwise writes nothing.
  */
 export class Applier {
   readonly #api: Api;
   readonly #caches: Caches;
   readonly #owner: Owner;
-  readonly #applied = new Map<string, { draft: string; stamp: string }>();
+  readonly #applied = new Map<string, { text: string; stamp: string }>();
 
   constructor(api: Api, caches: Caches, owner: Owner) {
     this.#api = api;
@@ -31,12 +31,12 @@ export class Applier {
     const text = JSON.stringify(objectSpec);
     const applied = this.#applied.get(`${kind} ${name}`);
     const cached = this.#caches[kind].get(namespace, name);
-    if (cached && applied?.draft === text && applied.stamp === stampOf(cached)) return;
+    if (cached && applied?.text === text && applied.stamp === stampOf(cached)) return;
     // The cache holds only objects with our label, and a stranger's must not be taken over.
     const existing = cached ?? (await this.#api.get(kind, namespace, name));
     if (existing) this.#owner.check(kind, existing);
     this.#applied.set(`${kind} ${name}`, {
-      draft: text,
+      text,
       stamp: stampOf(await this.#api.apply(kind, objectSpec)),
     });
   }

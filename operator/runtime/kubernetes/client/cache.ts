@@ -44,16 +44,15 @@ export class Cache<T extends KubernetesObject> {
   /** Resolves only after `stop`. */
   async follow(source: Source<T>, environment: Environment, logger: Logger): Promise<void> {
     const { clock } = environment;
-    for (let failures = 0; !this.#stopped; ) {
+    let failures = 0;
+    while (!this.#stopped) {
       try {
         const { metadata, items } = await source.list();
         this.#objects = new Map(items.map((object) => [keyOf(object), object]));
         this.filled = true;
         let version = metadata.resourceVersion;
-        for (
-          const relistAt = clock.monotonicMs() + RELIST_MS;
-          !this.#stopped && clock.monotonicMs() < relistAt;
-        ) {
+        const relistAt = clock.monotonicMs() + RELIST_MS;
+        while (!this.#stopped && clock.monotonicMs() < relistAt) {
           const pause = sleep(clock, MIN_WATCH_MS);
           version = await this.#watch(source, version);
           failures = 0;

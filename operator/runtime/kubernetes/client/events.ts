@@ -25,7 +25,10 @@ export class Events {
       metadata: { generateName: `${name}.`, namespace: namespace ?? 'default' },
       involvedObject: { apiVersion: apiVersionOf(kind), kind, uid, namespace, name },
       source: { component: 'dirpath-operator' },
-      ...{ ...event, count: 1, firstTimestamp: now, lastTimestamp: now },
+      ...event,
+      count: 1,
+      firstTimestamp: now,
+      lastTimestamp: now,
     };
     this.#queue.run(() => this.#api.create('Event', objectSpec)).catch(() => {});
   }

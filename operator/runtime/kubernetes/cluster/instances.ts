@@ -1,5 +1,5 @@
 import type { V1Pod } from '@kubernetes/client-node';
-import type { Instance } from '../../../plan/world.ts';
+import type { Instance } from '../../../plan/observed-state.ts';
 import type { Api } from '../client/api.ts';
 import { REVISION_ANNOTATION, ZONE_LABEL } from './workloads.ts';
 
@@ -40,10 +40,10 @@ function problemOf({ status }: V1Pod): string | undefined {
 }
 
 export function instanceOf(pod: V1Pod, domain: string | undefined): Instance {
-  const running = pod.status?.containerStatuses?.[0]?.ready;
+  const liveState = pod.status?.containerStatuses?.[0]?.ready ? 'running' : 'starting';
   return {
     revision: pod.metadata?.annotations?.[REVISION_ANNOTATION] ?? '',
-    state: pod.metadata?.deletionTimestamp ? 'stopping' : running ? 'running' : 'starting',
+    state: pod.metadata?.deletionTimestamp ? 'stopping' : liveState,
     domain,
     problem: problemOf(pod),
   };

@@ -5,7 +5,7 @@ import { parseServerName, serverName } from '../../../api/names.ts';
 import { ACCEPT_LOSS_ANNOTATION, type Cluster, type Pool } from '../../../api/resources.ts';
 import type { Status } from '../../../api/status.ts';
 import type { PlanEvent } from '../../../plan/observation.ts';
-import type { Group, World } from '../../../plan/world.ts';
+import type { Group, World } from '../../../plan/observed-state.ts';
 import type { KeyStore, Runtime, TableStore } from '../../../runtime.ts';
 import type { Api } from '../client/api.ts';
 import { Applier } from '../client/applier.ts';
@@ -13,6 +13,7 @@ import type { Caches } from '../client/caches.ts';
 import { Events } from '../client/events.ts';
 import type { Owner } from '../client/owner.ts';
 import { Domains } from './instances.ts';
+import { labelled, nameOf, observeWorld } from './observed-state.ts';
 import { Secrets } from './secrets.ts';
 import { mappingTables } from './tables.ts';
 import {
@@ -23,7 +24,6 @@ import {
   serviceOf,
   statefulSetOf,
 } from './workloads.ts';
-import { labelled, nameOf, observeWorld } from './world.ts';
 
 export interface Surroundings {
   api: Api;

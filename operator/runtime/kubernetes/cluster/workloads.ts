@@ -3,7 +3,7 @@ import { joinAddress } from '../../../../core/address.ts';
 import type { Role } from '../../../../core/cluster/table.ts';
 import { CLUSTER_LABEL, groupName, POOL_LABEL, ROLE_LABEL } from '../../../api/names.ts';
 import { GROUP } from '../../../api/resources.ts';
-import type { Group, Template } from '../../../plan/world.ts';
+import type { Group, Template } from '../../../plan/observed-state.ts';
 import type { ObjectSpec } from '../client/api.ts';
 import type { Owner } from '../client/owner.ts';
 

@@ -16,7 +16,7 @@ export interface Job {
   name: string;
   /** When it changes, the job is due at once. */
   input: string;
-  /** A lane that is stuck holds up no other. */
+  /** Jobs of one lane share a limit on how many run at once, so a stuck lane delays no other. */
   lane: string;
   run(): Promise<void>;
   /** Called for a new cause, and now and then for the same one, since Events expire. */

@@ -9,7 +9,7 @@ import type { Environment } from '../../../../core/environment.ts';
 import { DirPathError } from '../../../../core/errors.ts';
 import type { PlanEvent } from '../../../plan/observation.ts';
 import { ApiError } from '../client/api.ts';
-import { nameOf } from '../cluster/world.ts';
+import { nameOf } from '../cluster/observed-state.ts';
 import { type Job, Jobs } from './jobs.ts';
 import { type ClusterName, clusterOfVolume, showCluster, volumeName } from './names.ts';
 import { planClaim } from './plan-claim.ts';
@@ -39,7 +39,17 @@ function ignoreConflict(error: unknown): void {
   if (!(error instanceof ApiError && error.status === 409)) throw error;
 }
 
-/** Turns claims into volumes, expands them and reclaims them. */
+/**
+ * Turns claims into volumes, expands them and reclaims them. It does the work of a CSI controller,
+ * inside the operator.
+ *
+ * Each pass makes a job for every pending claim and every PersistentVolume of our driver. What a
+ * job has to do is a pure function of those objects (`plan-claim.ts`, `plan-volume.ts`), and
+ * `steps.ts` does it. A claim gets a PersistentVolume, and that gets a directory below `/volumes`,
+ * a quota, and a Secret with its keys. A released volume loses its directory and is then deleted.
+ * `Jobs` runs a job when its input changes, and retries one that fails. Nothing is stored
+ * elsewhere, and every step can be repeated, so a new leader just carries on.
+ */
 export class Provisioner {
   readonly #around: Surroundings;
   readonly #means: Means;
@@ -53,7 +63,7 @@ export class Provisioner {
 
   /** Starts what is due, and waits for none of it. */
   pass(leading: boolean): void {
-    this.#means.stores.prune(!leading);
+    this.#means.stores.prune({ all: !leading });
     const claims = leading ? this.#around.claims() : [];
     const volumes = leading
       ? this.#around.volumes().filter(({ spec }) => spec?.csi?.driver === CSI_DRIVER)
@@ -109,8 +119,11 @@ export class Provisioner {
     if (step === 'nothing' || (cluster && cluster.namespace !== watchNamespace)) return [];
     const versions = [volume, claim].map((object) => object?.metadata?.resourceVersion);
     const reason = step === 'serve' ? 'VolumeFailed' : 'ReclaimFailed';
+    let lane = cluster && step !== 'finalizer' ? showCluster(cluster) : '';
+    // Deleting a large volume takes long, so deletions have a lane of their own.
+    if (cluster && step === 'delete') lane += ' deleting';
     const run = async (): Promise<void> => {
-      // Files are never deleted on the word of a cache.
+      // The volume is read afresh, since a stale cache must never cause files to be deleted.
       const current = await api.get('PersistentVolume', '', nameOf(volume));
       if (current && current.metadata?.uid === volume.metadata?.uid)
         await this.#advance(current, claim);
@@ -119,11 +132,7 @@ export class Provisioner {
       {
         name: nameOf(volume),
         input: `${versions} ${cluster && stores.stampOf(cluster)}`,
-        // Deleting a large volume takes long.
-        lane:
-          cluster && step !== 'finalizer'
-            ? showCluster(cluster) + (step === 'delete' ? ' deleting' : '')
-            : '',
+        lane,
         run: () => run().catch(ignoreConflict),
         complain: (message) => {
           const kind = claim ? 'PersistentVolumeClaim' : 'PersistentVolume';

@@ -3,8 +3,8 @@ import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/cl
 import { SECRET_FIELDS } from '../../../../core/admin/csi.ts';
 import { DirPathError, messageOf } from '../../../../core/errors.ts';
 import type { Api } from '../client/api.ts';
+import { nameOf } from '../cluster/observed-state.ts';
 import { encodeConnection } from '../cluster/secrets.ts';
-import { nameOf } from '../cluster/world.ts';
 import { type ClusterName, CREATED_ANNOTATION, FINALIZER, secretName } from './names.ts';
 import { bytesOf } from './quantity.ts';
 import type { Stores } from './stores.ts';
@@ -83,8 +83,10 @@ export function serve(
       );
     }
     await ensureSecret(api, volume, cluster.namespace, {
-      [SECRET_FIELDS.readWrite]: encodeConnection(connectionTo(name, directory, false)),
-      [SECRET_FIELDS.readOnly]: encodeConnection(connectionTo(name, directory, true)),
+      [SECRET_FIELDS.readWrite]: encodeConnection(
+        connectionTo(name, directory, { readOnly: false }),
+      ),
+      [SECRET_FIELDS.readOnly]: encodeConnection(connectionTo(name, directory, { readOnly: true })),
     });
   });
 }

@@ -21,7 +21,7 @@ export interface Site {
 
 export interface Access {
   store: VolumeStore;
-  connectionTo(volume: string, directory: number, readOnly: boolean): ConnectionFile;
+  connectionTo(volume: string, directory: number, limits: { readOnly: boolean }): ConnectionFile;
 }
 
 /**
@@ -94,7 +94,7 @@ export class Stores {
    * Closes the connections to clusters that have changed or gone, or all, which also ends the work
    * on them.
    */
-  prune(all: boolean): void {
+  prune({ all }: { all: boolean }): void {
     for (const [name, { cluster, stamp, access }] of this.#opened) {
       if (!all && stamp === this.stampOf(cluster)) continue;
       this.#opened.delete(name);
@@ -110,7 +110,7 @@ export class Stores {
       store: await this.#open(
         connectionOf(keyring, servers, (key) => clientKey(key, PROVISIONER_KEY)),
       ),
-      connectionTo(volume, root, readOnly) {
+      connectionTo(volume, root, { readOnly }) {
         return connectionOf(keyring, servers, (key) => clientKey(key, volume, { root, readOnly }));
       },
     };

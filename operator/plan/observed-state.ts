@@ -13,7 +13,7 @@ export interface Instance {
   problem?: string;
 }
 
-/** All that a runtime knows of one cluster. */
+/** All that a runtime knows of one cluster: its spec, and what exists of its servers. */
 export interface World {
   cluster: Cluster;
   pools: Pool[];

@@ -21,8 +21,9 @@ export class Silence {
    */
   advance(elapsedMs: number, members: string[], answering: ReadonlySet<string>): void {
     const heard = members.filter((id) => answering.has(id)).length;
-    const countedMs =
-      heard === 0 ? 0 : heard * 2 < members.length ? elapsedMs / MASS_SILENCE_PATIENCE : elapsedMs;
+    let countedMs = elapsedMs;
+    if (heard === 0) countedMs = 0;
+    else if (heard * 2 < members.length) countedMs = elapsedMs / MASS_SILENCE_PATIENCE;
     for (const id of this.#remainingMs.keys())
       if (!members.includes(id) && !answering.has(id)) this.#remainingMs.delete(id);
     for (const id of members)

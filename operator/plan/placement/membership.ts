@@ -76,7 +76,7 @@ export class Roster {
    * A full member may return to its own slots: only there does it hear of the deletes that give it
    * room again.
    */
-  hasRoom(id: string, returns: boolean): boolean {
+  hasRoom(id: string, { returns }: { returns: boolean }): boolean {
     const disk = this.reportOf(id)?.disk;
     return (
       !disk?.full ||

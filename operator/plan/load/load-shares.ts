@@ -5,8 +5,8 @@ import { add, meanOf, sum } from '../totals.ts';
 import { judgeQueues, type Queues, SWAMPED_RATE } from './queues.ts';
 
 /**
- * Servers smooth their rates, so a burst leaves a tail. Load that has fallen to this part of its
- * mean is one.
+ * Servers smooth their rates, so a burst leaves a tail. A load that has fallen to this part of its
+ * mean is taken for such a tail, and is no overload.
  */
 const FADING = 0.5;
 
@@ -18,13 +18,13 @@ export class Pressure {
   /** Over the later half of the window. */
   readonly slotLoads: Map<number, number>;
   /**
-   * Over the earlier half. Slots that were picked for a high figure have less than it says, so
-   * these do the picking.
+   * Over the earlier half. Slots are chosen by these figures and their effect is estimated from the
+   * later ones, because a slot that is chosen for a high figure tends to have less load than that.
    */
   readonly earlierSlotLoads: Map<number, number>;
   readonly members: string[];
   readonly queues: Queues;
-  /** A member's load if all had the same for their weight, is this times its weight. */
+  /** A member's fair share of the load is this times its weight. */
   readonly #loadPerWeight: number;
   readonly #weights = new Map<string, number>();
   readonly #history: Map<string, number>[];

@@ -1,5 +1,10 @@
 import { expect, test } from 'vitest';
-import { DOWN_AFTER_MS, MASS_SILENCE_PATIENCE, Silence, UNHEARD_DOWN_AFTER_MS } from './silence.ts';
+import {
+  DOWN_AFTER_MS,
+  MASS_SILENCE_PATIENCE,
+  Silence,
+  UNHEARD_DOWN_AFTER_MS,
+} from './failure-detector.ts';
 
 const MEMBERS = ['a', 'b', 'c', 'd'];
 

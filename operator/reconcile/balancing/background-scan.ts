@@ -11,7 +11,8 @@ import type { Pin } from '../../plan/placement/pins.ts';
 
 /** The directories of several shards, which may have shrunk or grown. */
 export async function* splitDirectories(router: Router): AsyncGenerator<number[]> {
-  for (let after: number | null = null; ; ) {
+  let after: number | null = null;
+  for (;;) {
     const page: Placement[] = await router.call(listPlacedDirectories, { after });
     if (page.length === 0) return;
     yield page.filter(({ shards }) => shards.length > 1).map(({ id }) => id);
@@ -25,7 +26,8 @@ async function* straysBelow(
   pin: Pin,
   pins: Pin[],
 ): AsyncGenerator<number[]> {
-  for (let after: Buffer | null = null; ; ) {
+  let after: Buffer | null = null;
+  for (;;) {
     const page: (Placement & { name: Buffer })[] = await router.call(listSubdirectories, {
       directory,
       after,
@@ -48,7 +50,10 @@ export async function* strayDirectories(router: Router, pins: Pin[]): AsyncGener
   }
 }
 
-/** A sweep of a large tree takes at most one part in this many of the time. */
+/**
+ * After a scan it rests this many times as long as the scan took, so a large tree is not scanned
+ * all the time.
+ */
 const REST_FACTOR = 10;
 const MAX_STEPS = 64;
 
@@ -65,15 +70,14 @@ export class Sweep {
 
   async advance(
     begin: () => AsyncGenerator<number[]>,
-    nowMs: number,
-    restMs: number,
+    { nowMs, restMs }: { nowMs: number; restMs: number },
   ): Promise<number[]> {
     if (nowMs < this.#notBeforeMs) return [];
     if (!this.#steps) this.#startedAtMs = nowMs;
     this.#steps ??= begin();
     const found: number[] = [];
     for (let step = 0; step < MAX_STEPS && found.length < MAX_STEPS; step++) {
-      // One that has failed is done at its next step.
+      // A generator that has thrown reports `done` at its next step, so a failed scan starts over.
       const { done, value } = await this.#steps.next();
       if (done) {
         this.#steps = undefined;

@@ -3,7 +3,7 @@ import { joinAddress } from '../../../../core/address.ts';
 import type { Role } from '../../../../core/cluster/table.ts';
 import { DirPathError } from '../../../../core/errors.ts';
 import { POOL_LABEL, parseServerName, ROLE_LABEL } from '../../../api/names.ts';
-import type { World } from '../../../plan/world.ts';
+import type { World } from '../../../plan/observed-state.ts';
 import type { Cache } from '../client/cache.ts';
 import { type Caches, poolsOf } from '../client/caches.ts';
 import type { Owner } from '../client/owner.ts';
