@@ -16,7 +16,7 @@ function check(files: Record<string, string>) {
     join(import.meta.dirname, 'check-imports.ts'),
     root,
   ]);
-  return { status, blamed: String(stderr).match(/^\S+(?= imports )/gm) };
+  return { status, blamed: String(stderr).match(/\S+(?= imports )/g) };
 }
 
 test('accepts what the rule allows', () => {
@@ -42,4 +42,33 @@ test('names each file that breaks it, however the import is written', () => {
     'operator/sizing.ts': "import { a } from '../sizing/a.ts';",
   };
   expect(check(files)).toEqual({ status: 1, blamed: Object.keys(files) });
+});
+
+test.each([
+  ['two siblings', { 'node/a/x.ts': '../b/x.ts', 'node/b/y.ts': '../a/y.ts' }],
+  ['a folder and its own subfolder', { 'cli/x.ts': './a/x.ts', 'cli/a/y.ts': '../y.ts' }],
+  [
+    'three in a ring',
+    { 'core/a/x.ts': '../b/x.ts', 'core/b/y.ts': '../c/x.ts', 'core/c/y.ts': '../a/y.ts' },
+  ],
+  [
+    'two siblings, by way of their depths',
+    { 'node/a/deep/x.ts': '../../b/x.ts', 'node/b/y.ts': '../a/y.ts' },
+  ],
+  ['two that lie deep', { 'client/a/b/c/x.ts': '../d/x.ts', 'client/a/b/d/y.ts': '../c/y.ts' }],
+])('refuses folders that import each other: %s', (_, imports) => {
+  const files = Object.entries(imports).map(([file, target]) => [
+    file,
+    `import type { A } from '${target}';`,
+  ]);
+  const { status, blamed } = check(Object.fromEntries(files));
+  expect({ status, blamed }).toEqual({ status: 1, blamed: Object.keys(imports).sort() });
+  expect(check(Object.fromEntries(files.slice(1))).status).toBe(0);
+});
+
+test('refuses a folder of more than 20 loose files', () => {
+  const folderOf = (count) =>
+    Object.fromEntries(Array.from({ length: count }, (_, at) => [`core/a/${at}.ts`, '']));
+  expect(check(folderOf(20)).status).toBe(0);
+  expect(check(folderOf(21)).status).toBe(1);
 });

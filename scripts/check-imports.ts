@@ -1,6 +1,8 @@
-// Checks which folder imports which. Takes the root of the tree to check; by default, this repository.
+// Checks which folder imports which. Takes the root of the tree to check; by default, this
+// repository.
 import { globSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { crowdedFolders, type Import, importCycles } from './folder-rules.ts';
 
 const MAY_IMPORT: Record<string, string[]> = {
   core: [],
@@ -17,16 +19,15 @@ const IMPORT = /(?:^(?:import|export|\})[^'"\n]*\bfrom|^import|\bimport\()\s*['"
 const root = process.argv[2] ?? join(import.meta.dirname, '..');
 const { dependencies } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
 
-function objectionTo(file: string, specifier: string): string | undefined {
+function objectionToFile({ from, to }: Import): string | undefined {
+  const [own = ''] = from.split('/');
+  const [other = ''] = to.split('/');
+  if (own === other || MAY_IMPORT[own]?.includes(other)) return undefined;
+  return `${own}/ may not import ${other}/`;
+}
+
+function objectionToPackage(file: string, specifier: string): string | undefined {
   if (specifier.startsWith('node:')) return undefined;
-  if (specifier.startsWith('.')) {
-    const [own = '', other = ''] = [file, join(dirname(file), specifier)].map(
-      (path) => path.split('/')[0],
-    );
-    return own === other || MAY_IMPORT[own]?.includes(other)
-      ? undefined
-      : `${own}/ may not import ${other}/`;
-  }
   const name = specifier
     .split('/')
     .slice(0, specifier.startsWith('@') ? 2 : 1)
@@ -36,14 +37,17 @@ function objectionTo(file: string, specifier: string): string | undefined {
   return name in dependencies ? undefined : 'it is not among the dependencies that users install';
 }
 
-const sources = globSync(`{${Object.keys(MAY_IMPORT)}}/**/*.ts`, { cwd: root }).filter(
-  (file) => !file.endsWith('.test.ts'),
-);
-for (const file of sources.sort()) {
-  for (const [, specifier = ''] of readFileSync(join(root, file), 'utf8').matchAll(IMPORT)) {
-    const objection = objectionTo(file, specifier);
-    if (!objection) continue;
-    console.error(`${file} imports ${specifier}: ${objection}`);
-    process.exitCode = 1;
+const files = globSync(`{${Object.keys(MAY_IMPORT)}}/**/*.{ts,js}`, { cwd: root }).sort();
+const complaints: string[] = [];
+const allowed: Import[] = [];
+for (const from of files.filter((file) => !file.endsWith('.test.ts'))) {
+  for (const [, specifier = ''] of readFileSync(join(root, from), 'utf8').matchAll(IMPORT)) {
+    const to = specifier.startsWith('.') ? join(dirname(from), specifier) : undefined;
+    const objection = to ? objectionToFile({ from, to }) : objectionToPackage(from, specifier);
+    if (objection) complaints.push(`${from} imports ${specifier}: ${objection}`);
+    else if (to) allowed.push({ from, to });
   }
 }
+complaints.push(...importCycles(allowed), ...crowdedFolders(files));
+for (const complaint of complaints) console.error(complaint);
+process.exitCode = complaints.length > 0 ? 1 : 0;
