@@ -1,14 +1,15 @@
-import { encode } from '../../core/codec.ts';
-import { uploadKey } from '../mds/extents.ts';
-import { resourceInKey, sessionInKey } from '../mds/holdings.ts';
-import { lockKey } from '../mds/locks.ts';
-import { openKey } from '../mds/open-files.ts';
-import { delegationKey } from '../namespace/delegation-rows.ts';
-import { volumeKey } from '../namespace/records.ts';
-import { USAGE_KEY } from '../replica/write-batch.ts';
-import { idInKey } from '../schema/keys.ts';
-import type { Usage } from '../storage/copy.ts';
-import type { Effect } from '../storage/disk.ts';
+import { resourceInKey } from '../schema/key-parts.ts';
+import type { Effect } from '../schema/keys.ts';
+import {
+  DELEGATION_ROW,
+  LOCK_ROW,
+  OPEN_ROW,
+  SESSION_RESOURCE_ROW,
+  UPLOAD_ROW,
+  USAGE_ROW,
+  VOLUME_ROW,
+} from '../schema/rows.ts';
+import type { Usage } from '../schema/values.ts';
 import type { ProblemKind } from './findings.ts';
 
 export interface Correction {
@@ -44,7 +45,7 @@ class Counter {
  */
 export class Bookkeeping {
   readonly usage = new Counter();
-  /** By the key of the holding: the row of the upload, open file, lock or delegation. */
+  /** By the key of its `SESSION_RESOURCE_ROW`: the row of the upload, open file, lock or delegation. */
   readonly held = new Map<string, Effect>();
   readonly resources = new Map<string, Buffer>();
   readonly lockRows = new Map<string, Buffer>();
@@ -60,11 +61,11 @@ export class Bookkeeping {
   *corrections(): Generator<Correction> {
     const { usage, held, resources } = this;
     if (!usage.agrees) {
-      const effect: Effect = [USAGE_KEY, encode([usage.counted.entries, usage.counted.bytes])];
+      const effect = USAGE_ROW.row(usage.counted);
       yield {
         kind: 'wrong-usage',
         message: usage.describe('entries'),
-        expected: [[USAGE_KEY, usage.row]],
+        expected: [[USAGE_ROW.key(), usage.row]],
         effect,
       };
     }
@@ -75,29 +76,30 @@ export class Bookkeeping {
         kind: 'wrong-usage',
         part: `volume ${id}`,
         message: volume.describe('files'),
-        expected: [[volumeKey(id), volume.row]],
-        effect: [volumeKey(id), entries > 0 ? encode([bytes, entries]) : null],
+        expected: [[VOLUME_ROW.key(id), volume.row]],
+        effect: [
+          VOLUME_ROW.key(id),
+          entries > 0 ? VOLUME_ROW.encode({ bytes, files: entries }) : null,
+        ],
       };
     }
     for (const key of new Set([...held.keys(), ...resources.keys()])) {
       const row = held.get(key);
       const resource = resources.get(key);
       if (row && resource) continue;
-      const [kind, rest] = resourceInKey(key);
-      const id = idInKey(rest);
-      const session = sessionInKey(key);
+      const { session, kind, id } = resourceInKey(key);
       const heldKey = {
-        upload: uploadKey(id),
-        open: openKey(id, session),
-        lock: lockKey(id),
-        delegation: delegationKey(id),
+        upload: UPLOAD_ROW.key(id),
+        open: OPEN_ROW.key(id, session),
+        lock: LOCK_ROW.key(id),
+        delegation: DELEGATION_ROW.key(id),
       }[kind];
       yield {
         kind: 'wrong-holding',
         part: `${kind} ${id} of session ${session}`,
         message: row ? 'it would outlast its session' : 'it is on record, but does not exist',
         expected: [[key, resource ?? null], row ?? [heldKey, this.lockRows.get(heldKey) ?? null]],
-        effect: [key, row ? encode(null) : null],
+        effect: [key, row ? SESSION_RESOURCE_ROW.encode(null) : null],
       };
     }
   }

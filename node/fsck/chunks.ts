@@ -1,12 +1,10 @@
-import { encode } from '../../core/codec.ts';
 import { slotOfChunk } from '../../core/filesystem/placement.ts';
 import { FIRST_IMAGE_CHUNK, MAX_IMAGE_PARTS } from '../../core/protocol/history-operations.ts';
-import { keptKey } from '../history/kept-chunks.ts';
 import { type FsckSource, readRow, type SlotName } from '../inspection/source.ts';
-import { deadKey, endOf, extentRow, type LiveChunk, liveKey, uploadKey } from '../mds/extents.ts';
-import { decodeFile, encodeFile, fileKey } from '../namespace/records.ts';
-import { chunkRowKey } from '../osd/service.ts';
-import type { Effect } from '../storage/disk.ts';
+import { endOf } from '../mds/extents.ts';
+import { extentRow } from '../schema/key-parts.ts';
+import type { Effect } from '../schema/keys.ts';
+import { BLOB_ROW, DEAD_ROW, FILE_ROW, KEPT_ROW, LIVE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
 import type { ChunkEvidence, FileEvidence } from './evidence.ts';
 import { salvagedRecord } from './files.ts';
 import type { Finding } from './findings.ts';
@@ -20,10 +18,10 @@ import { homeOf, type Repairer } from './repairer.ts';
 export async function chunkAnchors(source: FsckSource, id: number): Promise<Effect[]> {
   const anchors: Effect[] = [];
   const hasHome = homeOf(id).slot < source.table('mds').slots.length;
-  for (const key of [uploadKey(id), liveKey(id), keptKey(id), deadKey(id)])
+  for (const key of [UPLOAD_ROW.key(id), LIVE_ROW.key(id), KEPT_ROW.key(id), DEAD_ROW.key(id)])
     anchors.push([key, hasHome ? await readRow(source, homeOf(id), key) : null]);
   const osd: SlotName = { tier: 'osd', slot: slotOfChunk(id, source.table('osd').slots.length) };
-  return [...anchors, [chunkRowKey(id), await readRow(source, osd, chunkRowKey(id))]];
+  return [...anchors, [BLOB_ROW.key(id), await readRow(source, osd, BLOB_ROW.key(id))]];
 }
 
 const absent = (key: string): Effect => [key, null];
@@ -36,13 +34,19 @@ async function adopt(repairer: Repairer, id: number, size: number): Promise<bool
   const directory = await repairer.lostAndFound();
   if (directory === undefined) return false;
   const made = await repairer.repairRows(homeOf(id), {
-    expected: [uploadKey(id), liveKey(id), keptKey(id), deadKey(id), fileKey(id)].map(absent),
+    expected: [
+      UPLOAD_ROW.key(id),
+      LIVE_ROW.key(id),
+      KEPT_ROW.key(id),
+      DEAD_ROW.key(id),
+      FILE_ROW.key(id),
+    ].map(absent),
     effects: [
       [
-        fileKey(id),
-        encodeFile({ ...salvagedRecord(repairer), size, chunked: true, extentBytes: size }),
+        FILE_ROW.key(id),
+        FILE_ROW.encode({ ...salvagedRecord(repairer), size, chunked: true, extentBytes: size }),
       ],
-      [liveKey(id), encode([id, size, size] satisfies LiveChunk)],
+      LIVE_ROW.row(id, { file: id, size, liveBytes: size }),
       extentRow(id, { start: 0, length: size, chunk: id, chunkOffset: 0 }),
     ],
   });
@@ -59,13 +63,16 @@ async function replaceRows(
   after: Effect[],
   lostBytes = 0,
 ): Promise<boolean> {
-  const row = await readRow(repairer.source, homeOf(file), fileKey(file));
+  const row = await readRow(repairer.source, homeOf(file), FILE_ROW.key(file));
   if (!row) return false;
-  const record = decodeFile(row);
+  const record = FILE_ROW.decode(row);
   record.extentBytes -= lostBytes;
   return repairer.repairRows(homeOf(file), {
-    expected: [[fileKey(file), row], ...before],
-    effects: [[fileKey(file), encodeFile({ ...record, version: record.version + 1 })], ...after],
+    expected: [[FILE_ROW.key(file), row], ...before],
+    effects: [
+      [FILE_ROW.key(file), FILE_ROW.encode({ ...record, version: record.version + 1 })],
+      ...after,
+    ],
   });
 }
 
@@ -95,9 +102,9 @@ export async function judgeChunk(
       },
     ];
   }
-  if (!file || (file.trashed && !file.record?.nlink) || (storedBytes === live[1] && !unreadable))
+  if (!file || (file.trashed && !file.record?.nlink) || (storedBytes === live.size && !unreadable))
     return [];
-  const [owner, , liveBytes] = live;
+  const { file: owner, liveBytes } = live;
   const path = file.names[0] ? await paths.of(file.names[0].directory, file.names[0].name) : null;
   const extents = file.extents.filter(({ chunk }) => chunk === id);
   const first = extents[0];
@@ -106,7 +113,7 @@ export async function judgeChunk(
   if (!first || !last) return [];
   const bytes = `${liveBytes} bytes between offsets ${first.start} and ${endOf(last)}`;
   const rows: Effect[] = [
-    [liveKey(id), encode(live)],
+    LIVE_ROW.row(id, live),
     ...extents.map((extent) => extentRow(owner, extent)),
   ];
 
@@ -132,11 +139,8 @@ export async function judgeChunk(
     const message = `${bytes} fail their checksum on every copy; restore the file from a backup, or delete it`;
     return [{ kind: 'unreadable-chunk', subject, path, message }];
   }
-  const message = `it has ${storedBytes} bytes, but is on record with ${live[1]}`;
-  const resized: Effect = [
-    liveKey(id),
-    encode([owner, storedBytes, liveBytes] satisfies LiveChunk),
-  ];
+  const message = `it has ${storedBytes} bytes, but is on record with ${live.size}`;
+  const resized = LIVE_ROW.row(id, { ...live, size: storedBytes });
   return [
     {
       kind: 'wrong-layout',

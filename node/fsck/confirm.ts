@@ -1,4 +1,4 @@
-import { decodeTrusted, encode } from '../../core/codec.ts';
+import { encode } from '../../core/codec.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { sleep } from '../../core/environment.ts';
 import { pauseReshards, RESHARD_PAUSE_MS } from '../index/reshard-gate.ts';
@@ -9,8 +9,8 @@ import {
   PARALLEL_CALLS,
   reading,
 } from '../inspection/source.ts';
-import { type LiveChunk, liveKey } from '../mds/extents.ts';
-import type { Effect } from '../storage/disk.ts';
+import type { Effect } from '../schema/keys.ts';
+import { LIVE_ROW } from '../schema/rows.ts';
 import { chunkAnchors, judgeChunk } from './chunks.ts';
 import { bestPlace, directoryAnchors, judgeDirectory } from './directories.ts';
 import { EVIDENCE, type Evidence, type Subject, type Witness } from './evidence.ts';
@@ -29,7 +29,10 @@ const ANCHORS = { file: fileAnchors, directory: directoryAnchors, chunk: chunkAn
  */
 const CLOCK_STEP_MS = 5;
 
-export type Suspect = [subject: Subject, id: number];
+export interface Suspect {
+  subject: Subject;
+  id: number;
+}
 
 export interface Confirmation {
   findings: Finding[];
@@ -82,13 +85,13 @@ async function confirmWithoutReshards(
     gathered[subject].set(id, new EVIDENCE[subject]() as Evidence[S]);
   const anchors = new Map<Suspect, Effect[]>(suspects.map((suspect) => [suspect, []]));
   await forEachParallel(suspects, PARALLEL_CALLS, async (suspect) => {
-    const [subject, id] = suspect;
+    const { subject, id } = suspect;
     const rows = await ANCHORS[subject](source, id);
     anchors.set(suspect, rows);
     watch(subject, id);
     // A chunk is reported by its file's path.
-    const live = subject === 'chunk' && rows.find(([key]) => key === liveKey(id))?.[1];
-    if (live) watch('file', decodeTrusted<LiveChunk>(live)[0]);
+    const live = subject === 'chunk' && rows.find(([key]) => key === LIVE_ROW.key(id))?.[1];
+    if (live) watch('file', LIVE_ROW.decode(live).file);
   });
 
   await sleep(source.environment.clock, CLOCK_STEP_MS);
@@ -104,7 +107,7 @@ async function confirmWithoutReshards(
 
   const busy = new Set<Suspect>();
   await forEachParallel(anchors, PARALLEL_CALLS, async ([suspect, rows]) => {
-    if (!encode(await ANCHORS[suspect[0]](source, suspect[1])).equals(encode(rows)))
+    if (!encode(await ANCHORS[suspect.subject](source, suspect.id)).equals(encode(rows)))
       busy.add(suspect);
   });
 
@@ -113,7 +116,7 @@ async function confirmWithoutReshards(
     const place = bestPlace(directory);
     if (place) paths.assume(id, place);
   }
-  const judge = ([subject, id]: Suspect, rows: Effect[]): Promise<Finding[]> => {
+  const judge = ({ subject, id }: Suspect, rows: Effect[]): Promise<Finding[]> => {
     const of = <S extends Subject>(kind: S): Evidence[S] => gathered[kind].get(id) as Evidence[S];
     if (subject === 'file') return judgeFile(id, of(subject), rows, paths);
     if (subject === 'directory')
@@ -122,7 +125,7 @@ async function confirmWithoutReshards(
     return judgeChunk(
       id,
       of(subject),
-      live && gathered.file.get(live[0]),
+      live && gathered.file.get(live.file),
       unreadable.has(id),
       paths,
     );

@@ -1,25 +1,22 @@
-import { decodeTrusted, encode } from '../../core/codec.ts';
 import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 import { shardsOf } from '../../core/filesystem/shards.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
-import {
-  childKey,
-  type DirectoryRow,
-  decodeDirectoryRow,
-  encodeDirectoryRow,
-  NEW_ROOT,
-  PLACED_TAG,
-  type Place,
-  parentKey,
-  QUOTA_TAG,
-  quotaKey,
-  ROOT_KEY,
-} from '../index/tree.ts';
+import { NEW_ROOT } from '../index/tree.ts';
 import { type FsckSource, INDEX, readRow } from '../inspection/source.ts';
-import { decodeEntry, entryKey, HEADER_TAG, headerKey } from '../namespace/records.ts';
-import { XATTR_TAG } from '../namespace/xattrs.ts';
-import { idKey } from '../schema/keys.ts';
-import type { Effect } from '../storage/disk.ts';
+import { childKeyAt } from '../schema/key-parts.ts';
+import type { Effect } from '../schema/keys.ts';
+import type { RowKind } from '../schema/row-kind.ts';
+import {
+  CHILD_ROW,
+  ENTRY_ROW,
+  HEADER_ROW,
+  PARENT_ROW,
+  PLACED_ROW,
+  QUOTA_ROW,
+  ROOT_ROW,
+  XATTR_ROW,
+} from '../schema/rows.ts';
+import type { DirectoryRow, Place } from '../schema/values.ts';
 import type { DirectoryEvidence, Name } from './evidence.ts';
 import type { DirectoryFinding, Finding } from './findings.ts';
 import { type Paths, readDirectory } from './paths.ts';
@@ -34,16 +31,17 @@ import { judgeShards, removeHeader, shardsByHeaders } from './shards.ts';
  * come first.
  */
 export async function directoryAnchors(source: FsckSource, id: number): Promise<Effect[]> {
-  const place = await readRow(source, INDEX, parentKey(id));
-  const key = id === ROOT_DIRECTORY ? ROOT_KEY : place && childKey(...decodeTrusted<Place>(place));
+  const place = await readRow(source, INDEX, PARENT_ROW.key(id));
+  const key =
+    id === ROOT_DIRECTORY ? ROOT_ROW.key() : place && childKeyAt(PARENT_ROW.decode(place));
   const row = key ? await readRow(source, INDEX, key) : null;
-  const anchors: Effect[] = [[parentKey(id), place]];
+  const anchors: Effect[] = [[PARENT_ROW.key(id), place]];
   if (key) anchors.push([key, row]);
-  const shards = row && decodeDirectoryRow(row).shards;
+  const shards = row && CHILD_ROW.decode(row).shards;
   for (const { start, slot } of shardsOf({ id, shards }, source.table('mds').slots.length))
     anchors.push([
-      headerKey(id, start),
-      await readRow(source, mdsSlot(slot), headerKey(id, start)),
+      HEADER_ROW.key(id, start),
+      await readRow(source, mdsSlot(slot), HEADER_ROW.key(id, start)),
     ]);
   return anchors;
 }
@@ -51,9 +49,9 @@ export async function directoryAnchors(source: FsckSource, id: number): Promise<
 /** What its other rows still tell of a directory whose own row is lost. */
 type Remains = Pick<DirectoryRow, 'id' | 'shards' | 'hasXattrs'> & { isVolume?: boolean };
 
-const samePlace = (a: Place, b: Place): boolean => a[0] === b[0] && a[1].equals(b[1]);
-const placeOfName = ({ directory, name }: Name): Place => [directory, name];
-const nameAt = (id: number, [directory, name]: Place): Name => ({
+const samePlace = (a: Place, b: Place): boolean => a.parent === b.parent && a.name.equals(b.name);
+const placeOfName = ({ directory, name }: Name): Place => ({ parent: directory, name });
+const nameAt = (id: number, { parent: directory, name }: Place): Name => ({
   directory,
   name,
   entry: { type: 'directory', id },
@@ -70,8 +68,8 @@ async function putInIndex(
   anchors: Effect[],
 ): Promise<boolean> {
   const { id } = remains;
-  const [parent] = place;
-  const above = await readRow(repairer.source, INDEX, parentKey(parent));
+  const { parent } = place;
+  const above = await readRow(repairer.source, INDEX, PARENT_ROW.key(parent));
   if (!above && parent !== ROOT_DIRECTORY) return false;
   const [, listing] = anchors;
   const volume = remains.isVolume
@@ -79,7 +77,7 @@ async function putInIndex(
     : ((await readDirectory(repairer.source, parent))?.volume ?? NO_VOLUME);
   const row =
     listing?.[1] ??
-    encodeDirectoryRow({
+    CHILD_ROW.encode({
       ...remains,
       ...repairer.owner,
       mode: 0o700,
@@ -87,11 +85,11 @@ async function putInIndex(
       volume,
     });
   return repairer.repairRows(INDEX, {
-    expected: [...anchors, [parentKey(parent), above], [childKey(...place), null]],
+    expected: [...anchors, [PARENT_ROW.key(parent), above], [childKeyAt(place), null]],
     effects: [
       ...(listing ? [[listing[0], null] satisfies Effect] : []),
-      [parentKey(id), encode(place)],
-      [childKey(...place), row],
+      PARENT_ROW.row(id, place),
+      [childKeyAt(place), row],
     ],
     addedEntries: listing?.[1] ? 0 : 1,
   });
@@ -105,7 +103,7 @@ async function moveToLostAndFound(
   const { id } = remains;
   const parent = await repairer.lostAndFound();
   if (parent === undefined || parent === id) return false;
-  const place: Place = [parent, Buffer.from(`directory-${id}`)];
+  const place: Place = { parent, name: Buffer.from(`directory-${id}`) };
   return (
     (await putInIndex(repairer, remains, place, anchors)) && repairer.addName(nameAt(id, place))
   );
@@ -119,12 +117,12 @@ async function restoreEntry(
 ): Promise<boolean> {
   const taken = await readRow(
     repairer.source,
-    mdsSlot((await repairer.shardOf(...place)).slot),
-    entryKey(...place),
+    mdsSlot((await repairer.shardOf(place.parent, place.name)).slot),
+    ENTRY_ROW.key(place.parent, place.name),
   );
   if (!taken && (await repairer.addName(nameAt(row.id, place)))) return true;
   // Another directory's entry in the way, or a parent without a header, has a repair of its own.
-  const isFile = taken !== null && decodeEntry(taken).type !== 'directory';
+  const isFile = taken !== null && ENTRY_ROW.decode(taken).type !== 'directory';
   return (isFile || repairer.lastResort) && moveToLostAndFound(repairer, row, anchors);
 }
 
@@ -144,11 +142,11 @@ function judgeIndex(
       repairer.repairRows(INDEX, {
         expected: [
           ...anchors,
-          ...listings.map(({ place, value }): Effect => [childKey(...place), value]),
+          ...listings.map(({ place, value }): Effect => [childKeyAt(place), value]),
         ],
         effects: [
-          [parentKey(id), kept ? encode(kept.place) : null],
-          ...surplus.map(({ place }): Effect => [childKey(...place), null]),
+          [PARENT_ROW.key(id), kept ? PARENT_ROW.encode(kept.place) : null],
+          ...surplus.map(({ place }): Effect => [childKeyAt(place), null]),
         ],
       }),
   };
@@ -165,20 +163,21 @@ function judgeMarks(
   anchors: Effect[],
 ): DirectoryFinding | undefined {
   const effects: Effect[] = [];
-  const expect = (tag: string, wanted: boolean, value: unknown): void => {
-    if (marks.has(tag) !== wanted) effects.push([tag + idKey(id), wanted ? encode(value) : null]);
+  const expect = <Value>(kind: RowKind<[number], Value>, value: Value, wanted: boolean): void => {
+    if (marks.has(kind.tag) !== wanted)
+      effects.push([kind.key(id), wanted ? kind.encode(value) : null]);
   };
   const isVolume = id !== ROOT_DIRECTORY && row?.volume === id;
-  expect(PLACED_TAG, Boolean(row?.shards), null);
-  expect(QUOTA_TAG, isVolume, Number.MAX_SAFE_INTEGER);
+  expect(PLACED_ROW, null, Boolean(row?.shards));
+  expect(QUOTA_ROW, Number.MAX_SAFE_INTEGER, isVolume);
   const [place, listing] = anchors as [Effect, Effect];
-  const hasXattrs = marks.has(XATTR_TAG);
-  if (!row) expect(XATTR_TAG, false, null);
+  const hasXattrs = marks.has(XATTR_ROW.tag);
+  if (!row) expect(XATTR_ROW, [], false);
   else if (row.hasXattrs !== hasXattrs)
-    effects.push([listing[0], encodeDirectoryRow({ ...row, hasXattrs })]);
+    effects.push([listing[0], CHILD_ROW.encode({ ...row, hasXattrs })]);
   if (effects.length === 0) return undefined;
-  const lacksQuota = isVolume && !marks.has(QUOTA_TAG);
-  const expected: Effect[] = lacksQuota ? [...anchors, [quotaKey(id), null]] : anchors;
+  const lacksQuota = isVolume && !marks.has(QUOTA_ROW.tag);
+  const expected: Effect[] = lacksQuota ? [...anchors, [QUOTA_ROW.key(id), null]] : anchors;
   return {
     kind: 'wrong-index',
     message: lacksQuota
@@ -230,8 +229,8 @@ function judgeUnindexed(
   const remains: Remains = {
     id,
     shards,
-    hasXattrs: marks.has(XATTR_TAG),
-    isVolume: marks.has(QUOTA_TAG),
+    hasXattrs: marks.has(XATTR_ROW.tag),
+    isVolume: marks.has(QUOTA_ROW.tag),
   };
   const fate = name
     ? 'a repair puts it back with mode 700'
@@ -253,13 +252,13 @@ function judge(
   anchors: Effect[],
   slotCount: number,
 ): (DirectoryFinding | undefined)[] {
-  const index = anchors.filter(([key]) => key[0] !== HEADER_TAG);
+  const index = anchors.filter(([key]) => key[0] !== HEADER_ROW.tag);
   const { place, names } = directory;
   const ofIndex = judgeIndex(id, directory, index);
   if (ofIndex) return [ofIndex];
   if (!place && id !== ROOT_DIRECTORY) return judgeUnindexed(id, directory, index, slotCount);
   const stored = index[1]?.[1];
-  const row = stored ? decodeDirectoryRow(stored) : NEW_ROOT;
+  const row = stored ? CHILD_ROW.decode(stored) : NEW_ROOT;
   const stale = names.filter((name) => !place || !samePlace(placeOfName(name), place));
   const findings = [
     judgeMarks(id, row, directory.marks, index),
@@ -289,7 +288,7 @@ export async function judgeDirectory(
   for (const found of judge(id, directory, anchors, slotCount)) {
     if (!found) continue;
     const { at = bestPlace(directory), part, ...finding } = found;
-    const path = at ? await paths.of(...at) : id === ROOT_DIRECTORY ? '/' : null;
+    const path = at ? await paths.of(at.parent, at.name) : id === ROOT_DIRECTORY ? '/' : null;
     findings.push({
       ...finding,
       subject: part ? `directory ${id}, ${part}` : `directory ${id}`,

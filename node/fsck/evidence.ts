@@ -1,7 +1,5 @@
 import type { Extent } from '../../core/protocol/mds-operations.ts';
-import type { Place } from '../index/tree.ts';
-import type { LiveChunk } from '../mds/extents.ts';
-import type { Entry, FileRecord } from '../namespace/records.ts';
+import type { Entry, FileRecord, LiveChunk, Place } from '../schema/values.ts';
 
 // All that the rows of the whole cluster say about one file, directory or chunk.
 

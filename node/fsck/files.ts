@@ -1,11 +1,11 @@
-import { encode } from '../../core/codec.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
-import { keptKey } from '../history/kept-chunks.ts';
 import { type FsckSource, pagesOf, readRow } from '../inspection/source.ts';
-import { deadKey, EXTENT_TAG, endOf, type LiveChunk, liveKey } from '../mds/extents.ts';
-import { allocatedBytes, encodeFile, type FileRecord, fileKey } from '../namespace/records.ts';
+import { endOf } from '../mds/extents.ts';
+import { allocatedBytes } from '../namespace/records.ts';
+import type { Effect } from '../schema/keys.ts';
 import { idKey, prefixRange } from '../schema/keys.ts';
-import type { Effect } from '../storage/disk.ts';
+import { DEAD_ROW, EXTENT_ROW, FILE_ROW, KEPT_ROW, LIVE_ROW } from '../schema/rows.ts';
+import type { FileRecord, LiveChunk } from '../schema/values.ts';
 import type { FileEvidence } from './evidence.ts';
 import type { Finding } from './findings.ts';
 import { type Paths, readDirectory } from './paths.ts';
@@ -16,12 +16,12 @@ import { homeOf, type Repairer } from './repairer.ts';
  * extents go in order.
  */
 export async function fileAnchors(source: FsckSource, id: number): Promise<Effect[]> {
-  const record: Effect = [fileKey(id), await readRow(source, homeOf(id), fileKey(id))];
+  const record: Effect = [FILE_ROW.key(id), await readRow(source, homeOf(id), FILE_ROW.key(id))];
   if (record[1]) return [record];
   const { value: page } = await pagesOf(
     source,
     homeOf(id),
-    ...prefixRange(EXTENT_TAG + idKey(id)),
+    ...prefixRange(EXTENT_ROW.tag + idKey(id)),
   ).next();
   return [record, ...page.rows.slice(0, 1)];
 }
@@ -71,20 +71,25 @@ export function charged(record: FileRecord): FileRecord {
 function chunkCorrections(id: number, { extents, chunks }: FileEvidence): Effect[] {
   const used = new Map<number, LiveChunk>();
   for (const { chunk, chunkOffset, length } of extents) {
-    const [, size = 0, liveBytes = 0] = used.get(chunk) ?? [];
-    used.set(chunk, [
-      id,
-      chunks.get(chunk)?.[1] ?? Math.max(size, chunkOffset + length),
-      liveBytes + length,
-    ]);
+    const { size = 0, liveBytes = 0 } = used.get(chunk) ?? {};
+    used.set(chunk, {
+      file: id,
+      size: chunks.get(chunk)?.size ?? Math.max(size, chunkOffset + length),
+      liveBytes: liveBytes + length,
+    });
   }
   const effects: Effect[] = [];
   for (const [chunk, live] of used) {
-    if (chunks.get(chunk)?.[2] !== live[2])
-      effects.push([liveKey(chunk), encode(live)], [keptKey(chunk), null], [deadKey(chunk), null]);
+    if (chunks.get(chunk)?.liveBytes !== live.liveBytes)
+      effects.push(
+        LIVE_ROW.row(chunk, live),
+        [KEPT_ROW.key(chunk), null],
+        [DEAD_ROW.key(chunk), null],
+      );
   }
   // It is not buried: without a record it is an orphan, and is kept as one.
-  for (const chunk of chunks.keys()) if (!used.has(chunk)) effects.push([liveKey(chunk), null]);
+  for (const chunk of chunks.keys())
+    if (!used.has(chunk)) effects.push([LIVE_ROW.key(chunk), null]);
   return effects;
 }
 
@@ -102,8 +107,8 @@ export async function judgeFile(
       expected: anchors,
       effects: [
         [
-          fileKey(id),
-          encodeFile({ ...charged(next), version: next.version + 1, ctimeNs: repairer.nowNs }),
+          FILE_ROW.key(id),
+          FILE_ROW.encode({ ...charged(next), version: next.version + 1, ctimeNs: repairer.nowNs }),
         ],
         ...effects,
       ],
@@ -155,7 +160,10 @@ export async function judgeFile(
   }
 
   const corrections = chunkCorrections(id, file);
-  if (corrections.length > 0 || !encodeFile(fitted(record, file)).equals(encodeFile(record))) {
+  if (
+    corrections.length > 0 ||
+    !FILE_ROW.encode(fitted(record, file)).equals(FILE_ROW.encode(record))
+  ) {
     const lacksData = file.inlineBytes < record.inlineBytes || corrections.length > 0;
     findings.push({
       kind: 'wrong-layout',

@@ -1,4 +1,4 @@
-import type { Place } from '../index/tree.ts';
+import type { Place } from '../schema/values.ts';
 import type { Repairer } from './repairer.ts';
 
 export type ProblemKind =

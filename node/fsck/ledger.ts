@@ -28,9 +28,9 @@ export class Ledger {
     if (sums.size > this.#limit) this.#narrow();
   };
 
-  unbalanced(): [Subject, number][] {
+  unbalanced(): { subject: Subject; id: number }[] {
     return SUBJECTS.flatMap((subject) =>
-      [...this.#sums[subject].keys()].map((id): [Subject, number] => [subject, id]),
+      [...this.#sums[subject].keys()].map((id) => ({ subject, id })),
     );
   }
 

@@ -1,21 +1,14 @@
-import { decodeTrusted } from '../../core/codec.ts';
 import { displayName } from '../../core/display.ts';
 import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
-import {
-  childKey,
-  type DirectoryRow,
-  decodeDirectoryRow,
-  MAX_DEPTH,
-  NEW_ROOT,
-  type Place,
-  parentKey,
-  ROOT_KEY,
-} from '../index/tree.ts';
+import { MAX_DEPTH, NEW_ROOT } from '../index/tree.ts';
 import { type FsckSource, INDEX, readRow } from '../inspection/source.ts';
+import { childKeyAt } from '../schema/key-parts.ts';
+import { CHILD_ROW, PARENT_ROW, ROOT_ROW } from '../schema/rows.ts';
+import type { DirectoryRow, Place } from '../schema/values.ts';
 
 export async function readPlace(source: FsckSource, directory: number): Promise<Place | undefined> {
-  const row = await readRow(source, INDEX, parentKey(directory));
-  return row ? decodeTrusted<Place>(row) : undefined;
+  const row = await readRow(source, INDEX, PARENT_ROW.key(directory));
+  return row ? PARENT_ROW.decode(row) : undefined;
 }
 
 export async function readDirectory(
@@ -23,9 +16,9 @@ export async function readDirectory(
   id: number,
 ): Promise<DirectoryRow | undefined> {
   const place = await readPlace(source, id);
-  const key = id === ROOT_DIRECTORY ? ROOT_KEY : place && childKey(...place);
+  const key = id === ROOT_DIRECTORY ? ROOT_ROW.key() : place && childKeyAt(place);
   const row = key && (await readRow(source, INDEX, key));
-  return row ? decodeDirectoryRow(row) : id === ROOT_DIRECTORY ? NEW_ROOT : undefined;
+  return row ? CHILD_ROW.decode(row) : id === ROOT_DIRECTORY ? NEW_ROOT : undefined;
 }
 
 /**
@@ -51,8 +44,8 @@ export class Paths {
       if (!this.#places.has(at)) this.#places.set(at, await readPlace(this.#source, at));
       const place = this.#places.get(at);
       if (!place || depth === MAX_DEPTH) return `(directory ${at})${path}`;
-      path = `/${displayName(place[1])}${path}`;
-      [at] = place;
+      path = `/${displayName(place.name)}${path}`;
+      at = place.parent;
     }
     return path;
   }

@@ -4,7 +4,7 @@ import { type Shard, shardOfName } from '../../core/filesystem/shards.ts';
 import { mkdir, resolve, setDirectoryOwnership } from '../../core/protocol/index-operations.ts';
 import { type RowRepair, repairRows } from '../inspection/repair.ts';
 import type { FsckSource, SlotName } from '../inspection/source.ts';
-import type { Entry } from '../namespace/records.ts';
+import type { Entry } from '../schema/values.ts';
 import type { Name } from './evidence.ts';
 import { readDirectory } from './paths.ts';
 

@@ -7,12 +7,13 @@ import {
   readRows,
   type SlotName,
 } from '../inspection/source.ts';
-import { decodeHeader, HEADER_TAG, shardInKey } from '../namespace/records.ts';
-import { idInKey, KEY_END, prefixRange } from '../schema/keys.ts';
+import { shardInKey } from '../schema/key-parts.ts';
+import { idInKey, KEY_END } from '../schema/keys.ts';
+import { HEADER_ROW } from '../schema/rows.ts';
 import { Bookkeeping, type Correction } from './bookkeeping.ts';
 import type { Witness } from './evidence.ts';
 import type { Finding } from './findings.ts';
-import { finishSlot, ROW_KINDS, type SlotReading } from './row-kinds.ts';
+import { finishSlot, ROW_READERS, type SlotReading } from './row-readers.ts';
 
 export interface SlotSummary {
   books: Bookkeeping;
@@ -33,11 +34,11 @@ async function readSplitShards(
   if (at.tier !== 'mds') return shards;
   for (const [key, value] of first.to === KEY_END
     ? first.rows
-    : await readRows(source, at, ...prefixRange(HEADER_TAG))) {
-    if (key[0] !== HEADER_TAG) continue;
+    : await readRows(source, at, ...HEADER_ROW.range)) {
+    if (key[0] !== HEADER_ROW.tag) continue;
     const id = idInKey(key);
     const start = shardInKey(key);
-    const { end } = decodeHeader(value);
+    const { end } = HEADER_ROW.decode(value);
     if (end - start < HASH_END) shards.set(id, [...(shards.get(id) ?? []), { start, end }]);
   }
   return shards;
@@ -65,7 +66,7 @@ export async function scanSlot(
     first ??= page.sequence;
     reading.still &&= page.sequence === first;
     for (const [key, value] of page.rows) {
-      const kind = ROW_KINDS[at.tier][key.charAt(0)];
+      const kind = ROW_READERS[at.tier][key.charAt(0)];
       if (!kind)
         throw new Error(
           `it has rows of unknown kind ${JSON.stringify(key[0])}; use the servers' release`,

@@ -9,6 +9,9 @@ import {
 } from '../../core/filesystem/shards.ts';
 import { readRow, readRows } from '../inspection/source.ts';
 import * as records from '../namespace/records.ts';
+import { entryRange, nameInKey } from '../schema/key-parts.ts';
+import { ENTRY_ROW, HEADER_ROW } from '../schema/rows.ts';
+import type { Header } from '../schema/values.ts';
 import type { DirectoryEvidence, FoundHeader } from './evidence.ts';
 import type { DirectoryFinding } from './findings.ts';
 import { mdsSlot, type Repairer } from './repairer.ts';
@@ -16,7 +19,7 @@ import { mdsSlot, type Repairer } from './repairer.ts';
 // Where the index and the MDSs disagree on a directory's shards, the index is right: it decided
 // every reshard.
 
-type Counts = Pick<records.Header, 'entries' | 'subdirectories'>;
+type Counts = Pick<Header, 'entries' | 'subdirectories'>;
 
 /** For a directory whose row is lost. */
 export function shardsByHeaders(
@@ -38,7 +41,7 @@ export function removeHeader(
   id: number,
   { slot, start, value }: FoundHeader,
 ): Promise<boolean> {
-  const key = records.headerKey(id, start);
+  const key = HEADER_ROW.key(id, start);
   return repairer.repairRows(mdsSlot(slot), { expected: [[key, value]], effects: [[key, null]] });
 }
 
@@ -50,19 +53,19 @@ function judgeHeader(
 ): DirectoryFinding | undefined {
   const isImplied = id === ROOT_DIRECTORY && shard.start === 0;
   const known = found
-    ? records.decodeHeader(found.value)
+    ? HEADER_ROW.decode(found.value)
     : isImplied
       ? records.emptyHeader(0n)
       : undefined;
   const { entries, subdirectories } = counts;
   const countsAgree = known?.entries === entries && known.subdirectories === subdirectories;
   if (countsAgree && known.end === shard.end) return undefined;
-  const key = records.headerKey(id, shard.start);
+  const key = HEADER_ROW.key(id, shard.start);
   const repair = (repairer: Repairer): Promise<boolean> => {
     const header = { ...(known ?? records.emptyHeader(repairer.nowNs)), ...counts, end: shard.end };
     return repairer.repairRows(mdsSlot(shard.slot), {
       expected: [[key, found?.value ?? null]],
-      effects: [[key, records.encodeHeader(header)]],
+      effects: [[key, HEADER_ROW.encode(header)]],
     });
   };
   if (!known) {
@@ -82,12 +85,12 @@ async function bringHome(repairer: Repairer, directory: number, slot: number): P
   for (const [key, value] of await readRows(
     repairer.source,
     at,
-    ...records.entryRange(directory, 0, HASH_END),
+    ...entryRange(directory, 0, HASH_END),
   )) {
-    const name = records.nameInKey(key);
+    const name = nameInKey(key);
     const home = await repairer.shardOf(directory, name);
     if (home.slot === slot) continue;
-    await repairer.addName({ directory, name, entry: records.decodeEntry(value) });
+    await repairer.addName({ directory, name, entry: ENTRY_ROW.decode(value) });
     if (!(await readRow(repairer.source, mdsSlot(home.slot), key))) continue;
     const stray = { directory, name };
     if (

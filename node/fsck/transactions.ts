@@ -1,4 +1,3 @@
-import { decodeTrusted } from '../../core/codec.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { backoffMs, sleep } from '../../core/environment.ts';
 import {
@@ -11,9 +10,7 @@ import {
   type SlotName,
 } from '../inspection/source.ts';
 import { prefixRange } from '../schema/keys.ts';
-import { DECISION_TAG } from '../transactions/coordinator.ts';
-import { PREPARED_TAG } from '../transactions/participant.ts';
-import { RESERVATION_TAG } from '../transactions/reservations.ts';
+import { DECISION_ROW, PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
 import type { Finding } from './findings.ts';
 
 const MAX_POLL_MS = 500;
@@ -51,7 +48,7 @@ async function outwait(source: FsckSource, tag: string, patienceMs: number): Pro
  * everywhere.
  */
 export const settle = (source: FsckSource, patienceMs: number): Promise<Finding[]> =>
-  outwait(source, PREPARED_TAG, patienceMs);
+  outwait(source, PREPARED_ROW.tag, patienceMs);
 
 /**
  * A reservation is written and deleted together with its transaction's row. Alone, it would block a
@@ -59,9 +56,9 @@ export const settle = (source: FsckSource, patienceMs: number): Promise<Finding[
  */
 async function strayReservations(source: FsckSource, at: SlotName): Promise<Finding[]> {
   const findings: Finding[] = [];
-  for (const [key, value] of await readRows(source, at, ...prefixRange(RESERVATION_TAG))) {
-    const transaction = decodeTrusted<string>(value);
-    const preparedKey = PREPARED_TAG + transaction;
+  for (const [key, value] of await readRows(source, at, ...RESERVATION_ROW.range)) {
+    const transaction = RESERVATION_ROW.decode(value);
+    const preparedKey = PREPARED_ROW.key(transaction);
     const isAlone = async (): Promise<boolean> => !(await readRow(source, at, preparedKey));
     // Looked at twice, since a late duplicate of a request can reserve the row again.
     if (
@@ -91,7 +88,7 @@ export async function checkTransactions(
   patienceMs: number,
 ): Promise<Finding[]> {
   const findings = (
-    await Promise.all([settle(source, patienceMs), outwait(source, DECISION_TAG, patienceMs)])
+    await Promise.all([settle(source, patienceMs), outwait(source, DECISION_ROW.tag, patienceMs)])
   ).flat();
   await forEachSlot(
     source,

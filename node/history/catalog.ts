@@ -5,11 +5,9 @@ import { deleteChunk } from '../../core/protocol/osd-operations.ts';
 import { clockCounter, MAX_COUNTER } from '../namespace/counter.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { CATALOG_ROW } from '../schema/rows.ts';
 import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
 import { snapshotLost } from './snapshots.ts';
-
-/** The one row of the `Catalog`, in an OSD slot. */
-export const CATALOG_KEY = 'K';
 
 const MAX_READING = 16;
 const MAX_DROPPED = 1024;
@@ -33,7 +31,7 @@ const emptyCatalog = (): Catalog => ({
   backupMs: 0,
 });
 
-const catalogOf = (batch: WriteBatch): Catalog => batch.get<Catalog>(CATALOG_KEY) ?? emptyCatalog();
+const catalogOf = (batch: WriteBatch): Catalog => batch.get(CATALOG_ROW) ?? emptyCatalog();
 
 /** Ends snapshots or checkpoints, and leaves their images to the sweep. */
 function drop(catalog: Catalog, ending: { number: number; parts: number }[]): void {
@@ -51,7 +49,7 @@ function edit<T>(
   return call.run((batch) => {
     const catalog = catalogOf(batch);
     const result = work(catalog, batch.nowMs);
-    batch.put(CATALOG_KEY, catalog);
+    batch.put(CATALOG_ROW, catalog);
     if (catalog.dropped.length > 0) batch.sweepWithin(0);
     return result;
   });
@@ -177,5 +175,5 @@ export function salvageCatalog(batch: WriteBatch): void {
   const catalog = catalogOf(batch);
   drop(catalog, catalog.reading);
   const lastNumber = Math.max(catalog.lastNumber, Math.floor(clockCounter(batch.nowMs) / 60_000));
-  batch.put(CATALOG_KEY, { ...catalog, lastNumber });
+  batch.put(CATALOG_ROW, { ...catalog, lastNumber });
 }

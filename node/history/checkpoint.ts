@@ -12,7 +12,7 @@ import { forEachParallel, Limiter } from '../../core/concurrency.ts';
 import { DirPathError, hasCode, messageOf } from '../../core/errors.ts';
 import { CHUNK_BYTES, KiB } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/history-operations.ts';
-import type { Row } from '../storage/disk.ts';
+import type { Row } from '../schema/keys.ts';
 import { type ImagePage, readImage } from './image.ts';
 
 const IMAGE_FORMAT = 1;

@@ -1,12 +1,11 @@
-import { decodeTrusted } from '../../core/codec.ts';
 import { MiB } from '../../core/limits.ts';
-import { bury } from '../mds/extents.ts';
 import type { Primary } from '../replica/primary.ts';
 import { changeHistory, historyOf } from '../replica/recorder.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idInKey, prefixRange } from '../schema/keys.ts';
-import { KEPT_TAG, type KeptChunk } from './kept-chunks.ts';
-import { stampInKey, UNDO_TAG } from './past-rows.ts';
+import { stampInUndoKey } from '../schema/key-parts.ts';
+import { idInKey } from '../schema/keys.ts';
+import { KEPT_ROW, UNDO_ROW } from '../schema/rows.ts';
+import { bury } from './kept-chunks.ts';
 import { isChunkNeeded } from './retention.ts';
 
 const PAGE_ROWS = 1024;
@@ -25,11 +24,11 @@ function expirePage(batch: WriteBatch, from: string, to: string): string {
       next = key;
       break;
     }
-    if (key[0] === UNDO_TAG) {
-      if (history.sinceMs !== null && stampInKey(key) > history.sinceMs) continue;
+    if (key[0] === UNDO_ROW.tag) {
+      if (history.sinceMs !== null && stampInUndoKey(key) > history.sinceMs) continue;
       undoBytes -= key.length + value.length;
     } else {
-      const [diedMs, size] = decodeTrusted<KeptChunk>(value);
+      const { diedMs, size } = KEPT_ROW.decode(value);
       if (isChunkNeeded(history, idInKey(key), diedMs)) continue;
       chunkBytes -= size;
       bury(batch, idInKey(key));
@@ -48,7 +47,7 @@ function expirePage(batch: WriteBatch, from: string, to: string): string {
 export async function expire(primary: Primary, pause: () => Promise<void>): Promise<void> {
   const before = primary.serving ? primary.recorder.history : null;
   if (!before || before.swept === before.revision) return;
-  for (const [first, end] of [KEPT_TAG, UNDO_TAG].map(prefixRange)) {
+  for (const [first, end] of [KEPT_ROW.range, UNDO_ROW.range]) {
     for (let from = first; from !== end; await pause()) {
       const start = from;
       from = await primary.run((batch) => expirePage(batch, start, end));

@@ -1,14 +1,23 @@
 import { z } from 'zod';
 import { MAX_SLOTS, MiB } from '../../core/limits.ts';
 import { inMetadataSlot, type MetadataTier } from '../../core/protocol/history-operations.ts';
-import { CHILD_TAG, PARENT_TAG, QUOTA_TAG, ROOT_KEY } from '../index/tree.ts';
-import { EXTENT_TAG } from '../mds/extents.ts';
-import { ENTRY_TAG, FILE_TAG, getFile, HEADER_TAG, INLINE_TAG } from '../namespace/records.ts';
-import { XATTR_TAG } from '../namespace/xattrs.ts';
+import { getFile } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import type { Row } from '../schema/keys.ts';
 import { idInKey, prefixRange } from '../schema/keys.ts';
+import {
+  CHILD_ROW,
+  ENTRY_ROW,
+  EXTENT_ROW,
+  FILE_ROW,
+  HEADER_ROW,
+  INLINE_ROW,
+  PARENT_ROW,
+  QUOTA_ROW,
+  ROOT_ROW,
+  XATTR_ROW,
+} from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
-import type { Row } from '../storage/disk.ts';
 import { MAX_SKIPPED_ROWS, type Past } from './looking-back.ts';
 import type { PastRows } from './past-rows.ts';
 import { snapshotIn } from './snapshots.ts';
@@ -18,11 +27,18 @@ import { snapshotIn } from './snapshots.ts';
  * under way.
  */
 export const TAGS_WITH_A_PAST: Record<MetadataTier, string[]> = {
-  index: [XATTR_TAG, CHILD_TAG, ROOT_KEY, PARENT_TAG, QUOTA_TAG].sort(),
-  mds: [XATTR_TAG, ENTRY_TAG, FILE_TAG, HEADER_TAG, INLINE_TAG, EXTENT_TAG].sort(),
+  index: [XATTR_ROW.tag, CHILD_ROW.tag, ROOT_ROW.key(), PARENT_ROW.tag, QUOTA_ROW.tag].sort(),
+  mds: [
+    XATTR_ROW.tag,
+    ENTRY_ROW.tag,
+    FILE_ROW.tag,
+    HEADER_ROW.tag,
+    INLINE_ROW.tag,
+    EXTENT_ROW.tag,
+  ].sort(),
 };
 
-const OF_A_FILE = [XATTR_TAG, FILE_TAG, INLINE_TAG, EXTENT_TAG];
+const OF_A_FILE = [XATTR_ROW.tag, FILE_ROW.tag, INLINE_ROW.tag, EXTENT_ROW.tag];
 const PAGE_ROWS = 1024;
 const PAGE_BYTES = MiB;
 

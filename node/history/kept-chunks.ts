@@ -1,23 +1,15 @@
 import { changeHistory, historyOf } from '../replica/recorder.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idKey } from '../schema/keys.ts';
+import { DEAD_ROW, KEPT_ROW } from '../schema/rows.ts';
+import type { KeptChunk } from '../schema/values.ts';
 import { isChunkNeeded } from './retention.ts';
-
-/**
- * A chunk that no file has any more, but a past state does. It goes from live to kept, and from
- * there to dead.
- */
-export const KEPT_TAG = 'G';
-export type KeptChunk = [diedMs: number, size: number];
 
 /** A slot that has lost its clock must still date a death after every checkpoint. */
 const LOST_CLOCK_MARGIN_MS = 3_600_000;
 
-export const keptKey = (chunk: number): string => KEPT_TAG + idKey(chunk);
-
 export function keepChunk(batch: WriteBatch, chunk: number, kept: KeptChunk): void {
-  batch.put(keptKey(chunk), kept);
-  changeHistory(batch, { chunkBytes: historyOf(batch).chunkBytes + kept[1] });
+  batch.put(KEPT_ROW, chunk, kept);
+  changeHistory(batch, { chunkBytes: historyOf(batch).chunkBytes + kept.size });
 }
 
 /** For a chunk that has lost its last byte. False if it can be deleted. */
@@ -27,6 +19,12 @@ export function keepIfNeeded(batch: WriteBatch, chunk: number, size: number): bo
   const diedMs = recorder.stamp(batch);
   if (!isChunkNeeded(recorder.history, chunk, diedMs)) return false;
   const safelyLateMs = recorder.history.loss === 'unknown' ? batch.nowMs + LOST_CLOCK_MARGIN_MS : 0;
-  keepChunk(batch, chunk, [Math.max(diedMs, safelyLateMs), size]);
+  keepChunk(batch, chunk, { diedMs: Math.max(diedMs, safelyLateMs), size });
   return true;
+}
+
+/** Queues a chunk for deletion from the OSDs. */
+export function bury(batch: WriteBatch, chunk: number): void {
+  batch.put(DEAD_ROW, chunk, null);
+  batch.sweepWithin(0);
 }

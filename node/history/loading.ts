@@ -8,24 +8,31 @@ import {
   type MetadataTier,
 } from '../../core/protocol/history-operations.ts';
 import * as value from '../../core/protocol/values.ts';
-import { CHILD_TAG, decodeDirectoryRow, PLACED_TAG, parentKey, ROOT_KEY } from '../index/tree.ts';
-import { decodeExtent, EXTENT_TAG, type LiveChunk, liveKey } from '../mds/extents.ts';
-import { COUNTER_KEY } from '../namespace/counter.ts';
-import { charge, decodeFile, ENTRY_TAG, FILE_TAG, INLINE_TAG } from '../namespace/records.ts';
-import {
-  changeHistory,
-  HISTORY_KEY,
-  historyOf,
-  NO_HISTORY,
-  type SlotSnapshot,
-} from '../replica/recorder.ts';
-import { RESULT_TAG } from '../replica/results.ts';
+import { charge } from '../namespace/records.ts';
+import { changeHistory, historyOf, NO_HISTORY } from '../replica/recorder.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idInKey, idKey, KEY_END } from '../schema/keys.ts';
+import { decodeExtent } from '../schema/key-parts.ts';
+import type { Row } from '../schema/keys.ts';
+import { idInKey, KEY_END } from '../schema/keys.ts';
+import {
+  CHILD_ROW,
+  COUNTER_ROW,
+  ENTRY_ROW,
+  EXTENT_ROW,
+  FILE_ROW,
+  HISTORY_ROW,
+  INLINE_ROW,
+  KEPT_ROW,
+  LIVE_ROW,
+  PARENT_ROW,
+  PLACED_ROW,
+  RESULT_ROW,
+  ROOT_ROW,
+} from '../schema/rows.ts';
+import type { SlotSnapshot } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
-import type { Row } from '../storage/disk.ts';
 import { TAGS_WITH_A_PAST } from './image.ts';
-import { keepChunk, keptKey } from './kept-chunks.ts';
+import { keepChunk } from './kept-chunks.ts';
 import { counterOf } from './snapshots.ts';
 
 // A slot's side of `dirpath rebuild`. A rebuild is named by the id counter that it ends with, which
@@ -34,7 +41,7 @@ import { counterOf } from './snapshots.ts';
 
 const CLEARED_ROWS = 2048;
 /** Results stay, so that a write that is still being retried does not take effect again. */
-const OUTLASTING = [HISTORY_KEY, COUNTER_KEY, RESULT_TAG];
+const OUTLASTING = [HISTORY_ROW.key(), COUNTER_ROW.key(), RESULT_ROW.tag];
 
 const slot = z.int().min(0).max(MAX_SLOTS);
 const step = z.object({ slot, counter: value.id });
@@ -65,28 +72,27 @@ export const loadChunks = inMetadataSlot<null>()('loadChunks', step.extend({ chu
 export const reopenSlot = inMetadataSlot<null>()('reopenSlot', step);
 
 function deriveInIndex(batch: WriteBatch, [key, bytes]: Row): void {
-  if (key[0] === CHILD_TAG) batch.count(1, 0);
-  if (key[0] !== CHILD_TAG && key !== ROOT_KEY) return;
-  const { id, shards } = decodeDirectoryRow(bytes);
-  if (shards) batch.put(PLACED_TAG + idKey(id), null);
+  if (key[0] === CHILD_ROW.tag) batch.count(1, 0);
+  if (key[0] !== CHILD_ROW.tag && key !== ROOT_ROW.key()) return;
+  const { id, shards } = CHILD_ROW.decode(bytes);
+  if (shards) batch.put(PLACED_ROW, id, null);
 }
 
 function deriveInMds(batch: WriteBatch, [key, bytes]: Row): void {
-  if (key[0] === ENTRY_TAG) batch.count(1, 0);
-  if (key[0] === INLINE_TAG) batch.count(0, bytes.length);
-  if (key[0] === FILE_TAG) {
-    const file = decodeFile(bytes);
+  if (key[0] === ENTRY_ROW.tag) batch.count(1, 0);
+  if (key[0] === INLINE_ROW.tag) batch.count(0, bytes.length);
+  if (key[0] === FILE_ROW.tag) {
+    const file = FILE_ROW.decode(bytes);
     charge(batch, { ...file, chargedBytes: 0 }, file.chargedBytes, 1);
   }
-  if (key[0] === EXTENT_TAG) {
+  if (key[0] === EXTENT_ROW.tag) {
     const { chunk, chunkOffset, length } = decodeExtent(key, bytes);
-    const [, size = 0, liveBytes = 0] = batch.get<LiveChunk>(liveKey(chunk)) ?? [];
-    const live: LiveChunk = [
-      idInKey(key),
-      Math.max(size, chunkOffset + length),
-      liveBytes + length,
-    ];
-    batch.put(liveKey(chunk), live);
+    const { size = 0, liveBytes = 0 } = batch.get(LIVE_ROW, chunk) ?? {};
+    batch.put(LIVE_ROW, chunk, {
+      file: idInKey(key),
+      size: Math.max(size, chunkOffset + length),
+      liveBytes: liveBytes + length,
+    });
   }
 }
 
@@ -94,12 +100,16 @@ function close(batch: WriteBatch, counter: number, checkpoints: [number, number]
   const { rebuild, clockMs, revision } = historyOf(batch);
   if (counter <= Math.max(counterOf(batch), rebuild?.counter ?? 0)) return;
   const snapshots = checkpoints.map(
-    ([number, atMs]): SlotSnapshot => ({ number, fromMs: null, cut: [atMs, makeId(counter, 0)] }),
+    ([number, atMs]): SlotSnapshot => ({
+      number,
+      fromMs: null,
+      cut: { atMs, nextId: makeId(counter, 0) },
+    }),
   );
   changeHistory(batch, {
     ...NO_HISTORY,
     clockMs: Math.max(clockMs, ...checkpoints.map(([, atMs]) => atMs + 1)),
-    pins: snapshots,
+    snapshots,
     revision: revision + 1,
     rebuild: { counter, cleared: false },
   });
@@ -124,13 +134,13 @@ function checkStep(batch: WriteBatch, counter: number): { cleared: boolean } {
 
 export function loadingRoutes(tier: MetadataTier): Route[] {
   const [nameTag, derive] =
-    tier === 'index' ? [CHILD_TAG, deriveInIndex] : [ENTRY_TAG, deriveInMds];
+    tier === 'index' ? [CHILD_ROW.tag, deriveInIndex] : [ENTRY_ROW.tag, deriveInMds];
   return [
     route(inspectSlot[tier], ({ primary }) =>
       primary.rebuild((batch) => {
         const { rebuild } = historyOf(batch);
         const counter = Math.max(counterOf(batch), rebuild?.counter ?? 0);
-        return { counter, hasNames: batch.first(nameTag, 1).length > 0, closed: rebuild !== null };
+        return { counter, hasNames: batch.hasAny(nameTag), closed: rebuild !== null };
       }),
     ),
 
@@ -170,10 +180,10 @@ export function loadingRoutes(tier: MetadataTier): Route[] {
       primary.rebuild((batch) => {
         checkStep(batch, counter);
         for (const [chunk, size] of chunks) {
-          const live = batch.get<LiveChunk>(liveKey(chunk));
-          if (live) batch.put(liveKey(chunk), [live[0], size, live[2]] satisfies LiveChunk);
-          else if (!batch.getBytes(keptKey(chunk)))
-            keepChunk(batch, chunk, [historyOf(batch).clockMs, size]);
+          const live = batch.get(LIVE_ROW, chunk);
+          if (live) batch.put(LIVE_ROW, chunk, { ...live, size });
+          else if (!batch.getBytes(KEPT_ROW.key(chunk)))
+            keepChunk(batch, chunk, { diedMs: historyOf(batch).clockMs, size });
         }
         return null;
       }),
@@ -183,10 +193,10 @@ export function loadingRoutes(tier: MetadataTier): Route[] {
       primary.rebuild((batch) => {
         if (!historyOf(batch).rebuild && counterOf(batch) >= counter) return null;
         checkStep(batch, counter);
-        batch.put(COUNTER_KEY, counter);
+        batch.put(COUNTER_ROW, counter);
         changeHistory(batch, { rebuild: null });
         // The root exists without a row, so no write has ended the leases on it.
-        if (tier === 'index') batch.touch(parentKey(ROOT_DIRECTORY));
+        if (tier === 'index') batch.touch(PARENT_ROW.key(ROOT_DIRECTORY));
         batch.sweepWithin(0);
         return null;
       }),

@@ -1,17 +1,15 @@
 import { DirPathError } from '../../core/errors.ts';
 import { inThePast, READS_OF_THE_PAST } from '../../core/protocol/history-operations.ts';
 import { type Layout, list, readLayout } from '../../core/protocol/mds-operations.ts';
-import { entryPrefix } from '../namespace/records.ts';
 import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
-import { changeHistory, type History, historyOf } from '../replica/recorder.ts';
+import { changeHistory, historyOf } from '../replica/recorder.ts';
 import { WriteBatch } from '../replica/write-batch.ts';
+import { entryPrefix } from '../schema/key-parts.ts';
+import { PREPARED_ROW } from '../schema/rows.ts';
+import type { History } from '../schema/values.ts';
 import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
-import {
-  type Participant,
-  PREPARED_TAG,
-  type PreparedTransaction,
-} from '../transactions/participant.ts';
+import type { Participant } from '../transactions/participant.ts';
 import { Blocked } from '../transactions/reservations.ts';
 import { PastRows } from './past-rows.ts';
 
@@ -57,11 +55,8 @@ export class Past {
         if (atMs >= nowMs) throw new DirPathError('EAGAIN', `it is not ${iso(atMs)} yet`);
         changeHistory(batch, { clockMs: nowMs });
       }
-      for (const [key, [, , , , stampMs]] of batch.first<PreparedTransaction>(
-        PREPARED_TAG,
-        Number.POSITIVE_INFINITY,
-      ))
-        if (stampMs <= atMs) throw new Blocked(key.slice(1));
+      for (const { key, value: prepared } of batch.first(PREPARED_ROW, Number.POSITIVE_INFINITY))
+        if (prepared.stampMs <= atMs) throw new Blocked(key.slice(1));
     };
     await (this.#participant ? this.#participant.run(call, work) : call.run(work));
   }
@@ -82,7 +77,7 @@ export class Past {
 
   #checkKept(primary: Primary, batch: WriteBatch, atMs: number): History {
     const history = historyOf(batch);
-    if (history.pins.some(({ fromMs, cut }) => fromMs !== null && cut?.[0] === atMs))
+    if (history.snapshots.some(({ fromMs, cut }) => fromMs !== null && cut?.atMs === atMs))
       return history;
     if (!primary.table.retention?.windowMs)
       throw new DirPathError(

@@ -1,27 +1,7 @@
 import type { SlotRows } from '../replica/write-batch.ts';
-import { idInKey, idKey } from '../schema/keys.ts';
-import type { Row } from '../storage/disk.ts';
-
-/**
- * (key, NUL, stamp) → what the row held before the changes with that stamp; empty if it did not
- * exist. So a row's value at a time is in its first undo row that is stamped later, and without one
- * it is the present value. No key is another followed by a NUL, so undo rows sort as their keys do.
- */
-export const UNDO_TAG = 'U';
-export const ABSENT = Buffer.alloc(0);
-
-const STAMP_CHARACTERS = idKey(0).length;
-
-export const undoKey = (key: string, stamp: number): string => `${UNDO_TAG}${key}\0${idKey(stamp)}`;
-export const stampInKey = (undo: string): number => idInKey(undo.slice(-1 - STAMP_CHARACTERS));
-const keyInKey = (undo: string): string => undo.slice(1, -1 - STAMP_CHARACTERS);
-const afterUndoOf = (key: string): string => `${UNDO_TAG}${key}\x01`;
-
-/** The bounds of a row's undo rows that are stamped after a time. */
-export const undoAfter = (key: string, atMs: number): [from: string, to: string] => [
-  undoKey(key, atMs + 1),
-  afterUndoOf(key),
-];
+import { afterUndoOf, keyInUndoKey, undoAfter } from '../schema/key-parts.ts';
+import type { Row } from '../schema/keys.ts';
+import { UNDO_ROW } from '../schema/rows.ts';
 
 /**
  * The rows of a store as they were at a time. Those that have no past, such as reservations, are
@@ -81,12 +61,12 @@ export class PastRows implements SlotRows {
   /** Every key that has a row or an undo row, with its value if it has no undo row. */
   *#candidates(slot: number, from: string, to: string): Generator<[string, Buffer | undefined]> {
     const firstChanged = (start: string): string | undefined => {
-      const [undo] = this.#present.range(slot, start, `${UNDO_TAG}\xff`);
-      const key = undo && keyInKey(undo[0]);
+      const [undo] = this.#present.range(slot, start, `${UNDO_ROW.tag}\xff`);
+      const key = undo && keyInUndoKey(undo[0]);
       if (key === undefined || key >= to) return undefined;
       return key < from ? firstChanged(afterUndoOf(key)) : key;
     };
-    let changed = firstChanged(UNDO_TAG + from);
+    let changed = firstChanged(UNDO_ROW.tag + from);
     for (const row of this.#present.range(slot, from, to)) {
       let isChanged = false;
       for (

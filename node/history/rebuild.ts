@@ -10,8 +10,8 @@ import {
   readCatalog,
 } from '../../core/protocol/history-operations.ts';
 import { forEachSlot, pagesOf } from '../inspection/source.ts';
-import { chunkRowKey } from '../osd/service.ts';
 import { idInKey } from '../schema/keys.ts';
+import { BLOB_ROW } from '../schema/rows.ts';
 import { blobSize } from '../storage/blobs.ts';
 import { readCheckpoint } from './checkpoint.ts';
 import { clearSlot, closeSlot, inspectSlot, loadChunks, loadRows, reopenSlot } from './loading.ts';
@@ -49,8 +49,8 @@ async function forEachStoredChunk(
       for await (const { rows } of pagesOf(
         cluster,
         at,
-        chunkRowKey(0),
-        chunkRowKey(FIRST_IMAGE_CHUNK),
+        BLOB_ROW.key(0),
+        BLOB_ROW.key(FIRST_IMAGE_CHUNK),
       ))
         await visit(rows.map(([key, row]) => [idInKey(key), blobSize(row)]));
     },

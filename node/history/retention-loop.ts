@@ -9,12 +9,13 @@ import {
   readCatalog,
 } from '../../core/protocol/history-operations.ts';
 import type { Primary } from '../replica/primary.ts';
-import { changeHistory, HISTORY_KEY, type History, historyOf } from '../replica/recorder.ts';
+import { changeHistory, historyOf } from '../replica/recorder.ts';
+import { HISTORY_ROW, SUCCESSES_ROW } from '../schema/rows.ts';
+import type { History } from '../schema/values.ts';
 import type { ServiceContext } from '../service/service.ts';
 import { takeCheckpoint } from './checkpoint.ts';
 import { release, startRecording } from './retention.ts';
 import { counterOf } from './snapshots.ts';
-import { SUCCESSES_KEY, type Successes } from './successes.ts';
 
 const PARALLEL_SLOTS = 64;
 const MAX_RETRY_MS = 60_000;
@@ -100,7 +101,7 @@ export class RetentionLoop {
       await primary.run((batch) => {
         const changed = next(historyOf(batch), () => makeId(counterOf(batch), 0));
         if (changed) changeHistory(batch, changed);
-        else batch.delete(HISTORY_KEY);
+        else batch.delete(HISTORY_ROW.key());
         batch.sweepWithin(0);
       });
     });
@@ -117,9 +118,9 @@ export class RetentionLoop {
 
   #noteSuccesses(index: Primary, { checkpointMs, backupMs }: Catalog): Promise<void> {
     return index.run((batch) => {
-      const noted = batch.get<Successes>(SUCCESSES_KEY) ?? [0, 0];
-      if (noted[0] !== checkpointMs || noted[1] !== backupMs)
-        batch.put(SUCCESSES_KEY, [checkpointMs, backupMs]);
+      const noted = batch.get(SUCCESSES_ROW) ?? { checkpointMs: 0, backupMs: 0 };
+      if (noted.checkpointMs !== checkpointMs || noted.backupMs !== backupMs)
+        batch.put(SUCCESSES_ROW, { checkpointMs, backupMs });
     });
   }
 

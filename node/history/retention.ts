@@ -1,5 +1,5 @@
 import type { Catalog } from '../../core/protocol/history-operations.ts';
-import type { History, SlotSnapshot } from '../replica/recorder.ts';
+import type { History, SlotSnapshot } from '../schema/values.ts';
 
 // What a slot must keep of its past. These functions only decide.
 
@@ -14,12 +14,12 @@ const MIN_SWEEP_STEP_MS = 1000;
  * Whether a chunk that died with this stamp is part of a state that can still be read or rebuilt.
  */
 export function isChunkNeeded(
-  { sinceMs, pins: snapshots, loss }: History,
+  { sinceMs, snapshots, loss }: History,
   chunk: number,
   diedMs: number,
 ): boolean {
   if (loss === 'unknown' || (sinceMs !== null && diedMs > sinceMs)) return true;
-  return snapshots.some(({ cut }) => cut !== null && diedMs > cut[0] && chunk < cut[1]);
+  return snapshots.some(({ cut }) => cut !== null && diedMs > cut.atMs && chunk < cut.nextId);
 }
 
 export function startRecording(history: History, nowMs: number): History {
@@ -29,7 +29,7 @@ export function startRecording(history: History, nowMs: number): History {
 }
 
 function livingSnapshots(
-  { pins: snapshots }: History,
+  { snapshots }: History,
   catalog: Catalog,
   nextId: () => number,
 ): SlotSnapshot[] {
@@ -38,7 +38,10 @@ function livingSnapshots(
   const checkpoints = catalog.checkpoints.map(({ number, atMs }): SlotSnapshot => {
     // A slot that has lost its record of a checkpoint takes every chunk that it has now to be in
     // it.
-    const cut = snapshots.find((snapshot) => snapshot.number === number)?.cut ?? [atMs, nextId()];
+    const cut = snapshots.find((snapshot) => snapshot.number === number)?.cut ?? {
+      atMs,
+      nextId: nextId(),
+    };
     return { number, fromMs: null, cut };
   });
   return [...checkpoints, ...snapshots.filter(isUnderWay)];
@@ -52,9 +55,9 @@ function nextSince(
   nowMs: number,
 ): number | null {
   const { sinceMs } = history;
-  const pinned = snapshots.flatMap(({ fromMs }) => fromMs ?? []);
-  if (sinceMs === null || (windowMs === 0 && pinned.length === 0)) return null;
-  const wanted = Math.min(Math.max(nowMs - windowMs, catalog.expiredToMs), ...pinned);
+  const readFrom = snapshots.flatMap(({ fromMs }) => fromMs ?? []);
+  if (sinceMs === null || (windowMs === 0 && readFrom.length === 0)) return null;
+  const wanted = Math.min(Math.max(nowMs - windowMs, catalog.expiredToMs), ...readFrom);
   const holdsAny = history.undoBytes + history.chunkBytes > 0;
   const isWorthIt =
     holdsAny && wanted - sinceMs >= Math.max(MIN_SWEEP_STEP_MS, windowMs / SWEEPS_PER_WINDOW);
@@ -79,13 +82,13 @@ export function release(
   if (
     sinceMs === history.sinceMs &&
     loss === history.loss &&
-    describe(snapshots) === describe(history.pins)
+    describe(snapshots) === describe(history.snapshots)
   ) {
     const isUnused =
       sinceMs === null && snapshots.length === 0 && history.swept === history.revision;
     return isUnused ? null : history;
   }
-  const afterSnapshots = snapshots.map(({ cut }) => (cut ? cut[0] + 1 : 0));
+  const afterSnapshots = snapshots.map(({ cut }) => (cut ? cut.atMs + 1 : 0));
   const clockMs = Math.max(history.clockMs, sinceMs ?? 0, ...afterSnapshots);
-  return { ...history, clockMs, sinceMs, pins: snapshots, loss, revision: history.revision + 1 };
+  return { ...history, clockMs, sinceMs, snapshots, loss, revision: history.revision + 1 };
 }

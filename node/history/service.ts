@@ -51,11 +51,11 @@ export function withHistory(
     // What is left of the slot may lack any change, so none of its past can be trusted.
     salvage(batch) {
       service.salvage?.(batch);
-      const { pins: snapshots, revision } = historyOf(batch);
+      const { snapshots, revision } = historyOf(batch);
       const checkpoints = snapshots.map((snapshot) => ({ ...snapshot, fromMs: null }));
       changeHistory(batch, {
         sinceMs: null,
-        pins: checkpoints,
+        snapshots: checkpoints,
         revision: revision + 1,
         loss: 'unknown',
       });

@@ -6,14 +6,15 @@ import {
   type MetadataTier,
   sealSlot,
 } from '../../core/protocol/history-operations.ts';
-import { COUNTER_KEY } from '../namespace/counter.ts';
 import type { Host } from '../replica/host.ts';
-import { changeHistory, historyOf, type SlotSnapshot } from '../replica/recorder.ts';
+import { changeHistory, historyOf } from '../replica/recorder.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { COUNTER_ROW } from '../schema/rows.ts';
+import type { SlotSnapshot } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import { startRecording } from './retention.ts';
 
-export const counterOf = (batch: WriteBatch): number => batch.get<number>(COUNTER_KEY) ?? 1;
+export const counterOf = (batch: WriteBatch): number => batch.get(COUNTER_ROW) ?? 1;
 
 export const snapshotLost = (): DirPathError =>
   new DirPathError(
@@ -22,7 +23,7 @@ export const snapshotLost = (): DirPathError =>
   );
 
 export function snapshotIn(batch: WriteBatch, number: number): SlotSnapshot {
-  const snapshot = historyOf(batch).pins.find((candidate) => candidate.number === number);
+  const snapshot = historyOf(batch).snapshots.find((candidate) => candidate.number === number);
   if (!snapshot || snapshot.fromMs === null) throw snapshotLost();
   return snapshot;
 }
@@ -33,7 +34,7 @@ export function snapshotRoutes(tier: MetadataTier, { clusterClock }: Host): Rout
     route(beginSlotSnapshot[tier], (call, { number, purpose }) =>
       call.run((batch) => {
         const history = startRecording(historyOf(batch), clusterClock.nowMs());
-        if (history.pins.some((snapshot) => snapshot.number === number)) return null;
+        if (history.snapshots.some((snapshot) => snapshot.number === number)) return null;
         if (history.loss === 'unknown')
           throw new DirPathError('EAGAIN', 'the checkpoints are not known yet');
         if (history.loss && purpose === 'scheduled checkpoint') {
@@ -44,7 +45,7 @@ export function snapshotRoutes(tier: MetadataTier, { clusterClock }: Host): Rout
         }
         changeHistory(batch, {
           ...history,
-          pins: [...history.pins, { number, fromMs: history.clockMs, cut: null }],
+          snapshots: [...history.snapshots, { number, fromMs: history.clockMs, cut: null }],
           loss: purpose === 'backup' ? history.loss : null,
         });
         return null;
@@ -68,11 +69,11 @@ export function snapshotRoutes(tier: MetadataTier, { clusterClock }: Host): Rout
         const counter = counterOf(batch);
         // If the entry then fails, a retry finds no freeze, and the holder starts over.
         if (!call.primary.recorder.thaw(number, token)) return null;
-        const { pins: snapshots, clockMs } = historyOf(batch);
-        const sealed: SlotSnapshot = { ...snapshot, cut: [atMs, makeId(counter, 0)] };
+        const { snapshots, clockMs } = historyOf(batch);
+        const sealed: SlotSnapshot = { ...snapshot, cut: { atMs, nextId: makeId(counter, 0) } };
         changeHistory(batch, {
           clockMs: Math.max(clockMs, atMs + 1),
-          pins: snapshots.map((other) => (other.number === number ? sealed : other)),
+          snapshots: snapshots.map((other) => (other.number === number ? sealed : other)),
         });
         return counter;
       }),

@@ -1,10 +1,6 @@
 import { Gauge, type Registry } from 'prom-client';
-import { decodeTrusted } from '../../core/codec.ts';
 import type { Replica } from '../replica/replica.ts';
-
-/** The index's copy of two times from the catalog, so that its metrics do not need the OSDs. */
-export const SUCCESSES_KEY = 'M';
-export type Successes = [checkpointMs: number, backupMs: number];
+import { SUCCESSES_ROW } from '../schema/rows.ts';
 
 /** Gives the function that samples them. Only the index's primary has values. */
 export function successMetrics(registry: Registry): (replica: Replica) => void {
@@ -20,8 +16,9 @@ export function successMetrics(registry: Registry): (replica: Replica) => void {
   });
   return ({ slots, host }) => {
     const leads = slots.serving().some(({ table }) => table.tier === 'index');
-    const row = leads ? host.store.peek(0, SUCCESSES_KEY) : undefined;
-    const times = row ? decodeTrusted<Successes>(row) : [];
+    const row = leads ? host.store.peek(0, SUCCESSES_ROW.key()) : undefined;
+    const { checkpointMs = 0, backupMs = 0 } = row ? SUCCESSES_ROW.decode(row) : {};
+    const times = [checkpointMs, backupMs];
     for (const [at, gauge] of gauges.entries()) {
       if (leads) gauge.set((times[at] ?? 0) / 1000);
       else gauge.remove();

@@ -18,10 +18,11 @@ import { takeNumbers } from '../namespace/counter.ts';
 import { emptyHeader } from '../namespace/records.ts';
 import { changeXattr, readXattrs } from '../namespace/xattrs.ts';
 import type { Primary } from '../replica/primary.ts';
+import type { DirectoryRow } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import { type Name, remove, rename } from '../transactions/unlinking.ts';
 import type { IndexParts } from './parts.ts';
-import type { DirectoryRow, DirectoryTree } from './tree.ts';
+import type { DirectoryTree } from './tree.ts';
 import { walk } from './walk.ts';
 
 /**

@@ -4,10 +4,11 @@ import type { Caller } from '../../core/filesystem/permissions.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Claims } from '../../core/security/keys.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import type { DirectoryRow } from '../schema/values.ts';
 import type { ServiceContext } from '../service/service.ts';
 import { Coordinator } from '../transactions/coordinator.ts';
 import { directoryGone } from '../transactions/reservations.ts';
-import { type DirectoryRow, DirectoryTree } from './tree.ts';
+import { DirectoryTree } from './tree.ts';
 
 /** What the index's routes share. */
 export class IndexParts {

@@ -2,18 +2,14 @@ import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 import { shardsOf } from '../../core/filesystem/shards.ts';
 import { MAX_PAGE_ENTRIES } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/placement-operations.ts';
-import { idInKey, idKey, prefixRange } from '../schema/keys.ts';
+import { idInKey, prefixRange } from '../schema/keys.ts';
+import { CHILD_ROW, PLACED_ROW } from '../schema/rows.ts';
+import type { DirectoryRow } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import type { IndexParts } from './parts.ts';
 import { ReshardGate } from './reshard-gate.ts';
 import { reshard } from './resharding.ts';
-import {
-  childKey,
-  type DirectoryRow,
-  type DirectoryTree,
-  decodeDirectoryRow,
-  PLACED_TAG,
-} from './tree.ts';
+import type { DirectoryTree } from './tree.ts';
 
 const SLASH = Buffer.from('/');
 
@@ -35,7 +31,7 @@ function describe(
   if (!row) return null;
   const ancestors = [...tree.ancestorsOf(row.id)];
   const names = [row.id, ...ancestors].flatMap((id) =>
-    id === ROOT_DIRECTORY ? [] : [tree.placeOf(id)?.[1] as Buffer, SLASH],
+    id === ROOT_DIRECTORY ? [] : [tree.placeOf(id)?.name as Buffer, SLASH],
   );
   return {
     ...placementOf(tree, row),
@@ -74,8 +70,8 @@ export function placementRoutes(parts: IndexParts): Route[] {
       call.run((batch) => {
         const tree = parts.tree(batch);
         const rows = batch.range(
-          PLACED_TAG + idKey(after === null ? 0 : after + 1),
-          prefixRange(PLACED_TAG)[1],
+          PLACED_ROW.key(after === null ? 0 : after + 1),
+          PLACED_ROW.range[1],
         );
         return page(rows, ([key]) => placementOf(tree, tree.ownershipOf(idInKey(key))));
       }),
@@ -84,11 +80,11 @@ export function placementRoutes(parts: IndexParts): Route[] {
     route(operations.listSubdirectories, (call, { directory, after }) =>
       call.run((batch) => {
         const tree = parts.tree(batch);
-        const [prefix, end] = prefixRange(childKey(directory, Buffer.alloc(0)));
+        const [prefix, end] = prefixRange(CHILD_ROW.key(directory, Buffer.alloc(0)));
         return page(
-          batch.range(after ? `${childKey(directory, after)}\0` : prefix, end),
+          batch.range(after ? `${CHILD_ROW.key(directory, after)}\0` : prefix, end),
           ([key, value]) => ({
-            ...placementOf(tree, decodeDirectoryRow(value)),
+            ...placementOf(tree, CHILD_ROW.decode(value)),
             name: Buffer.from(key.slice(prefix.length), 'latin1'),
           }),
         );

@@ -1,6 +1,7 @@
 import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { MAX_SHARDS, packShards, type Shard, shardsOf } from '../../core/filesystem/shards.ts';
-import { decodeEntry, type Header, type ShardAddress } from '../namespace/records.ts';
+import { ENTRY_ROW } from '../schema/rows.ts';
+import type { Header, ShardAddress } from '../schema/values.ts';
 import type { ReservedRow } from '../transactions/reservations.ts';
 import type { Transaction } from '../transactions/transaction.ts';
 import type { DirectoryTree } from './tree.ts';
@@ -19,7 +20,7 @@ const later = (a: bigint, b: bigint): bigint => (a > b ? a : b);
 /** The header of the range alone, and of what stays behind. */
 function divide({ header, from, entries }: Range): { moved: Header; kept: Header } {
   const subdirectories = entries.filter(
-    ([, value]) => decodeEntry(value).type === 'directory',
+    ([, value]) => ENTRY_ROW.decode(value).type === 'directory',
   ).length;
   return {
     moved: { ...header, entries: entries.length, subdirectories },

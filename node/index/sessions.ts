@@ -3,9 +3,9 @@ import { DirPathError } from '../../core/errors.ts';
 import * as operations from '../../core/protocol/session-operations.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { SESSION_ROW } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
 
-export const SESSION_TAG = 'j';
 const MAX_SESSIONS = 65_536;
 /**
  * Time in which this server did not run or serve, beyond this much, is not held against a session.
@@ -29,13 +29,13 @@ export class SessionRegistry {
 
   get routes(): Route[] {
     const lives = (batch: WriteBatch, session: string): boolean =>
-      batch.get(SESSION_TAG + session) !== undefined;
+      batch.get(SESSION_ROW, session) !== undefined;
     return [
       route(operations.openSession, (call, { session }) =>
         call.run((batch) => {
           if (this.#silence.size >= MAX_SESSIONS)
             throw new DirPathError('EUSERS', `a cluster has at most ${MAX_SESSIONS} sessions`);
-          batch.put(SESSION_TAG + session, null);
+          batch.put(SESSION_ROW, session, null);
           this.#silence.set(session, 0);
           return null;
         }),
@@ -48,7 +48,7 @@ export class SessionRegistry {
       ),
       route(operations.closeSession, (call, { session }) =>
         call.run((batch) => {
-          batch.delete(SESSION_TAG + session);
+          batch.delete(SESSION_ROW.key(session));
           return null;
         }),
       ),
@@ -63,7 +63,7 @@ export class SessionRegistry {
       const now = this.#clock.monotonicMs();
       if (primary !== this.#primary) {
         this.#silence = new Map(
-          batch.first(SESSION_TAG, 2 * MAX_SESSIONS).map(([key]) => [key.slice(1), 0]),
+          batch.first(SESSION_ROW, 2 * MAX_SESSIONS).map(({ key }) => [key.slice(1), 0]),
         );
         this.#primary = primary;
         this.#checkedAt = now;
@@ -76,7 +76,7 @@ export class SessionRegistry {
         if (silentMs >= operations.SESSION_LEASE_MS) silent.push(session);
         else this.#silence.set(session, silentMs + gapMs);
       }
-      for (const session of silent) batch.delete(SESSION_TAG + session);
+      for (const session of silent) batch.delete(SESSION_ROW.key(session));
       return silent;
     });
     for (const session of expired) this.#silence.delete(session);

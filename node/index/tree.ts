@@ -1,35 +1,22 @@
-import { decodeTrusted, encode } from '../../core/codec.ts';
 import { DirPathError } from '../../core/errors.ts';
-import type { Ownership } from '../../core/filesystem/permissions.ts';
 import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
-import { type Sharded, shardsOf } from '../../core/filesystem/shards.ts';
+import { shardsOf } from '../../core/filesystem/shards.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
-import type { ShardAddress } from '../namespace/records.ts';
-import { xattrKey } from '../namespace/xattrs.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idKey } from '../schema/keys.ts';
+import { childKeyAt } from '../schema/key-parts.ts';
+import {
+  CHILD_ROW,
+  PARENT_ROW,
+  PLACED_ROW,
+  QUOTA_ROW,
+  ROOT_ROW,
+  XATTR_ROW,
+} from '../schema/rows.ts';
+import type { DirectoryRow, Place, ShardAddress } from '../schema/values.ts';
 import type { Tree } from '../transactions/unlinking.ts';
-
-/** (parent, name) → id, owner, mode. */
-export const CHILD_TAG = 'c';
-/** id → parent, name. */
-export const PARENT_TAG = 'p';
-export const ROOT_KEY = 'o';
-/** Marks the directories whose row has a list of shards. */
-export const PLACED_TAG = 's';
-/** Followed by a volume's directory: its limit in bytes. */
-export const QUOTA_TAG = 'q';
 
 /** Bounds the walk to the root that each rename makes. */
 export const MAX_DEPTH = 4096;
-
-export interface DirectoryRow extends Ownership, Sharded {
-  ctimeNs: bigint;
-  volume: number;
-  hasXattrs: boolean;
-}
-
-export type Place = [parent: number, name: Buffer];
 
 /** Anyone can start their own directory in a new cluster, as in /tmp. */
 export const NEW_ROOT: DirectoryRow = {
@@ -42,31 +29,6 @@ export const NEW_ROOT: DirectoryRow = {
   volume: NO_VOLUME,
   hasXattrs: false,
 };
-
-export const childKey = (parent: number, name: Buffer): string =>
-  CHILD_TAG + idKey(parent) + name.toString('latin1');
-export const parentKey = (directory: number): string => PARENT_TAG + idKey(directory);
-
-export const quotaKey = (volume: number): string => QUOTA_TAG + idKey(volume);
-
-export function decodeDirectoryRow(value: Buffer): DirectoryRow {
-  type Fields = [number, number, number, number, bigint, Buffer | null, number, boolean];
-  const [id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs] = decodeTrusted<Fields>(value);
-  return { id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs };
-}
-
-export function encodeDirectoryRow({
-  id,
-  uid,
-  gid,
-  mode,
-  ctimeNs,
-  shards,
-  volume,
-  hasXattrs,
-}: DirectoryRow): Buffer {
-  return encode([id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs]);
-}
 
 /**
  * The rows of the index. A directory's path is nowhere spelled out, so a rename touches only its
@@ -83,21 +45,21 @@ export class DirectoryTree implements Tree {
   }
 
   child(parent: number, name: Buffer): DirectoryRow | undefined {
-    const value = this.#batch.getBytes(childKey(parent, name));
-    return value && this.#seen(decodeDirectoryRow(value));
+    const value = this.#batch.getBytes(CHILD_ROW.key(parent, name));
+    return value && this.#seen(CHILD_ROW.decode(value));
   }
 
   find(directory: number): DirectoryRow | undefined {
     if (directory === ROOT_DIRECTORY) {
-      const value = this.#batch.getBytes(ROOT_KEY);
-      return this.#seen(value ? decodeDirectoryRow(value) : NEW_ROOT);
+      const value = this.#batch.getBytes(ROOT_ROW.key());
+      return this.#seen(value ? CHILD_ROW.decode(value) : NEW_ROOT);
     }
     const place = this.placeOf(directory);
-    return place && this.child(...place);
+    return place && this.child(place.parent, place.name);
   }
 
   placeOf(directory: number): Place | undefined {
-    return this.#batch.get<Place>(parentKey(directory));
+    return this.#batch.get(PARENT_ROW, directory);
   }
 
   /** From its parent up to the root. */
@@ -108,7 +70,7 @@ export class DirectoryTree implements Tree {
           'ENAMETOOLONG',
           `the directory is more than ${MAX_DEPTH} levels deep`,
         );
-      [at] = this.#placeOrFail(at);
+      at = this.#placeOrFail(at).parent;
       yield at;
     }
   }
@@ -137,28 +99,27 @@ export class DirectoryTree implements Tree {
   }
 
   add(parent: number, name: Buffer, row: Omit<DirectoryRow, 'ctimeNs'>): DirectoryRow {
-    this.#batch.put(parentKey(row.id), [parent, name] satisfies Place);
+    this.#batch.put(PARENT_ROW, row.id, { parent, name });
     this.#batch.count(1, 0);
     return this.update(row);
   }
 
   update(changed: Omit<DirectoryRow, 'ctimeNs'>, ctimeNs = this.#batch.nowNs): DirectoryRow {
     const { id, uid, gid, mode, shards, volume, hasXattrs } = changed;
-    const key = id === ROOT_DIRECTORY ? ROOT_KEY : childKey(...this.#placeOrFail(id));
+    const key = id === ROOT_DIRECTORY ? ROOT_ROW.key() : childKeyAt(this.#placeOrFail(id));
     const row = { id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs };
-    this.#batch.putBytes(key, encodeDirectoryRow(row));
-    this.#batch.touch(parentKey(id));
-    if (shards) this.#batch.put(PLACED_TAG + idKey(id), null);
-    else if (this.#batch.peek(PLACED_TAG + idKey(id)) !== undefined)
-      this.#batch.delete(PLACED_TAG + idKey(id));
+    this.#batch.putBytes(key, CHILD_ROW.encode(row));
+    this.#batch.touch(PARENT_ROW.key(id));
+    if (shards) this.#batch.put(PLACED_ROW, id, null);
+    else if (this.#batch.peek(PLACED_ROW, id) !== undefined) this.#batch.delete(PLACED_ROW.key(id));
     return row;
   }
 
   remove(directory: number): void {
     const { shards, volume, hasXattrs } = this.ownershipOf(directory);
-    if (shards) this.#batch.delete(PLACED_TAG + idKey(directory));
-    if (volume === directory) this.#batch.delete(quotaKey(volume));
-    if (hasXattrs) this.#batch.delete(xattrKey(directory));
+    if (shards) this.#batch.delete(PLACED_ROW.key(directory));
+    if (volume === directory) this.#batch.delete(QUOTA_ROW.key(volume));
+    if (hasXattrs) this.#batch.delete(XATTR_ROW.key(directory));
     this.#detach(directory);
   }
 
@@ -169,8 +130,8 @@ export class DirectoryTree implements Tree {
   }
 
   #detach(directory: number): void {
-    this.#batch.delete(childKey(...this.#placeOrFail(directory)));
-    this.#batch.delete(parentKey(directory));
+    this.#batch.delete(childKeyAt(this.#placeOrFail(directory)));
+    this.#batch.delete(PARENT_ROW.key(directory));
     this.#batch.count(-1, 0);
   }
 
@@ -178,7 +139,7 @@ export class DirectoryTree implements Tree {
    * A lease names directories by id, so that it tells a confined key no name from above its root.
    */
   #seen(row: DirectoryRow): DirectoryRow {
-    this.#batch.dependencies.push(parentKey(row.id));
+    this.#batch.dependencies.push(PARENT_ROW.key(row.id));
     return row;
   }
 

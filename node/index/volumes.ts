@@ -6,10 +6,12 @@ import {
   setQuota,
   volumeUsage,
 } from '../../core/protocol/volume-operations.ts';
+import { QUOTA_ROW } from '../schema/rows.ts';
+import type { DirectoryRow } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import type { Transaction } from '../transactions/transaction.ts';
 import type { IndexParts } from './parts.ts';
-import { type DirectoryRow, type DirectoryTree, quotaKey } from './tree.ts';
+import type { DirectoryTree } from './tree.ts';
 
 /** What is in it already would never be counted. */
 function makeVolume(transaction: Transaction, tree: DirectoryTree, row: DirectoryRow): void {
@@ -47,7 +49,7 @@ export function volumeRoutes(parts: IndexParts): Route[] {
         if (!row) throw new DirPathError('ENOENT');
         if (row.volume !== directory || directory === ROOT_DIRECTORY)
           makeVolume(transaction, tree, row);
-        transaction.batch.put(quotaKey(directory), limitBytes);
+        transaction.batch.put(QUOTA_ROW, directory, limitBytes);
         return null;
       }),
     ),
@@ -55,7 +57,7 @@ export function volumeRoutes(parts: IndexParts): Route[] {
     route(volumeUsage, ({ claims, run }, { directory }) =>
       run((batch) => {
         const { volume } = parts.current(parts.tree(batch), claims, directory);
-        const limitBytes = batch.get<number>(quotaKey(volume));
+        const limitBytes = batch.get(QUOTA_ROW, volume);
         return limitBytes === undefined ? null : { limitBytes, ...totalOf(volume) };
       }),
     ),
@@ -73,7 +75,7 @@ export function volumeRoutes(parts: IndexParts): Route[] {
           .map(({ id }) => id);
         for (const id of byMember.keys()) if (!counted.includes(id)) byMember.delete(id);
         const bytesLeft = volumes.map(
-          ([volume]) => (batch.get<number>(quotaKey(volume)) ?? 0) - totalOf(volume).usedBytes,
+          ([volume]) => (batch.get(QUOTA_ROW, volume) ?? 0) - totalOf(volume).usedBytes,
         );
         return {
           bytesLeft,

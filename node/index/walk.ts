@@ -1,7 +1,8 @@
 import { DirPathError } from '../../core/errors.ts';
 import { type Caller, checkAccess, SEARCH } from '../../core/filesystem/permissions.ts';
 import { isDots } from '../../core/protocol/values.ts';
-import type { DirectoryRow, DirectoryTree } from './tree.ts';
+import type { DirectoryRow } from '../schema/values.ts';
+import type { DirectoryTree } from './tree.ts';
 
 export interface Walked {
   directory: DirectoryRow;

@@ -5,11 +5,11 @@ import { hashName } from '../../core/filesystem/placement.ts';
 import { MAX_FRAME_BYTES, MAX_SLOTS } from '../../core/limits.ts';
 import { type Operation, returning } from '../../core/protocol/operation.ts';
 import * as value from '../../core/protocol/values.ts';
-import { decodeHeader, headerKey } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { HEADER_ROW, RESERVATION_ROW } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
 import { applyChange } from '../transactions/changes.ts';
-import { Blocked, RESERVATION_TAG, readReserved } from '../transactions/reservations.ts';
+import { Blocked, readReserved } from '../transactions/reservations.ts';
 
 // The server's side of `dirpath fsck --repair`: a compare-and-swap on the rows of one slot.
 
@@ -53,15 +53,15 @@ export function repairRows(tier: Role): Operation<RowRepair, boolean> {
 }
 
 function isCovered(batch: WriteBatch, directory: number, hash: number): boolean {
-  const headers = batch.range(headerKey(directory, 0), `${headerKey(directory, hash)}\0`);
-  return [...headers].some(([, header]) => hash < decodeHeader(header).end);
+  const headers = batch.range(HEADER_ROW.key(directory, 0), `${HEADER_ROW.key(directory, hash)}\0`);
+  return [...headers].some(([, header]) => hash < HEADER_ROW.decode(header).end);
 }
 
 function isAsExpected(batch: WriteBatch, { expected = [], name, stray, slot }: RowRepair): boolean {
   if (stray && isCovered(batch, stray.directory, hashName(stray.name))) return false;
   for (const [key, wanted] of expected) {
     const found = batch.getBytes(key);
-    if (batch.getBytes(RESERVATION_TAG + key) || !(wanted ? found?.equals(wanted) : !found))
+    if (batch.getBytes(RESERVATION_ROW.key(key)) || !(wanted ? found?.equals(wanted) : !found))
       return false;
   }
   if (!name) return true;

@@ -5,8 +5,8 @@ import { type Operation, returning } from '../../core/protocol/operation.ts';
 import type { Host } from '../replica/host.ts';
 import { type Scrubbed, scrubPage } from '../replica/scrub.ts';
 import type { Slots } from '../replica/slots.ts';
+import type { Row } from '../schema/keys.ts';
 import { type Route, route } from '../service/service.ts';
-import type { Row } from '../storage/disk.ts';
 import { readPage } from '../storage/pages.ts';
 import { repairRoute } from './repair.ts';
 

@@ -3,8 +3,8 @@ import { forEachParallel } from '../../core/concurrency.ts';
 import type { Environment } from '../../core/environment.ts';
 import { DirPathError, messageOf } from '../../core/errors.ts';
 import type { Operation } from '../../core/protocol/operation.ts';
+import type { Row } from '../schema/keys.ts';
 import { KEY_END } from '../schema/keys.ts';
-import type { Row } from '../storage/disk.ts';
 import { type Scanned, scan } from './routes.ts';
 
 export const PARALLEL_CALLS = 16;

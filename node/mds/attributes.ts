@@ -15,9 +15,6 @@ import { getXattrs, setXattr } from '../../core/protocol/xattr-operations.ts';
 import type { Claims } from '../../core/security/keys.ts';
 import {
   attributesOf,
-  type Entry,
-  type FileRecord,
-  fileKey,
   getInline,
   isWhollyInline,
   putFile,
@@ -25,6 +22,8 @@ import {
 } from '../namespace/records.ts';
 import { changeXattr, readXattrs } from '../namespace/xattrs.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { FILE_ROW } from '../schema/rows.ts';
+import type { Entry, FileRecord } from '../schema/values.ts';
 import type { Grants } from '../service/grants.ts';
 import { type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
@@ -72,7 +71,7 @@ export function describeFile(
 export function existingFile(batch: WriteBatch, id: number): FileRecord {
   const file = readFile(batch, id);
   if (!file) throw new DirPathError('ESTALE');
-  batch.dependencies.push(fileKey(id));
+  batch.dependencies.push(FILE_ROW.key(id));
   return file;
 }
 

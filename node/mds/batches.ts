@@ -13,16 +13,10 @@ import {
 } from '../../core/protocol/batch-operations.ts';
 import type { Found } from '../../core/protocol/mds-operations.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import {
-  attributesOf,
-  entryKey,
-  type FileRecord,
-  getInline,
-  type Header,
-  isWhollyInline,
-  type ShardAddress,
-} from '../namespace/records.ts';
+import { attributesOf, getInline, isWhollyInline } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { ENTRY_ROW } from '../schema/rows.ts';
+import type { FileRecord, Header, ShardAddress } from '../schema/values.ts';
 import type { DirectoryGrant } from '../service/grants.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import {
@@ -117,7 +111,7 @@ export function batchRoutes({ grants, participant, quotas }: MdsParts): Route[] 
             const { answerable, entry } = readEntry(batch, at, header);
             if (!answerable || entry?.type === 'directory') return undefined;
             const found = entry && follow(batch, at.directory, entry, opener);
-            batch.dependencies.push(entryKey(at.directory, name), extentOfShard(at));
+            batch.dependencies.push(ENTRY_ROW.key(at.directory, name), extentOfShard(at));
             if (found && 'attributes' in found) bytes += found.data?.length ?? 0;
             if (bytes >= MAX_BATCH_BYTES) opener.withData = false;
             return found;

@@ -1,21 +1,14 @@
 import { forEachParallel } from '../../core/concurrency.ts';
 import { deleteChunk } from '../../core/protocol/osd-operations.ts';
 import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
-import {
-  allocatedBytes,
-  charge,
-  fileKey,
-  getFile,
-  putFile,
-  setInline,
-  TRASH_TAG,
-} from '../namespace/records.ts';
-import { xattrKey } from '../namespace/xattrs.ts';
+import { bury } from '../history/kept-chunks.ts';
+import { allocatedBytes, charge, getFile, putFile, setInline } from '../namespace/records.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
+import { DEAD_ROW, FILE_ROW, TRASH_ROW, UPLOAD_ROW, XATTR_ROW } from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
-import { bury, DEAD_TAG, extentsIn, punch, UPLOAD_TAG, type Upload } from './extents.ts';
+import { extentsIn, punch } from './extents.ts';
 import { isKeptOpen } from './open-files.ts';
 import { endUpload } from './uploads.ts';
 
@@ -38,8 +31,8 @@ function destroy(batch: WriteBatch, id: number): boolean {
   if (file) {
     charge(batch, file, 0, -1);
     setInline(batch, id, file, Buffer.alloc(0));
-    if (file.hasXattrs) batch.delete(xattrKey(id));
-    batch.delete(fileKey(id));
+    if (file.hasXattrs) batch.delete(XATTR_ROW.key(id));
+    batch.delete(FILE_ROW.key(id));
     if (!file.chunked) return true;
   }
   const extents = extentsIn(batch, id, 0, Number.POSITIVE_INFINITY, BATCH);
@@ -53,7 +46,10 @@ function destroy(batch: WriteBatch, id: number): boolean {
  */
 function emptyTrash(batch: WriteBatch, graceMs: number): void {
   const destroyed = new Set<number>();
-  for (const [key] of batch.first(TRASH_TAG, batch.recorder?.recording ? RECORDED_BATCH : BATCH)) {
+  for (const { key } of batch.first(
+    TRASH_ROW,
+    batch.recorder?.recording ? RECORDED_BATCH : BATCH,
+  )) {
     const dueInMs = Math.max(graceMs, idInKey(key) - batch.nowMs);
     const file = idInKey(key, 1);
     batch.sweepWithin(Math.max(0, dueInMs));
@@ -67,8 +63,8 @@ function emptyTrash(batch: WriteBatch, graceMs: number): void {
 
 /** Ids rise with time, so the oldest come first. */
 function expireUploads(batch: WriteBatch): void {
-  for (const [key, [, expiresMs]] of batch.first<Upload>(UPLOAD_TAG, BATCH)) {
-    if (expiresMs > batch.nowMs) continue;
+  for (const { key, value: upload } of batch.first(UPLOAD_ROW, BATCH)) {
+    if (upload.expiresMs > batch.nowMs) continue;
     endUpload(batch, idInKey(key));
     bury(batch, idInKey(key));
   }
@@ -83,7 +79,7 @@ export async function collectGarbage({ router }: ServiceContext, primary: Primar
     emptyTrash(batch, SESSION_LEASE_MS - primary.steadyMs());
     expireUploads(batch);
   });
-  const dead = await primary.run((batch) => batch.first(DEAD_TAG, BATCH).map(([key]) => key));
+  const dead = await primary.run((batch) => batch.first(DEAD_ROW, BATCH).map(({ key }) => key));
   if (dead.length === 0) return;
   await forEachParallel(dead, PARALLEL_DELETES, (key) =>
     router.call(deleteChunk, { chunk: { id: idInKey(key) } }),

@@ -5,23 +5,20 @@ import { CHUNK_BYTES, KiB } from '../../core/limits.ts';
 import type { Extent } from '../../core/protocol/mds-operations.ts';
 import { putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
 import type { Claims } from '../../core/security/keys.ts';
+import { bury } from '../history/kept-chunks.ts';
 import { getFile, putFile } from '../namespace/records.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
+import { FRAGMENTED_ROW, LIVE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
 import {
-  bury,
   COMPACTION_DELAY_MS,
   endOf,
   extentsIn,
-  FRAGMENTED_TAG,
-  type LiveChunk,
-  liveKey,
   markFragmented,
   punch,
   putExtent,
-  uploadKey,
 } from './extents.ts';
 import { beginUploads, commitUpload } from './uploads.ts';
 
@@ -47,7 +44,7 @@ interface Job {
  */
 function choose(batch: WriteBatch, file: number, window: number): Extent[] {
   const isWasteful = ({ chunk }: Extent): boolean => {
-    const [, size = 0, liveBytes = 0] = batch.get<LiveChunk>(liveKey(chunk)) ?? [];
+    const { size = 0, liveBytes = 0 } = batch.get(LIVE_ROW, chunk) ?? {};
     return size - liveBytes >= Math.max(MIN_WASTED_BYTES, liveBytes);
   };
   const extents = extentsIn(
@@ -64,7 +61,7 @@ function choose(batch: WriteBatch, file: number, window: number): Extent[] {
 }
 
 function plan(batch: WriteBatch): Job | undefined {
-  for (const [key] of batch.first(FRAGMENTED_TAG, WINDOWS_PER_SWEEP)) {
+  for (const { key } of batch.first(FRAGMENTED_ROW, WINDOWS_PER_SWEEP)) {
     const file = idInKey(key);
     batch.delete(key);
     batch.sweepWithin(0);
@@ -101,11 +98,12 @@ function swapIn(batch: WriteBatch, { file, chunk, size, sources }: Job, stored: 
     }
   }
   if (!record || !packed[0]) {
-    batch.delete(uploadKey(chunk));
+    batch.delete(UPLOAD_ROW.key(chunk));
     bury(batch, chunk);
     return;
   }
-  commitUpload(batch, chunk, [file, size, packed.reduce((sum, extent) => sum + extent.length, 0)]);
+  const liveBytes = packed.reduce((sum, extent) => sum + extent.length, 0);
+  commitUpload(batch, chunk, { file, size, liveBytes });
   punch(batch, file, replaced);
   for (const extent of packed) putExtent(batch, file, extent);
   // The window may have had more than fitted.

@@ -4,29 +4,14 @@ import { CHUNK_BYTES, INLINE_BYTES, MAX_FILE_BYTES } from '../../core/limits.ts'
 import { exclusiveTopic } from '../../core/protocol/lease.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
-import {
-  allocatedBytes,
-  charge,
-  type FileRecord,
-  fileKey,
-  getInline,
-  putFile,
-  setInline,
-} from '../namespace/records.ts';
+import { allocatedBytes, charge, getInline, putFile, setInline } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { FILE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
+import type { FileRecord } from '../schema/values.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
 import { describeFile } from './attributes.ts';
-import {
-  endOf,
-  extentsIn,
-  markFragmented,
-  punch,
-  putExtent,
-  sliceOf,
-  type Upload,
-  uploadKey,
-} from './extents.ts';
+import { endOf, extentsIn, markFragmented, punch, putExtent, sliceOf } from './extents.ts';
 import { checkLocked } from './locks.ts';
 import type { MdsParts } from './parts.ts';
 import { abandonUpload, beginUploads, commitUpload } from './uploads.ts';
@@ -36,7 +21,7 @@ const MAX_TRUNCATED_EXTENTS = 4096;
 /** Past this many, an overwrite would not fit in one entry of the log. */
 const MAX_OVERWRITTEN_EXTENTS = 32_768;
 
-const writerTopic = (file: number): string => exclusiveTopic(fileKey(file));
+const writerTopic = (file: number): string => exclusiveTopic(FILE_ROW.key(file));
 
 function overwrite(
   batch: WriteBatch,
@@ -123,7 +108,7 @@ export function contentRoutes({ grants, participant, quotas, sessions }: MdsPart
   return [
     route(operations.readLayout, (call, { file: granted, offset, length }) =>
       withFile(call, granted, READ, (batch, file) => {
-        batch.dependencies.push(fileKey(granted.id));
+        batch.dependencies.push(FILE_ROW.key(granted.id));
         let end = Math.max(offset, Math.min(file.size, offset + length));
         const found =
           file.chunked && offset < end
@@ -183,7 +168,7 @@ export function contentRoutes({ grants, participant, quotas, sessions }: MdsPart
         let start = first;
         for (const { id: chunk, length } of chunks) {
           const extent = { start, length, chunk, chunkOffset: 0 };
-          commitUpload(batch, chunk, [id, length, length]);
+          commitUpload(batch, chunk, { file: id, size: length, liveBytes: length });
           putExtent(batch, id, extent);
           if (file.chunked && length < CHUNK_BYTES) markFragmented(batch, id, extent);
           start += length;
@@ -204,7 +189,7 @@ export function contentRoutes({ grants, participant, quotas, sessions }: MdsPart
         const { id, access } = grants.file(call.claims, file);
         if (!(access & WRITE)) throw new DirPathError('EBADF');
         for (const chunk of chunks)
-          if (batch.get<Upload>(uploadKey(chunk))?.[0] === id) abandonUpload(batch, chunk);
+          if (batch.get(UPLOAD_ROW, chunk)?.file === id) abandonUpload(batch, chunk);
         return null;
       }),
     ),

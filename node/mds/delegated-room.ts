@@ -1,8 +1,8 @@
 import { INLINE_BYTES } from '../../core/limits.ts';
 import { MAX_DELEGATED_IDS } from '../../core/protocol/delegation-operations.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
-import { delegationKey } from '../namespace/delegation-rows.ts';
-import type { ShardAddress } from '../namespace/records.ts';
+import { DELEGATION_ROW } from '../schema/rows.ts';
+import type { ShardAddress } from '../schema/values.ts';
 import type { Store } from '../storage/store.ts';
 
 const BYTES_PER_DELEGATION = MAX_DELEGATED_IDS * INLINE_BYTES;
@@ -26,7 +26,8 @@ export class DelegatedRoom {
     let others = 0;
     for (const [name, given] of this.#given) {
       if (given.volume !== volume && !isFull) continue;
-      if (!this.#store.peek(given.slot, delegationKey(given.directory))) this.#given.delete(name);
+      if (!this.#store.peek(given.slot, DELEGATION_ROW.key(given.directory)))
+        this.#given.delete(name);
       else if (given.volume === volume && name !== nameOf(at)) others++;
     }
     return this.#given.size >= MAX_TRACKED

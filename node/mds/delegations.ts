@@ -5,21 +5,12 @@ import { MAX_PAGE_ENTRIES, MiB } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/delegation-operations.ts';
 import type { Granted, Located } from '../../core/protocol/values.ts';
 import { takeNumbers } from '../namespace/counter.ts';
-import {
-  type DelegationRow,
-  delegationKey,
-  delegationTopic,
-  readDelegation,
-} from '../namespace/delegation-rows.ts';
-import {
-  getHeader,
-  type Header,
-  headerKey,
-  putHeader,
-  type ShardAddress,
-} from '../namespace/records.ts';
+import { delegationTopic, readDelegation } from '../namespace/delegation.ts';
+import { getHeader, putHeader } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { uint32Key } from '../schema/keys.ts';
+import { DELEGATION_ROW, HEADER_ROW, SESSION_RESOURCE_ROW } from '../schema/rows.ts';
+import type { Header, ShardAddress } from '../schema/values.ts';
 import type { DirectoryGrant } from '../service/grants.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import {
@@ -32,7 +23,6 @@ import {
 import type { Transaction } from '../transactions/transaction.ts';
 import type { Name } from '../transactions/unlinking.ts';
 import { DelegatedRoom } from './delegated-room.ts';
-import { sessionResourceKey } from './holdings.ts';
 import { readEntries } from './listing.ts';
 import { insertFile } from './new-files.ts';
 import { checkShard, type MdsParts } from './parts.ts';
@@ -52,9 +42,9 @@ interface OwnDelegation {
 
 /** Also for a session that has ended. */
 export function endDelegation(batch: WriteBatch, directory: number, session: string): void {
-  if (batch.get<DelegationRow>(delegationKey(directory))?.[0] === session)
-    batch.delete(delegationKey(directory));
-  batch.delete(sessionResourceKey(session, 'delegation', directory));
+  if (batch.get(DELEGATION_ROW, directory)?.session === session)
+    batch.delete(DELEGATION_ROW.key(directory));
+  batch.delete(SESSION_RESOURCE_ROW.key(session, 'delegation', directory));
 }
 
 function applyOne(
@@ -104,14 +94,14 @@ export function delegationRoutes({
     session: string,
   ): OwnDelegation => {
     const [parent, at] = enter(call, located);
-    const [holder, shard, , ids = []] = readDelegation(batch, at.directory) ?? [];
+    const delegation = readDelegation(batch, at.directory);
     const header = getHeader(batch, at.directory, at.shard);
-    if (holder !== session || shard !== at.shard || !header)
+    if (delegation?.session !== session || delegation.shard !== at.shard || !header)
       throw new DirPathError(
         'ENOLCK',
         'the directory was taken back, since the session had expired',
       );
-    return { parent, at, header, ids };
+    return { parent, at, header, ids: delegation.ids };
   };
 
   const hasRoom = (call: Call, { volume }: DirectoryGrant, at: ShardAddress): boolean => {
@@ -139,12 +129,12 @@ export function delegationRoutes({
     if (length > 0) room.add(parent.volume, at);
     const first = length > 0 ? takeNumbers(batch, length) : 0;
     const added = Array.from({ length }, (_, index) => makeId(first + index, batch.slot));
-    batch.put(delegationKey(at.directory), [
+    batch.put(DELEGATION_ROW, at.directory, {
       session,
-      at.shard,
-      batch.nowMs,
-      [...ids, ...added],
-    ] satisfies DelegationRow);
+      shard: at.shard,
+      usedAtMs: batch.nowMs,
+      ids: [...ids, ...added],
+    });
     const { caller } = parent;
     return added.map((id) => ({
       id,
@@ -156,7 +146,7 @@ export function delegationRoutes({
     route(operations.delegate, (call, { directory, session, ids, maxEntries }) =>
       participant.run(call, (batch) => {
         const [parent, at] = enter(call, directory);
-        const topics = [extentOfShard(at), headerKey(at.directory, at.shard)];
+        const topics = [extentOfShard(at), HEADER_ROW.key(at.directory, at.shard)];
         const isShared =
           readDelegation(batch, at.directory) || host.leases.isHeldByOthers(topics, call.client);
         if (isShared || !hasRoom(call, parent, at)) return null;
@@ -165,9 +155,9 @@ export function delegationRoutes({
         if (header.entries > maxEntries) return null;
         checkSettled(batch, at, header);
         for (const topic of topics) batch.touch(topic);
-        const lapsed = batch.get<DelegationRow>(delegationKey(at.directory));
-        if (lapsed) endDelegation(batch, at.directory, lapsed[0]);
-        batch.put(sessionResourceKey(session, 'delegation', at.directory), null);
+        const lapsed = batch.get(DELEGATION_ROW, at.directory);
+        if (lapsed) endDelegation(batch, at.directory, lapsed.session);
+        batch.put(SESSION_RESOURCE_ROW, session, 'delegation', at.directory, null);
         sessions.watch(session, call.primary);
         return keep(call, batch, { parent, at, header, ids: [] }, session, ids);
       }),

@@ -4,20 +4,12 @@ import { HASH_END } from '../../core/filesystem/shards.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
 import { countEntries } from '../../core/protocol/placement-operations.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import {
-  attributesOf,
-  decodeEntry,
-  entryPrefix,
-  entryRange,
-  fileKey,
-  getHeader,
-  type Header,
-  headerKey,
-  nameInKey,
-  type ShardAddress,
-} from '../namespace/records.ts';
+import { attributesOf, getHeader } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { entryPrefix, entryRange, nameInKey } from '../schema/key-parts.ts';
 import { uint32Key } from '../schema/keys.ts';
+import { ENTRY_ROW, FILE_ROW, HEADER_ROW } from '../schema/rows.ts';
+import type { Header, ShardAddress } from '../schema/values.ts';
 import type { DirectoryGrant } from '../service/grants.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import {
@@ -45,7 +37,7 @@ export function readEntries(
   for (const [key, value] of batch.range(from, end)) {
     if (entries.length === limit)
       return { entries, cursor: Buffer.from(key.slice(prefix.length), 'latin1') };
-    entries.push({ name: nameInKey(key), ...decodeEntry(value) });
+    entries.push({ name: nameInKey(key), ...ENTRY_ROW.decode(value) });
   }
   return { entries, cursor: null };
 }
@@ -75,7 +67,7 @@ export function withSettled<T>(
     const result = work(batch, directory, header);
     // A transaction that is under way can be acknowledged before it gets here to recall a lease.
     if (reservers.length > 0) batch.dependencies = [];
-    else batch.dependencies.push(headerKey(at.directory, at.shard));
+    else batch.dependencies.push(HEADER_ROW.key(at.directory, at.shard));
     return result;
   });
 }
@@ -108,7 +100,7 @@ export function listingRoutes(parts: MdsParts): Route[] {
                 : undefined;
             if (file) {
               entry.attributes = attributesOf(entry.id, file);
-              batch.dependencies.push(fileKey(entry.id));
+              batch.dependencies.push(FILE_ROW.key(entry.id));
             }
             if (withGrants || (withAttributes && !file))
               entry.grant = grants.forFile(call.claims, { id: entry.id, caller, access: 0 });

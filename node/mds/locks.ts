@@ -1,17 +1,10 @@
 import { DirPathError } from '../../core/errors.ts';
-import type { Lock, LockOutcome } from '../../core/protocol/session-operations.ts';
+import type { LockOutcome } from '../../core/protocol/session-operations.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idKey } from '../schema/keys.ts';
-import { sessionResourceKey } from './holdings.ts';
+import { LOCK_ROW, SESSION_RESOURCE_ROW } from '../schema/rows.ts';
+import type { HeldLock } from '../schema/values.ts';
 
-/** Followed by a file: all locks on it. */
-export const LOCK_TAG = 'l';
-export const lockKey = (file: number): string => LOCK_TAG + idKey(file);
 const MAX_LOCKS_PER_FILE = 4096;
-
-export interface HeldLock extends Lock {
-  session: string;
-}
 
 const sameOwner = (a: HeldLock, b: HeldLock): boolean =>
   a.session === b.session && a.owner === b.owner && a.family === b.family;
@@ -47,23 +40,22 @@ export function withLock(locks: HeldLock[], wanted: HeldLock): HeldLock[] {
   return wanted.type === 'unlock' ? kept : [...kept, joined];
 }
 
-const locksOn = (batch: WriteBatch, file: number): HeldLock[] =>
-  batch.get<HeldLock[]>(lockKey(file)) ?? [];
+const locksOn = (batch: WriteBatch, file: number): HeldLock[] => batch.get(LOCK_ROW, file) ?? [];
 
 function store(batch: WriteBatch, file: number, session: string, locks: HeldLock[]): boolean {
   if (locks.length > MAX_LOCKS_PER_FILE)
     throw new DirPathError('ENOLCK', `a file has at most ${MAX_LOCKS_PER_FILE} locks`);
-  if (locks.length > 0) batch.put(lockKey(file), locks);
-  else batch.delete(lockKey(file));
+  if (locks.length > 0) batch.put(LOCK_ROW, file, locks);
+  else batch.delete(LOCK_ROW.key(file));
   const holdsAny = locks.some((lock) => lock.session === session);
-  if (holdsAny) batch.put(sessionResourceKey(session, 'lock', file), null);
-  else batch.delete(sessionResourceKey(session, 'lock', file));
+  if (holdsAny) batch.put(SESSION_RESOURCE_ROW, session, 'lock', file, null);
+  else batch.delete(SESSION_RESOURCE_ROW.key(session, 'lock', file));
   return holdsAny;
 }
 
 /** Refuses a request that rests on locks which the end of their session has taken away. */
 export function checkLocked(batch: WriteBatch, file: number, lockedBy: string | undefined): void {
-  if (lockedBy && batch.get(sessionResourceKey(lockedBy, 'lock', file)) === undefined)
+  if (lockedBy && batch.get(SESSION_RESOURCE_ROW, lockedBy, 'lock', file) === undefined)
     throw new DirPathError('ENOLCK', 'the session has no lock on the file');
 }
 

@@ -8,8 +8,9 @@ import {
 import { MAX_LINKS } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import { type Entry, entryKey } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { ENTRY_ROW } from '../schema/rows.ts';
+import type { Entry } from '../schema/values.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import { directoryGone, extentOfShard, readReserved } from '../transactions/reservations.ts';
 import { type Name, remove, rename } from '../transactions/unlinking.ts';
@@ -22,7 +23,7 @@ const NO_DATA = Buffer.alloc(0);
 function readEntry(batch: WriteBatch, { entry: at }: Name): Entry | null {
   const { answerable, entry } = readReserved(batch, { kind: 'entry', ...at });
   if (!answerable) throw directoryGone();
-  batch.dependencies.push(entryKey(at.directory, at.name), extentOfShard(at));
+  batch.dependencies.push(ENTRY_ROW.key(at.directory, at.name), extentOfShard(at));
   return entry;
 }
 

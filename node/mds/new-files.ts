@@ -8,8 +8,9 @@ import {
 import { makeId } from '../../core/filesystem/placement.ts';
 import type { EntryType, Times } from '../../core/protocol/values.ts';
 import { takeNumbers } from '../namespace/counter.ts';
-import { charge, type FileRecord, putFile, setInline } from '../namespace/records.ts';
+import { charge, putFile, setInline } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import type { FileRecord } from '../schema/values.ts';
 import { applyChange } from '../transactions/changes.ts';
 import type { Name } from '../transactions/unlinking.ts';
 

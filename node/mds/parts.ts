@@ -1,8 +1,8 @@
 import { DirPathError } from '../../core/errors.ts';
 import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/filesystem/placement.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import type { ShardAddress } from '../namespace/records.ts';
 import type { Host } from '../replica/host.ts';
+import type { ShardAddress } from '../schema/values.ts';
 import type { DirectoryGrant, Grants } from '../service/grants.ts';
 import type { Call } from '../service/service.ts';
 import type { Coordinator } from '../transactions/coordinator.ts';

@@ -1,9 +1,9 @@
 import { DirPathError } from '../../core/errors.ts';
 import { NO_VOLUME, reportUsage } from '../../core/protocol/volume-operations.ts';
-import { VOLUME_TAG } from '../namespace/records.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
+import { VOLUME_ROW } from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
 
 const MAX_VOLUMES = 65_536;
@@ -94,8 +94,8 @@ export class Quotas {
   async #measure(primary: Primary): Promise<void> {
     await primary.run((batch) => {
       const usage = batch
-        .first<[number, number]>(VOLUME_TAG, MAX_VOLUMES)
-        .map(([key, counts]): Usage => [idInKey(key), ...counts]);
+        .first(VOLUME_ROW, MAX_VOLUMES)
+        .map(({ key, value }): Usage => [idInKey(key), value.bytes, value.files]);
       this.#bySlot.set(primary.slot, { primary, sequence: batch.sequence - 1, usage });
     });
   }

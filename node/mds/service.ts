@@ -1,6 +1,6 @@
 import { withHistory } from '../history/service.ts';
 import { skipLostNumbers } from '../namespace/counter.ts';
-import { decodeHeader, headerKey } from '../namespace/records.ts';
+import { HEADER_ROW } from '../schema/rows.ts';
 import type { Service, ServiceContext } from '../service/service.ts';
 import { CorruptRow } from '../storage/rows.ts';
 import { Coordinator } from '../transactions/coordinator.ts';
@@ -69,8 +69,8 @@ export function mdsService(context: ServiceContext): Service {
     },
     entriesIn(slot, directory, shard) {
       try {
-        const header = context.host.store.peek(slot, headerKey(directory, shard));
-        return header ? decodeHeader(header).entries : null;
+        const header = context.host.store.peek(slot, HEADER_ROW.key(directory, shard));
+        return header ? HEADER_ROW.decode(header).entries : null;
       } catch (error) {
         if (error instanceof CorruptRow) return null;
         throw error;

@@ -8,14 +8,15 @@ import {
   testLock,
 } from '../../core/protocol/session-operations.ts';
 import type { Router } from '../../core/routing/router.ts';
-import { delegationTopic } from '../namespace/delegation-rows.ts';
+import { delegationTopic } from '../namespace/delegation.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idInKey, prefixRange } from '../schema/keys.ts';
+import { resourceInKey } from '../schema/key-parts.ts';
+import { prefixRange } from '../schema/keys.ts';
+import { SESSION_RESOURCE_ROW } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
 import { endDelegation } from './delegations.ts';
-import { resourceInKey, SESSION_RESOURCE_TAG, sessionInKey } from './holdings.ts';
 import { applyLock, checkLocked, dropLocks, findConflict } from './locks.ts';
 import { markClosed, markOpen } from './open-files.ts';
 import type { MdsParts } from './parts.ts';
@@ -25,20 +26,19 @@ const BATCH = 256;
 const PARALLEL_CLEANUPS = 16;
 
 function* sessionsIn(batch: WriteBatch): Generator<string> {
-  const [first, end] = prefixRange(SESSION_RESOURCE_TAG);
+  const [first, end] = SESSION_RESOURCE_ROW.range;
   for (let [row] = batch.range(first, end); row; ) {
-    const session = sessionInKey(row[0]);
+    const { session } = resourceInKey(row[0]);
     yield session;
-    [row] = batch.range(prefixRange(SESSION_RESOURCE_TAG + session)[1], end);
+    [row] = batch.range(prefixRange(SESSION_RESOURCE_ROW.tag + session)[1], end);
   }
 }
 
 /** True if more is left. */
 function cleanUp(batch: WriteBatch, session: string): boolean {
-  const resources = batch.first(SESSION_RESOURCE_TAG + session, BATCH);
-  for (const [key] of resources) {
-    const [kind, rest] = resourceInKey(key);
-    const id = idInKey(rest);
+  const resources = batch.first(SESSION_RESOURCE_ROW, BATCH, session);
+  for (const { key } of resources) {
+    const { kind, id } = resourceInKey(key);
     if (kind === 'upload') abandonUpload(batch, id);
     else if (kind === 'open') markClosed(batch, id, session);
     else if (kind === 'lock') dropLocks(batch, id, session);

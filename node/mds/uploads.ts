@@ -1,12 +1,13 @@
 import { DirPathError } from '../../core/errors.ts';
 import { makeId } from '../../core/filesystem/placement.ts';
+import { bury } from '../history/kept-chunks.ts';
 import { takeNumbers } from '../namespace/counter.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
+import { LIVE_ROW, SESSION_RESOURCE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
+import type { LiveChunk, Upload } from '../schema/values.ts';
 import { CHUNK_GRANT_MS } from '../service/grants.ts';
 import { BLOB_COMMIT_MS } from '../storage/blobs.ts';
-import { bury, type LiveChunk, liveKey, UPLOAD_TAG, type Upload, uploadKey } from './extents.ts';
-import { sessionResourceKey } from './holdings.ts';
 
 /**
  * Outlasts the grant and the slowest store under it, so that no chunk can appear after it was
@@ -30,8 +31,8 @@ export function beginUploads(
   const first = takeNumbers(batch, count);
   const chunks = Array.from({ length: count }, (_, index) => makeId(first + index, batch.slot));
   for (const chunk of chunks) {
-    batch.put(uploadKey(chunk), [file, batch.nowMs + UPLOAD_MS, session] satisfies Upload);
-    if (session) batch.put(sessionResourceKey(session, 'upload', chunk), null);
+    batch.put(UPLOAD_ROW, chunk, { file, expiresMs: batch.nowMs + UPLOAD_MS, session });
+    if (session) batch.put(SESSION_RESOURCE_ROW, session, 'upload', chunk, null);
   }
   return chunks;
 }
@@ -40,20 +41,20 @@ export function beginUploads(
  * Collecting an upload deletes its row, so a chunk is either committed or collected, never both.
  */
 export function commitUpload(batch: WriteBatch, chunk: number, live: LiveChunk): void {
-  if (batch.get<Upload>(uploadKey(chunk))?.[0] !== live[0]) {
+  if (batch.get(UPLOAD_ROW, chunk)?.file !== live.file) {
     throw new DirPathError(
       'EKEYEXPIRED',
       `chunk ${chunk} is not an upload of this file, or it has expired`,
     );
   }
   endUpload(batch, chunk);
-  batch.put(liveKey(chunk), live);
+  batch.put(LIVE_ROW, chunk, live);
 }
 
 export function endUpload(batch: WriteBatch, chunk: number): Upload | undefined {
-  const upload = batch.get<Upload>(uploadKey(chunk));
-  batch.delete(uploadKey(chunk));
-  if (upload?.[2]) batch.delete(sessionResourceKey(upload[2], 'upload', chunk));
+  const upload = batch.get(UPLOAD_ROW, chunk);
+  batch.delete(UPLOAD_ROW.key(chunk));
+  if (upload?.session) batch.delete(SESSION_RESOURCE_ROW.key(upload.session, 'upload', chunk));
   return upload;
 }
 
@@ -61,7 +62,7 @@ export function endUpload(batch: WriteBatch, chunk: number): Upload | undefined 
 export function abandonUpload(batch: WriteBatch, chunk: number): void {
   const upload = endUpload(batch, chunk);
   if (!upload) return;
-  batch.put(uploadKey(chunk), [null, upload[1], null] satisfies Upload);
+  batch.put(UPLOAD_ROW, chunk, { file: null, expiresMs: upload.expiresMs, session: null });
   bury(batch, chunk);
 }
 
@@ -70,5 +71,5 @@ export function abandonUpload(batch: WriteBatch, chunk: number): void {
  * not deleted.
  */
 export function forgetUploads(batch: WriteBatch): void {
-  for (const [key] of batch.first(UPLOAD_TAG, MAX_FORGOTTEN)) endUpload(batch, idInKey(key));
+  for (const { key } of batch.first(UPLOAD_ROW, MAX_FORGOTTEN)) endUpload(batch, idInKey(key));
 }

@@ -2,8 +2,8 @@ import { DirPathError } from '../../core/errors.ts';
 import { MAX_SLOTS } from '../../core/limits.ts';
 import { FIRST_IMAGE_CHUNK } from '../../core/protocol/history-operations.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { COUNTER_ROW } from '../schema/rows.ts';
 
-export const COUNTER_KEY = 'n';
 export const MAX_COUNTER = FIRST_IMAGE_CHUNK / MAX_SLOTS;
 const CLOCK_ORIGIN_MS = Date.UTC(2026, 0, 1);
 
@@ -11,10 +11,10 @@ export const clockCounter = (nowMs: number): number => Math.floor(nowMs - CLOCK_
 
 /** Takes `count` numbers that this slot has never given out, and returns the first. */
 export function takeNumbers(batch: WriteBatch, count: number): number {
-  const first = batch.get<number>(COUNTER_KEY) ?? 1;
+  const first = batch.get(COUNTER_ROW) ?? 1;
   if (first + count > MAX_COUNTER)
     throw new DirPathError('ENOSPC', `slot ${batch.slot} has used all its ids`);
-  batch.put(COUNTER_KEY, first + count);
+  batch.put(COUNTER_ROW, first + count);
   return first;
 }
 
@@ -24,5 +24,5 @@ export function takeNumbers(batch: WriteBatch, count: number): number {
  * 1,000 ids a second has passed.
  */
 export function skipLostNumbers(batch: WriteBatch): void {
-  batch.put(COUNTER_KEY, Math.max(batch.get<number>(COUNTER_KEY) ?? 1, clockCounter(batch.nowMs)));
+  batch.put(COUNTER_ROW, Math.max(batch.get(COUNTER_ROW) ?? 1, clockCounter(batch.nowMs)));
 }

@@ -12,11 +12,7 @@ import {
   type XattrChange,
 } from '../../core/protocol/xattr-operations.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idKey } from '../schema/keys.ts';
-
-/** One row has all extended attributes of a file, on an MDS, or of a directory, on the index. */
-export const XATTR_TAG = 'a';
-export const xattrKey = (id: number): string => XATTR_TAG + idKey(id);
+import { XATTR_ROW } from '../schema/rows.ts';
 
 export function readXattrs(
   batch: WriteBatch,
@@ -25,7 +21,7 @@ export function readXattrs(
   node: Ownership,
 ): Xattr[] {
   if (!mayAccess(caller, node, READ)) throw new DirPathError('EACCES');
-  const all = batch.get<Xattr[]>(xattrKey(id)) ?? [];
+  const all = batch.get(XATTR_ROW, id) ?? [];
   return caller.uid === 0
     ? all
     : all.filter(([name]) => name.toString('latin1', 0, 8) !== 'trusted.');
@@ -40,8 +36,8 @@ export function changeXattr(
   change: XattrChange,
 ): boolean {
   checkSetXattr(caller, node, change.name, isDirectory);
-  const key = xattrKey(change.node.id);
-  const before = batch.get<Xattr[]>(key) ?? [];
+  const { id } = change.node;
+  const before = batch.get(XATTR_ROW, id) ?? [];
   const after = before.filter(([name]) => !name.equals(change.name));
   const existed = after.length < before.length;
   if (existed && change.exists === false) throw new DirPathError('EEXIST');
@@ -55,7 +51,7 @@ export function changeXattr(
       `the extended attributes of one file take at most ${MAX_XATTR_BYTES} bytes`,
     );
   }
-  if (after.length > 0) batch.put(key, after);
-  else batch.delete(key);
+  if (after.length > 0) batch.put(XATTR_ROW, id, after);
+  else batch.delete(XATTR_ROW.key(id));
   return after.length > 0;
 }

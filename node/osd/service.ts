@@ -5,11 +5,9 @@ import { deleteChunk, putChunk, readChunk } from '../../core/protocol/osd-operat
 import { catalogRoutes, salvageCatalog, sweepCatalog } from '../history/catalog.ts';
 import { readBlob } from '../replica/blob-repair.ts';
 import { isRemembered, remember } from '../replica/results.ts';
-import { idKey } from '../schema/keys.ts';
+import { BLOB_ROW } from '../schema/rows.ts';
 import { route, type Service, type ServiceContext } from '../service/service.ts';
-import { BLOB_TAG, blobSize, describeBlob } from '../storage/blobs.ts';
-
-export const chunkRowKey = (chunk: number): string => BLOB_TAG + idKey(chunk);
+import { blobSize, describeBlob } from '../storage/blobs.ts';
 
 /**
  * Remembered for longer than a grant and a store under it last, or a late copy of an upload would
@@ -26,17 +24,18 @@ export function osdService(context: ServiceContext): Service {
       grants.checkChunk(claims, 'write', chunk);
       if (crc32(data) !== expected)
         throw new DirPathError('EIO', 'the chunk was altered on its way to the server');
-      const key = chunkRowKey(chunk.id);
+      const key = BLOB_ROW.key(chunk.id);
       if (
         await run(
-          (batch) => batch.peek(key) !== undefined || isRemembered(batch, DELETED, chunk.id),
+          (batch) =>
+            batch.peek(BLOB_ROW, chunk.id) !== undefined || isRemembered(batch, DELETED, chunk.id),
         )
       )
         return null;
       primary.checkSpace();
       await primary.storeBlob(key, data);
       return run((batch) => {
-        if (batch.peek(key) !== undefined) return null;
+        if (batch.peek(BLOB_ROW, chunk.id) !== undefined) return null;
         if (isRemembered(batch, DELETED, chunk.id)) {
           // Once more, for the files that were just written.
           batch.delete(key);
@@ -51,7 +50,7 @@ export function osdService(context: ServiceContext): Service {
 
   const read = route(readChunk, async ({ claims, primary, run }, { chunk, offset, length }) => {
     grants.checkChunk(claims, 'read', chunk);
-    const key = chunkRowKey(chunk.id);
+    const key = BLOB_ROW.key(chunk.id);
     const findRow = async (): Promise<Buffer> => {
       const row = await run((batch) => batch.getBytes(key));
       if (!row) throw new DirPathError('ENOENT', `chunk ${chunk.id} does not exist`);
@@ -69,7 +68,7 @@ export function osdService(context: ServiceContext): Service {
 
   const remove = route(deleteChunk, (call, { chunk }) =>
     call.run((batch) => {
-      const key = chunkRowKey(chunk.id);
+      const key = BLOB_ROW.key(chunk.id);
       const row = batch.getBytes(key);
       if (row) batch.count(-1, -blobSize(row));
       // Also without a row: an upload that broke off may have left its file.
@@ -87,7 +86,7 @@ export function osdService(context: ServiceContext): Service {
       return null;
     }),
     route(readImagePart, async (call, { id }) => {
-      const row = await call.run((batch) => batch.getBytes(chunkRowKey(id)));
+      const row = await call.run((batch) => batch.getBytes(BLOB_ROW.key(id)));
       const whole = {
         chunk: grants.forChunk(call.claims, 'read', id),
         offset: 0,

@@ -5,10 +5,10 @@ import {
   type Slot,
   type Table,
 } from '../../core/cluster/table.ts';
-import { encode } from '../../core/codec.ts';
 import { KEY_END } from '../schema/keys.ts';
+import { LOG_ENTRY } from '../schema/log-records.ts';
 import { readPage } from '../storage/pages.ts';
-import type { LogEntry, Store } from '../storage/store.ts';
+import type { Store } from '../storage/store.ts';
 import * as calls from './calls.ts';
 import { readPurging } from './follower.ts';
 import type { Host } from './host.ts';
@@ -54,7 +54,7 @@ export async function activate(
     if (copy.damage || !copy.complete) discardCorruptRows(store, slot);
     const batch = new WriteBatch(store, slot, host.environment.clock.wallMs());
     host.salvage(batch);
-    store.record(['append', slot, 0, encode([epoch, batch.effects()] satisfies LogEntry)]);
+    store.record(['append', slot, 0, LOG_ENTRY.encode({ epoch, effects: batch.effects() })]);
     store.record(['verify', slot, epoch]);
   }
   if (!copy.complete) throw new DamagedCopy(host.member, 'it is incomplete');

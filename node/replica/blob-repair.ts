@@ -1,6 +1,6 @@
 import type { Member } from '../../core/cluster/table.ts';
-import { prefixRange } from '../schema/keys.ts';
-import { BLOB_TAG, blobSize, describeBlob } from '../storage/blobs.ts';
+import { BLOB_ROW } from '../schema/rows.ts';
+import { blobSize, describeBlob } from '../storage/blobs.ts';
 import { readPage } from '../storage/pages.ts';
 import type { Store } from '../storage/store.ts';
 import type { BlobAudit } from './calls.ts';
@@ -76,13 +76,13 @@ export async function auditBlobs(
   const { store } = host;
   const audit: BlobAudit = { bytes: 0, healed: 0, lost: [] };
   for (const [key, row] of readPage(store, slot, from, to, 2).rows) {
-    if (key[0] !== BLOB_TAG) continue;
+    if (key[0] !== BLOB_ROW.tag) continue;
     audit.bytes += blobSize(row);
     if (await store.blobs.read(slot, key, row)) continue;
     if (await heal(host, slot, key, row, holders)) audit.healed++;
     else if (store.get(slot, key)) audit.lost.push(key);
   }
-  const [firstBlob] = prefixRange(BLOB_TAG);
+  const [firstBlob] = BLOB_ROW.range;
   if (from <= firstBlob && firstBlob < to) await removeStrays(store, slot);
   return audit;
 }

@@ -1,8 +1,8 @@
 import type { Versions } from '../../core/cluster/table.ts';
 import type { Lane, Procedure } from '../../core/protocol/procedure.ts';
 import { unchecked } from '../../core/protocol/procedure.ts';
-import type { Position } from '../storage/copy.ts';
-import type { Effect } from '../storage/disk.ts';
+import type { Effect } from '../schema/keys.ts';
+import type { Position } from '../schema/values.ts';
 import type { PageSummary } from '../storage/pages.ts';
 
 // The calls between the servers of one tier. primary.ts explains the protocol that they make up.

@@ -1,9 +1,9 @@
 import { sleep } from '../../core/environment.ts';
 import { DirPathError, isTransient, messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
+import type { Effect } from '../schema/keys.ts';
 import { KEY_END } from '../schema/keys.ts';
-import { BLOB_TAG } from '../storage/blobs.ts';
-import type { Effect } from '../storage/disk.ts';
+import { BLOB_ROW } from '../schema/rows.ts';
 import { differingKeys, digestOf, readPage } from '../storage/pages.ts';
 import { readBlob } from './blob-repair.ts';
 import * as calls from './calls.ts';
@@ -15,7 +15,7 @@ const MAX_PATCH_BYTES = 2 * MiB;
 const RETRY_MS = 2000;
 
 async function sendBlobs(host: Host, primary: Primary, link: Link, keys: string[]): Promise<void> {
-  for (const key of keys.filter((key) => key[0] === BLOB_TAG)) {
+  for (const key of keys.filter((key) => key[0] === BLOB_ROW.tag)) {
     primary.checkLive();
     const row = host.store.get(primary.slot, key);
     const bytes = row && (await readBlob(host, primary.slot, key, row, primary.holders));

@@ -1,7 +1,7 @@
 import { holdersOf, inSyncOf, type Table } from '../../core/cluster/table.ts';
 import { messageOf } from '../../core/errors.ts';
+import type { Effect } from '../schema/keys.ts';
 import { KEY_END } from '../schema/keys.ts';
-import type { Effect } from '../storage/disk.ts';
 import { readPage } from '../storage/pages.ts';
 import type { Store } from '../storage/store.ts';
 import { readPurging } from './follower.ts';

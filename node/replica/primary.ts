@@ -5,14 +5,13 @@ import {
   type Slot,
   type Table,
 } from '../../core/cluster/table.ts';
-import { encode } from '../../core/codec.ts';
 import { DirPathError, isTransient, messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
+import type { Effect } from '../schema/keys.ts';
+import { LOG_ENTRY } from '../schema/log-records.ts';
 import { BLOB_COMMIT_MS } from '../storage/blobs.ts';
 import type { Copy } from '../storage/copy.ts';
-import type { Effect } from '../storage/disk.ts';
 import { CorruptRow } from '../storage/rows.ts';
-import type { LogEntry } from '../storage/store.ts';
 import { activate } from './activation.ts';
 import * as calls from './calls.ts';
 import { fill } from './fill.ts';
@@ -280,7 +279,7 @@ export class Primary {
       );
     }
     if (store.congested) throw this.#unavailable('is waiting for a checkpoint');
-    const entry = encode([this.epoch, effects] satisfies LogEntry);
+    const entry = LOG_ENTRY.encode({ epoch: this.epoch, effects });
     if (entry.length > MAX_ENTRY_BYTES)
       throw new DirPathError('EMSGSIZE', 'the request changes too much at once');
     const { committed } = this.#copy;

@@ -1,58 +1,22 @@
-import { decodeTrusted } from '../../core/codec.ts';
 import { type Deferred, deferred } from '../../core/concurrency.ts';
 import type { Cancel } from '../../core/environment.ts';
-import { ABSENT, undoAfter, undoKey } from '../history/past-rows.ts';
+import { undoAfter } from '../schema/key-parts.ts';
+import { HISTORY_ROW, UNDO_ROW } from '../schema/rows.ts';
+import type { History } from '../schema/values.ts';
 import { CorruptRow } from '../storage/rows.ts';
 import type { Host } from './host.ts';
 import { Recalling, type WriteBatch } from './write-batch.ts';
 
-/**
- * The slot's `History`. A slot without this row keeps no past, and its writes do nothing more than
- * without the feature.
- */
-export const HISTORY_KEY = 'H';
-
 /** The longest that changes wait for a snapshot whose holder has fallen silent. */
 const FREEZE_MS = 3000;
 
-export interface SlotSnapshot {
-  number: number;
-  /**
-   * While it is being read, the undo rows stamped after this stay. Null for a checkpoint, which
-   * needs only chunks.
-   */
-  fromMs: number | null;
-  /**
-   * Its time, and the first id that the slot had not given out by then. Null until it is sealed.
-   */
-  cut: [atMs: number, nextId: number] | null;
-}
-
-export interface History {
-  /** No change is stamped later, and none that is yet to be decided will be stamped earlier. */
-  clockMs: number;
-  /** The slot can be read as of this time or any later. Null while no undo rows are written. */
-  sinceMs: number | null;
-  pins: SlotSnapshot[];
-  undoBytes: number;
-  /** Of the chunks that only the past refers to. */
-  chunkBytes: number;
-  /**
-   * Raised whenever rows may have become needless; `swept` is its value when they were last looked
-   * through.
-   */
-  revision: number;
-  swept: number;
-  /** After an accepted loss: `unknown` until the slot has learnt which checkpoints there are. */
-  loss: 'unknown' | 'predates checkpoints' | null;
-  /** While it is set, the slot serves nothing but its rebuild. */
-  rebuild: { counter: number; cleared: boolean } | null;
-}
+/** The content of an undo row for a row that did not exist. */
+const ABSENT = Buffer.alloc(0);
 
 export const NO_HISTORY: History = {
   clockMs: 0,
   sinceMs: null,
-  pins: [],
+  snapshots: [],
   undoBytes: 0,
   chunkBytes: 0,
   revision: 0,
@@ -61,11 +25,10 @@ export const NO_HISTORY: History = {
   rebuild: null,
 };
 
-export const historyOf = (batch: WriteBatch): History =>
-  batch.get<History>(HISTORY_KEY) ?? NO_HISTORY;
+export const historyOf = (batch: WriteBatch): History => batch.get(HISTORY_ROW) ?? NO_HISTORY;
 
 export function changeHistory(batch: WriteBatch, change: Partial<History>): void {
-  batch.put(HISTORY_KEY, { ...historyOf(batch), ...change });
+  batch.put(HISTORY_ROW, { ...historyOf(batch), ...change });
 }
 
 /**
@@ -90,8 +53,8 @@ export class Recorder {
   /** As of the last entry. Only a primary that serves may ask. */
   get history(): History | null {
     if (this.#stored === undefined) {
-      const row = this.#host.store.get(this.#slot, HISTORY_KEY);
-      this.#stored = row ? decodeTrusted<History>(row) : null;
+      const row = this.#host.store.get(this.#slot, HISTORY_ROW.key());
+      this.#stored = row ? HISTORY_ROW.decode(row) : null;
     }
     return this.#stored;
   }
@@ -114,7 +77,7 @@ export class Recorder {
   }
 
   appended(batch: WriteBatch): void {
-    if (batch.hasWritten(HISTORY_KEY)) this.#stored = undefined;
+    if (batch.hasWritten(HISTORY_ROW.key())) this.#stored = undefined;
   }
 
   /** Fixes the batch's stamp, unless it has one. Throws while the slot is frozen. */
@@ -138,7 +101,7 @@ export class Recorder {
     let addedBytes = 0;
     for (const [key, value] of batch.written()) {
       if (!this.#host.hasPast(key)) continue;
-      const undo = undoKey(key, this.stamp(batch));
+      const undo = UNDO_ROW.key(key, this.stamp(batch));
       const before = store.peek(this.#slot, key);
       if (!(before || value) || batch.hasWritten(undo) || store.peek(this.#slot, undo)) continue;
       batch.putBytes(undo, before ?? ABSENT);
@@ -163,7 +126,7 @@ export class Recorder {
     amend: (version: Buffer | undefined) => Buffer | undefined,
   ): void {
     if (batch.stampMs === undefined || !this.recording) return;
-    const own = undoKey(key, batch.stampMs);
+    const own = UNDO_ROW.key(key, batch.stampMs);
     let addedBytes = 0;
     for (const [later] of [...batch.range(...undoAfter(key, batch.stampMs))]) {
       const version = batch.getBytes(later) as Buffer;

@@ -1,18 +1,12 @@
-import { decodeTrusted } from '../../core/codec.ts';
-import type { Failure } from '../../core/errors.ts';
 import { DirPathError, fromFailure, isTransient, toFailure } from '../../core/errors.ts';
 import { RESULT_RETENTION_MS } from '../../core/limits.ts';
 import type { RequestId } from '../../core/protocol/operation.ts';
-import { idKey, prefixRange } from '../schema/keys.ts';
+import { RESULT_ROW } from '../schema/rows.ts';
+import type { Remembered } from '../schema/values.ts';
 import type { Primary } from './primary.ts';
 import type { WriteBatch } from './write-batch.ts';
 
-export const RESULT_TAG = 'Q';
 const SWEEP_ROWS = 1024;
-
-type Remembered = [atMs: number, failure: Failure | null, result: unknown];
-
-const resultKey = (client: string, number: number): string => RESULT_TAG + client + idKey(number);
 
 /**
  * Runs a write once, however often it arrives: its result is stored in the same entry as its
@@ -24,21 +18,21 @@ export async function runOnce<T>(
   work: (batch: WriteBatch) => T,
 ): Promise<T> {
   const [client, number, retried, done] = id;
-  const key = resultKey(client, number);
-  const [, failure, result] = await primary.run((batch): Remembered => {
-    let outcome = batch.peek<Remembered>(key);
+
+  const { failure, result } = await primary.run((batch): Remembered => {
+    let outcome = batch.peek(RESULT_ROW, client, number);
     if (outcome) return outcome;
     try {
-      outcome = [batch.nowMs, null, work(batch)];
+      outcome = { atMs: batch.nowMs, failure: null, result: work(batch) };
     } catch (error) {
       // An earlier attempt may still arrive, and must not succeed after this one has told the
       // caller otherwise.
       if (!(retried && error instanceof DirPathError) || isTransient(error)) throw error;
       batch.discard();
-      outcome = [batch.nowMs, toFailure(error), null];
+      outcome = { atMs: batch.nowMs, failure: toFailure(error), result: null };
     }
-    batch.put(key, outcome);
-    for (const earlier of done) batch.delete(resultKey(client, earlier));
+    batch.put(RESULT_ROW, client, number, outcome);
+    for (const earlier of done) batch.delete(RESULT_ROW.key(client, earlier));
     return outcome;
   }, client);
   if (failure) throw fromFailure(failure);
@@ -49,23 +43,23 @@ export async function runOnce<T>(
  * Notes a fact for as long as results are kept. Its `kind` has a space, which no client's id has.
  */
 export function remember(batch: WriteBatch, kind: `${string} `, id: number): void {
-  batch.put(resultKey(kind, id), [batch.nowMs, null, null] satisfies Remembered);
+  batch.put(RESULT_ROW, kind, id, { atMs: batch.nowMs, failure: null, result: null });
 }
 
 export function isRemembered(batch: WriteBatch, kind: `${string} `, id: number): boolean {
-  return batch.peek(resultKey(kind, id)) !== undefined;
+  return batch.peek(RESULT_ROW, kind, id) !== undefined;
 }
 
 /** Deletes the results that their clients never released. */
 export async function forgetOldResults(primary: Primary): Promise<void> {
-  const [first, end] = prefixRange(RESULT_TAG);
+  const [first, end] = RESULT_ROW.range;
   for (let from: string | undefined = first; from !== undefined; ) {
     const start: string = from;
     from = await primary.run((batch) => {
       let seen = 0;
       for (const [key, value] of batch.range(start, end)) {
         if (++seen > SWEEP_ROWS) return key;
-        const expiresInMs = decodeTrusted<Remembered>(value)[0] + RESULT_RETENTION_MS - batch.nowMs;
+        const expiresInMs = RESULT_ROW.decode(value).atMs + RESULT_RETENTION_MS - batch.nowMs;
         if (expiresInMs <= 0) batch.delete(key);
       }
       return undefined;

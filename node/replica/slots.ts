@@ -7,7 +7,7 @@ import {
   type Table,
 } from '../../core/cluster/table.ts';
 import { DirPathError, isTransient, messageOf } from '../../core/errors.ts';
-import type { Usage } from '../storage/copy.ts';
+import type { Usage } from '../schema/values.ts';
 import { CorruptRow } from '../storage/rows.ts';
 import { DamagedCopy } from './activation.ts';
 import type { Host } from './host.ts';

@@ -1,13 +1,10 @@
-import { decodeTrusted, encode } from '../../core/codec.ts';
+import type { Effect, Row } from '../schema/keys.ts';
 import { prefixRange } from '../schema/keys.ts';
-import type { Usage } from '../storage/copy.ts';
-import type { Effect, Row } from '../storage/disk.ts';
+import type { RowKind } from '../schema/row-kind.ts';
+import { USAGE_ROW } from '../schema/rows.ts';
+import type { Usage } from '../schema/values.ts';
 import type { Store } from '../storage/store.ts';
 import type { Recorder } from './recorder.ts';
-
-// The replication layer's tags are this one and the capital letters. Services use the small
-// letters.
-export const USAGE_KEY = '#';
 
 /** The store, or a view of its past. */
 export type SlotRows = Pick<Store, 'get' | 'peek' | 'range' | 'copy'>;
@@ -15,9 +12,8 @@ export type SlotRows = Pick<Store, 'get' | 'peek' | 'range' | 'copy'>;
 export function readUsage(store: SlotRows, slot: number): Usage {
   const copy = store.copy(slot);
   if (!copy.usage) {
-    const stored = store.get(slot, USAGE_KEY);
-    const [entries, bytes] = stored ? decodeTrusted<[number, number]>(stored) : [0, 0];
-    copy.usage = { entries, bytes };
+    const stored = store.get(slot, USAGE_ROW.key());
+    copy.usage = stored ? USAGE_ROW.decode(stored) : { entries: 0, bytes: 0 };
   }
   return copy.usage;
 }
@@ -102,35 +98,56 @@ export class WriteBatch {
     return written === undefined ? this.#store.get(this.slot, key) : (written ?? undefined);
   }
 
-  get<T>(key: string): T | undefined {
-    const bytes = this.getBytes(key);
-    return bytes && decodeTrusted<T>(bytes);
+  get<Id extends unknown[], Value>(
+    kind: RowKind<Id, Value>,
+    ...id: NoInfer<Id>
+  ): Value | undefined {
+    const bytes = this.getBytes(kind.key(...id));
+    return bytes && kind.decode(bytes);
   }
 
   /** Like `range`, it does not see this batch's own writes. See `Rows.peek`. */
-  peek<T>(key: string): T | undefined {
-    const bytes = this.#store.peek(this.slot, key);
-    return bytes && decodeTrusted<T>(bytes);
+  peek<Id extends unknown[], Value>(
+    kind: RowKind<Id, Value>,
+    ...id: NoInfer<Id>
+  ): Value | undefined {
+    const bytes = this.#store.peek(this.slot, kind.key(...id));
+    return bytes && kind.decode(bytes);
   }
 
   range(from: string, to: string): Iterable<Row> {
     return this.#store.range(this.slot, from, to);
   }
 
-  /** The first rows whose keys begin with `prefix`, decoded. */
-  first<T>(prefix: string, limit: number): [key: string, value: T][] {
-    const rows: [string, T][] = [];
-    for (const [key, value] of this.range(...prefixRange(prefix)))
-      if (rows.push([key, decodeTrusted(value)]) === limit) break;
+  /** The first rows of a kind, or of those whose keys go on like `prefix` after the tag. */
+  first<Id extends unknown[], Value>(
+    kind: RowKind<Id, Value>,
+    limit: number,
+    prefix = '',
+  ): { key: string; value: Value }[] {
+    const rows = [];
+    for (const [key, bytes] of this.range(...prefixRange(kind.tag + prefix))) {
+      rows.push({ key, value: kind.decode(bytes) });
+      if (rows.length === limit) break;
+    }
     return rows;
+  }
+
+  /** Whether some key begins with `prefix`. */
+  hasAny(prefix: string): boolean {
+    const [row] = this.range(...prefixRange(prefix));
+    return row !== undefined;
   }
 
   putBytes(key: string, value: Buffer): void {
     this.#writes.set(key, value);
   }
 
-  put(key: string, value: unknown): void {
-    this.#writes.set(key, encode(value));
+  put<Id extends unknown[], Value>(
+    kind: RowKind<Id, Value>,
+    ...idAndValue: NoInfer<[...Id, Value]>
+  ): void {
+    this.putBytes(...kind.row(...idAndValue));
   }
 
   delete(key: string): void {
@@ -171,7 +188,7 @@ export class WriteBatch {
   effects(): Effect[] {
     if (this.#entries !== 0 || this.#bytes !== 0) {
       const { entries, bytes } = readUsage(this.#store, this.slot);
-      this.put(USAGE_KEY, [entries + this.#entries, bytes + this.#bytes]);
+      this.put(USAGE_ROW, { entries: entries + this.#entries, bytes: bytes + this.#bytes });
     }
     return this.written();
   }

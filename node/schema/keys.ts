@@ -1,3 +1,9 @@
+/** Keys are byte strings, one byte per character, so that JavaScript and LMDB order them alike. */
+export type Row = [key: string, value: Buffer];
+
+/** Null deletes the key. */
+export type Effect = [key: string, value: Buffer | null];
+
 const ID_BYTES = 7;
 
 /** Sorts after every key: no row's first byte is this. */
@@ -42,3 +48,6 @@ export function prefixRange(prefix: string): [from: string, to: string] {
   while (prefix[end - 1] === '\xff') end--;
   return [prefix, prefix.slice(0, end - 1) + String.fromCharCode(prefix.charCodeAt(end - 1) + 1)];
 }
+
+/** The whole key of one of the server's own rows. */
+export const ownKey = (key: string): string => uint16Key(OWN_SLOT) + key;

@@ -1,15 +1,10 @@
 import { crc32 } from 'node:zlib';
-import { decodeTrusted, encode } from '../../core/codec.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import type { Clock } from '../../core/environment.ts';
 import { KiB } from '../../core/limits.ts';
+import { BLOB_ROW } from '../schema/rows.ts';
 import type { BlobFiles } from './disk.ts';
 
-/**
- * A row with this tag has a file of bytes that did not pass through the log. Any copy with the row
- * has the file.
- */
-export const BLOB_TAG = 'B';
 /** A primary commits a blob's row within this time of storing the bytes, or not at all. */
 export const BLOB_COMMIT_MS = 5 * 60_000;
 
@@ -17,17 +12,15 @@ export const BLOB_COMMIT_MS = 5 * 60_000;
 const BLOCK_BYTES = 64 * KiB;
 const PARALLEL_REMOVALS = 2;
 
-export type BlobRow = [size: number, blockChecksums: number[]];
-
 export function describeBlob(bytes: Buffer): Buffer {
   const checksums: number[] = [];
   for (let at = 0; at < bytes.length; at += BLOCK_BYTES)
     checksums.push(crc32(bytes.subarray(at, at + BLOCK_BYTES)));
-  return encode([bytes.length, checksums] satisfies BlobRow);
+  return BLOB_ROW.encode({ size: bytes.length, checksums });
 }
 
 export function blobSize(row: Buffer): number {
-  return decodeTrusted<BlobRow>(row)[0];
+  return BLOB_ROW.decode(row).size;
 }
 
 const fileName = (key: string): string => Buffer.from(key.slice(1), 'latin1').toString('hex');
@@ -69,7 +62,7 @@ export class Blobs {
     offset = 0,
     length = blobSize(row),
   ): Promise<Buffer | undefined> {
-    const [size, checksums] = decodeTrusted<BlobRow>(row);
+    const { size, checksums } = BLOB_ROW.decode(row);
     const first = Math.floor(offset / BLOCK_BYTES);
     const start = first * BLOCK_BYTES;
     const wanted = Math.min(size, Math.ceil((offset + length) / BLOCK_BYTES) * BLOCK_BYTES) - start;
@@ -117,7 +110,7 @@ export class Blobs {
     for (const name of names) {
       if (
         /^[0-9a-f]+$/.test(name) &&
-        hasRow(BLOB_TAG + Buffer.from(name, 'hex').toString('latin1'))
+        hasRow(BLOB_ROW.tag + Buffer.from(name, 'hex').toString('latin1'))
       )
         continue;
       const since = earlier?.get(name) ?? now;

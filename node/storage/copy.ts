@@ -1,26 +1,5 @@
 import { crc32 } from 'node:zlib';
-
-/**
- * A point in a slot's history. `chain` is a running checksum of its entries, so equal positions
- * mean equal pasts.
- */
-export interface Position {
-  sequence: number;
-  chain: number;
-}
-
-export interface Usage {
-  entries: number;
-  bytes: number;
-}
-
-export type CopyState = [
-  sequence: number,
-  chain: number,
-  complete: boolean,
-  verifiedEpoch: number,
-  tail: [previousChain: number, entry: Buffer][],
-];
+import type { CopyState, Position, Usage } from '../schema/values.ts';
 
 /**
  * What one server knows about its copy of one slot.
@@ -43,11 +22,18 @@ export class Copy {
   damage: string | undefined;
   usage: Usage | undefined;
   /** The last entries, which some other copy may still lack. */
-  readonly #tail: CopyState[4];
+  readonly #tail: CopyState['tail'];
 
-  constructor(slot: number, state: CopyState = [0, 0, true, 0, []]) {
+  constructor(
+    slot: number,
+    state: CopyState = { sequence: 0, chain: 0, complete: true, verifiedEpoch: 0, tail: [] },
+  ) {
     this.slot = slot;
-    [this.sequence, this.chain, this.complete, this.verifiedEpoch, this.#tail] = state;
+    this.sequence = state.sequence;
+    this.chain = state.chain;
+    this.complete = state.complete;
+    this.verifiedEpoch = state.verifiedEpoch;
+    this.#tail = state.tail;
   }
 
   get position(): Position {
@@ -60,7 +46,8 @@ export class Copy {
   }
 
   get state(): CopyState {
-    return [this.sequence, this.chain, this.complete, this.verifiedEpoch, this.#tail];
+    const { sequence, chain, complete, verifiedEpoch } = this;
+    return { sequence, chain, complete, verifiedEpoch, tail: this.#tail };
   }
 
   append(entry: Buffer): void {
@@ -83,6 +70,11 @@ export class Copy {
     this.verifiedEpoch = 0;
     this.#tail.length = 0;
     this.damage = undefined;
+  }
+
+  verify(epoch: number): void {
+    this.complete = true;
+    this.verifiedEpoch = epoch;
   }
 
   /** Undefined unless `position` is this copy's own or one in its tail. */

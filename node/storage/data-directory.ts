@@ -18,7 +18,8 @@ import { DirPathError, hasCode } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import { lockDirectory } from '../../core/system/directory-lock.ts';
 import { syncDirectory, writeFileDurably } from '../../core/system/durable-file.ts';
-import type { BlobFiles, Database, Disk, LogFile, Row } from './disk.ts';
+import type { Row } from '../schema/keys.ts';
+import type { BlobFiles, Database, Disk, LogFile } from './disk.ts';
 import { rebuildDatabase } from './rebuild.ts';
 
 /** Covers everything in a data directory: the log, the rows and the chunk files. */

@@ -1,7 +1,4 @@
-/** Keys are byte strings, one byte per character, so that JavaScript and LMDB order them alike. */
-export type Row = [key: string, value: Buffer];
-/** Null deletes the key. */
-export type Effect = [key: string, value: Buffer | null];
+import type { Effect, Row } from '../schema/keys.ts';
 
 /**
  * What a server needs of its data directory. The simulation has one that loses what was not made

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import type { Effect } from './disk.ts';
+import type { Effect } from '../schema/keys.ts';
 import { Overlay } from './overlay.ts';
 
 const key = fc.string({ unit: fc.constantFrom('\0', 'a', '\xff'), minLength: 2, maxLength: 4 });

@@ -1,6 +1,6 @@
 import sortedBtree from 'sorted-btree';
+import type { Effect } from '../schema/keys.ts';
 import { slotInKey } from '../schema/keys.ts';
-import type { Effect } from './disk.ts';
 
 const BTree = sortedBtree.default;
 

@@ -1,6 +1,6 @@
 import { createHash, hash } from 'node:crypto';
 import { MiB } from '../../core/limits.ts';
-import type { Row } from './disk.ts';
+import type { Row } from '../schema/keys.ts';
 import type { Store } from './store.ts';
 
 // Copies are compared a page at a time. Filling a new copy, catching up an old one and scrubbing

@@ -1,13 +1,10 @@
 import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
-import { OWN_SLOT, uint16Key } from '../schema/keys.ts';
-import type { Database, Effect } from './disk.ts';
+import type { Effect } from '../schema/keys.ts';
+import { OWN_SLOT, ownKey, uint16Key } from '../schema/keys.ts';
+import { REBUILT_ROW } from '../schema/rows.ts';
+import type { Database } from './disk.ts';
 import { isIntact, seal } from './rows.ts';
-
-/**
- * Present in a database that was rebuilt, until its store has stopped trusting the copies in it.
- */
-export const REBUILT_KEY = `${uint16Key(OWN_SLOT)}r`;
 
 const BATCH_BYTES = 8 * MiB;
 
@@ -56,5 +53,6 @@ export async function rebuildDatabase(damaged: Database, fresh: Database): Promi
     batch = [];
     bytes = 0;
   }
-  await fresh.write([...batch, [REBUILT_KEY, seal(REBUILT_KEY, Buffer.alloc(0))]]);
+  const mark = ownKey(REBUILT_ROW.key());
+  await fresh.write([...batch, [mark, seal(mark, Buffer.alloc(0))]]);
 }

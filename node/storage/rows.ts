@@ -1,5 +1,6 @@
 import { crc32 } from 'node:zlib';
-import type { Database, Effect, Row } from './disk.ts';
+import type { Effect, Row } from '../schema/keys.ts';
+import type { Database } from './disk.ts';
 import { Overlay } from './overlay.ts';
 
 const CHECKSUM_BYTES = 4;

@@ -1,39 +1,33 @@
-import { type PackedTable, type Tables, unpackTable } from '../../core/cluster/table.ts';
+import { type Tables, unpackTable } from '../../core/cluster/table.ts';
 import { decodeTrusted, encode } from '../../core/codec.ts';
 import type { Clock } from '../../core/environment.ts';
 import { MiB } from '../../core/limits.ts';
 import type { KeyRecord } from '../../core/security/key-records.ts';
-import { OWN_SLOT, prefixRange, slotInKey, uint16Key } from '../schema/keys.ts';
-import { BLOB_TAG, Blobs } from './blobs.ts';
-import { Copy, type CopyState, type Position } from './copy.ts';
-import type { Disk, Effect, Row } from './disk.ts';
+import type { Effect, Row } from '../schema/keys.ts';
+import { OWN_SLOT, ownKey, prefixRange, slotInKey, uint16Key } from '../schema/keys.ts';
+import type { LogRecord } from '../schema/log-records.ts';
+import { LOG_ENTRY } from '../schema/log-records.ts';
+import type { RowKind } from '../schema/row-kind.ts';
+import {
+  BLOB_ROW,
+  COPY_ROW,
+  GENERATION_ROW,
+  KEY_RECORD_ROW,
+  LEASING_ROW,
+  REBUILT_ROW,
+  TABLE_ROW,
+} from '../schema/rows.ts';
+import { Blobs } from './blobs.ts';
+import { Copy } from './copy.ts';
+import type { Disk } from './disk.ts';
 import { Log, readLog } from './log.ts';
-import { databaseDamaged, MisorderedDatabase, REBUILT_KEY } from './rebuild.ts';
+import { databaseDamaged, MisorderedDatabase } from './rebuild.ts';
 import { CorruptRow, Rows } from './rows.ts';
 
 const FLUSH_BYTES = 4 * MiB;
 const FLUSH_MS = 2000;
 /** Past this, writers are held back until the running flush ends. */
 const MAX_GENERATION_BYTES = 32 * MiB;
-
-const GENERATION_KEY = `${uint16Key(OWN_SLOT)}g`;
-const TABLE_PREFIX = `${uint16Key(OWN_SLOT)}t`;
-const LEASING_KEY = `${uint16Key(OWN_SLOT)}l`;
-const KEY_RECORD_PREFIX = `${uint16Key(OWN_SLOT)}k`;
-const COPY_PREFIX = `${uint16Key(OWN_SLOT)}c`;
-
-export type LogEntry = [epoch: number, effects: Effect[]];
-
-/** A record of the log. Nothing changes a store but these. */
-export type LogRecord =
-  | [kind: 'append', slot: number, committed: number, entry: Buffer]
-  | [kind: 'patch', slot: number, effects: Effect[]]
-  | [kind: 'restart', slot: number, position: Position]
-  | [kind: 'verify', slot: number, epoch: number]
-  | [kind: 'forget', slot: number]
-  | [kind: 'leasing', leasing: boolean]
-  | [kind: 'key', record: KeyRecord]
-  | [kind: 'table', table: PackedTable];
 
 /** All that one server stores. A change shows at once, and is durable when `sync` resolves. */
 export class Store {
@@ -67,14 +61,14 @@ export class Store {
   static async open(disk: Disk, clock: Clock, fail: (error: unknown) => void): Promise<Store> {
     try {
       const rows = new Rows(disk.database);
-      const stored = rows.get(GENERATION_KEY);
-      const generation = stored ? decodeTrusted<number>(stored) : 1;
+      const stored = rows.get(ownKey(GENERATION_ROW.key()));
+      const generation = stored ? GENERATION_ROW.decode(stored) : 1;
       // Both files may end in a torn batch, so writing resumes in a generation that neither has.
       const store = new Store(disk, clock, rows, new Log(disk, clock, generation + 2, fail), fail);
       store.#load();
       for (const record of await readLog(disk, generation))
         store.#apply(decodeTrusted(Buffer.from(record)));
-      if (rows.get(REBUILT_KEY)) store.#distrustCopies();
+      if (rows.get(ownKey(REBUILT_ROW.key()))) store.#distrustCopies();
       await store.#save(generation + 2);
       return store;
     } catch (error) {
@@ -95,7 +89,7 @@ export class Store {
    * a slot.
    */
   get leasing(): boolean {
-    return this.#rows.get(LEASING_KEY) !== undefined;
+    return this.#rows.get(ownKey(LEASING_ROW.key())) !== undefined;
   }
 
   copy(slot: number): Copy {
@@ -180,10 +174,10 @@ export class Store {
   async #save(generation: number): Promise<void> {
     for (const slot of this.#changedSlots) {
       const copy = this.copies.get(slot);
-      this.#rows.set(COPY_PREFIX + uint16Key(slot), copy ? encode(copy.state) : null);
+      this.#setOwn(COPY_ROW, [slot], copy?.state ?? null);
     }
     this.#changedSlots.clear();
-    this.#rows.set(GENERATION_KEY, encode(generation));
+    this.#setOwn(GENERATION_ROW, [], generation);
     const removeBlobs = this.blobs.freeze();
     const writeRows = this.#rows.freeze();
     await this.#log.sync();
@@ -194,18 +188,29 @@ export class Store {
   }
 
   #load(): void {
-    for (const [, value] of this.#rows.range(...prefixRange(TABLE_PREFIX))) {
-      const table = unpackTable(decodeTrusted<PackedTable>(value));
-      this.tables[table.tier] = table;
+    for (const { value } of this.#own(TABLE_ROW)) this.tables[value.tier] = unpackTable(value);
+    for (const { value } of this.#own(KEY_RECORD_ROW)) this.keyRecords.set(value.name, value);
+    for (const { key, value } of this.#own(COPY_ROW)) {
+      const slot = slotInKey(key.slice(1));
+      this.copies.set(slot, new Copy(slot, value));
     }
-    for (const [, value] of this.#rows.range(...prefixRange(KEY_RECORD_PREFIX))) {
-      const record = decodeTrusted<KeyRecord>(value);
-      this.keyRecords.set(record.name, record);
-    }
-    for (const [key, value] of this.#rows.range(...prefixRange(COPY_PREFIX))) {
-      const slot = slotInKey(key.slice(COPY_PREFIX.length));
-      this.copies.set(slot, new Copy(slot, decodeTrusted<CopyState>(value)));
-    }
+  }
+
+  /** The server's own rows of one kind. */
+  *#own<Id extends unknown[], Value>(
+    kind: RowKind<Id, Value>,
+  ): Generator<{ key: string; value: Value }> {
+    for (const [key, bytes] of this.#rows.range(...prefixRange(ownKey(kind.tag))))
+      yield { key: key.slice(2), value: kind.decode(bytes) };
+  }
+
+  /** Null deletes the row. */
+  #setOwn<Id extends unknown[], Value>(
+    kind: RowKind<Id, Value>,
+    id: NoInfer<Id>,
+    value: NoInfer<Value> | null,
+  ): void {
+    this.#rows.set(ownKey(kind.key(...id)), value === null ? null : kind.encode(value));
   }
 
   /**
@@ -214,45 +219,63 @@ export class Store {
    */
   #distrustCopies(): void {
     for (const { slot, position } of this.copies.values()) this.#apply(['restart', slot, position]);
-    this.#rows.set(REBUILT_KEY, null);
+    this.#setOwn(REBUILT_ROW, [], null);
   }
 
   #apply(record: LogRecord, effects?: Effect[]): void {
-    if (record[0] === 'table') {
-      this.tables[record[1].tier] = unpackTable(record[1]);
-      this.#rows.set(TABLE_PREFIX + record[1].tier, encode(record[1]));
-      return;
-    }
-    if (record[0] === 'key') {
-      this.keyRecords.set(record[1].name, record[1]);
-      this.#rows.set(KEY_RECORD_PREFIX + record[1].name, encode(record[1]));
-      return;
-    }
-    if (record[0] === 'leasing') {
-      this.#rows.set(LEASING_KEY, record[1] ? encode(true) : null);
-      return;
-    }
-    const copy = this.copy(record[1]);
-    this.#changedSlots.add(copy.slot);
     switch (record[0]) {
-      case 'append':
-        copy.commit(record[2]);
-        copy.append(record[3]);
-        this.#applyEffects(copy, effects ?? decodeTrusted<LogEntry>(record[3])[1]);
+      case 'append': {
+        const [, slot, committed, entry] = record;
+        const copy = this.#changing(slot);
+        copy.commit(committed);
+        copy.append(entry);
+        this.#applyEffects(copy, effects ?? LOG_ENTRY.decode(entry).effects);
         break;
-      case 'patch':
-        this.#applyEffects(copy, record[2]);
+      }
+      case 'patch': {
+        const [, slot, corrections] = record;
+        this.#applyEffects(this.#changing(slot), corrections);
         break;
-      case 'restart':
-        copy.restartAt(record[2]);
+      }
+      case 'restart': {
+        const [, slot, position] = record;
+        this.#changing(slot).restartAt(position);
         break;
-      case 'verify':
-        copy.complete = true;
-        copy.verifiedEpoch = record[2];
+      }
+      case 'verify': {
+        const [, slot, epoch] = record;
+        this.#changing(slot).verify(epoch);
         break;
-      case 'forget':
-        this.copies.delete(copy.slot);
+      }
+      case 'forget': {
+        const [, slot] = record;
+        this.#changedSlots.add(slot);
+        this.copies.delete(slot);
+        break;
+      }
+      case 'table': {
+        const [, table] = record;
+        this.tables[table.tier] = unpackTable(table);
+        this.#setOwn(TABLE_ROW, [table.tier], table);
+        break;
+      }
+      case 'key': {
+        const [, keyRecord] = record;
+        this.keyRecords.set(keyRecord.name, keyRecord);
+        this.#setOwn(KEY_RECORD_ROW, [keyRecord.name], keyRecord);
+        break;
+      }
+      case 'leasing': {
+        const [, leasing] = record;
+        this.#setOwn(LEASING_ROW, [], leasing || null);
+      }
     }
+  }
+
+  /** The copy, whose state the next flush then stores. */
+  #changing(slot: number): Copy {
+    this.#changedSlots.add(slot);
+    return this.copy(slot);
   }
 
   #applyEffects(copy: Copy, effects: Effect[]): void {
@@ -260,7 +283,7 @@ export class Store {
     copy.usage = undefined;
     for (const [key, value] of effects) {
       this.#rows.set(prefix + key, value);
-      if (key[0] === BLOB_TAG) this.blobs.rowChanged(copy.slot, key, value !== null);
+      if (key[0] === BLOB_ROW.tag) this.blobs.rowChanged(copy.slot, key, value !== null);
     }
   }
 

@@ -1,44 +1,18 @@
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import {
   charge,
-  decodeFile,
-  decodeHeader,
-  type Entry,
   emptyHeader,
-  encodeFile,
-  encodeHeader,
-  entryKey,
-  entryPrefix,
-  entryRange,
-  fileKey,
   getFile,
   getHeader,
-  type Header,
-  headerKey,
-  putEntry,
   putFile,
   putHeader,
   putInTrash,
-  type ShardAddress,
 } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import type { EntryAddress, MovedEntry } from './reservations.ts';
-
-/**
- * One slot's part in a change to the namespace. Its rows were checked and have been held since, so
- * it cannot fail.
- */
-export type Change =
-  | ({ kind: 'entry'; before: Entry | null; after: Entry | null } & EntryAddress)
-  /** A `by` of 0 only marks the file as changed. */
-  | { kind: 'links'; file: number; by: number }
-  /** Sets or deletes a shard's header. Entries can arrive with that, or a range of them leave. */
-  | ({
-      kind: 'shard';
-      header: Header | null;
-      arriving?: MovedEntry[];
-      leaving?: [start: number, end: number];
-    } & ShardAddress);
+import { entryPrefix, entryRange } from '../schema/key-parts.ts';
+import { ENTRY_ROW, FILE_ROW, HEADER_ROW } from '../schema/rows.ts';
+import type { Change } from '../schema/transaction-values.ts';
+import type { Header } from '../schema/values.ts';
 
 export function slotOf(part: { slot: number } | { file: number }): number {
   return 'file' in part ? homeSlotOf(part.file) : part.slot;
@@ -58,8 +32,8 @@ function changeEntry(
   { directory, shard, name, before, after }: Change & { kind: 'entry' },
   decidedNs: bigint | undefined,
 ): void {
-  if (after) putEntry(batch, entryKey(directory, name), after);
-  else batch.delete(entryKey(directory, name));
+  if (after) batch.put(ENTRY_ROW, directory, name, after);
+  else batch.delete(ENTRY_ROW.key(directory, name));
   const added = Number(after !== null) - Number(before !== null);
   batch.count(added, 0);
   const header = getHeader(batch, directory, shard);
@@ -76,8 +50,8 @@ function changeEntry(
   });
   putHeader(batch, directory, shard, changed(header));
   // Only the root's header can have been absent.
-  batch.recorder?.amendLater(batch, headerKey(directory, shard), (version) =>
-    encodeHeader(changed(version ? decodeHeader(version) : emptyHeader(0n))),
+  batch.recorder?.amendLater(batch, HEADER_ROW.key(directory, shard), (version) =>
+    HEADER_ROW.encode(changed(version ? HEADER_ROW.decode(version) : emptyHeader(0n))),
   );
 }
 
@@ -102,9 +76,10 @@ function changeLinks(
   // Compaction does not wait for a file that is held.
   batch.recorder?.amendLater(
     batch,
-    fileKey(id),
+    FILE_ROW.key(id),
     (version) =>
-      version && encodeFile({ ...decodeFile(version), nlink: file.nlink, ctimeNs: timeNs }),
+      version &&
+      FILE_ROW.encode({ ...FILE_ROW.decode(version), nlink: file.nlink, ctimeNs: timeNs }),
   );
 }
 
@@ -113,7 +88,7 @@ function changeShard(
   { directory, shard, header, arriving = [], leaving }: Change & { kind: 'shard' },
 ): void {
   if (header) putHeader(batch, directory, shard, header);
-  else batch.delete(headerKey(directory, shard));
+  else batch.delete(HEADER_ROW.key(directory, shard));
   for (const [key, value] of arriving)
     batch.putBytes(entryPrefix(directory) + key.toString('latin1'), value);
   batch.count(arriving.length, 0);

@@ -2,18 +2,14 @@ import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError } from '../../core/errors.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { DECISION_ROW } from '../schema/rows.ts';
+import type { CoordinatorAddress, Decision } from '../schema/transaction-values.ts';
 import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
 import { slotOf } from './changes.ts';
 import type { Participant } from './participant.ts';
 import * as protocol from './protocol.ts';
 import type { Reservation } from './reservations.ts';
 import { NeedsReservations, Transaction, type TransactionState } from './transaction.ts';
-
-/**
- * Followed by the id of a committed transaction; the value is its decisions. Deleted once all
- * participants have them.
- */
-export const DECISION_TAG = 'd';
 
 const MAX_ATTEMPTS = 8;
 const PARALLEL_PARTICIPANTS = 64;
@@ -33,7 +29,7 @@ function bySlot(reservations: Reservation[]): Map<number, Reservation[]> {
 /** The deciding side of a transaction. */
 export class Coordinator {
   readonly #context: ServiceContext;
-  readonly #tier: protocol.CoordinatorAddress['tier'];
+  readonly #tier: CoordinatorAddress['tier'];
   readonly #participant: Participant | undefined;
   /** Only a transaction in this set can commit, so taking one out aborts it for good. */
   readonly #undecided = new Set<string>();
@@ -54,7 +50,7 @@ export class Coordinator {
       call.run((batch) => {
         if (waiter !== null && waiter < transaction) this.#undecided.delete(transaction);
         if (this.#undecided.has(transaction)) return 'undecided';
-        return batch.get<protocol.Decision[]>(DECISION_TAG + transaction) ?? [];
+        return batch.get(DECISION_ROW, transaction) ?? [];
       }),
     );
   }
@@ -68,7 +64,7 @@ export class Coordinator {
     // Ids sort by age.
     const id = `${Math.floor(environment.clock.wallMs()).toString(36)}${this.#life}${(++this.#started).toString(36)}`;
     const state: TransactionState = { id, rows: new Map(), tokens: new Map(), stampMs: 0 };
-    let decisions: protocol.Decision[] | undefined;
+    let decisions: Decision[] | undefined;
     const { repairs } = call.primary;
     const decide = (batch: WriteBatch): T => {
       if (call.primary.repairs !== repairs)
@@ -81,7 +77,7 @@ export class Coordinator {
       this.#undecided.delete(id);
       decisions = transaction.decisions;
       if (decisions.length > 0) {
-        batch.put(DECISION_TAG + id, decisions);
+        batch.put(DECISION_ROW, id, decisions);
         batch.sweepWithin(REDELIVERY_MS);
       }
       return result;
@@ -117,11 +113,11 @@ export class Coordinator {
   /** Delivers the decisions that a crash or a failover interrupted. */
   async sweep(primary: Primary): Promise<void> {
     const undelivered = await primary.run((batch) => {
-      const found = batch.first<protocol.Decision[]>(DECISION_TAG, SWEEP_ROWS);
+      const found = batch.first(DECISION_ROW, SWEEP_ROWS);
       if (found.length > 0) batch.sweepWithin(REDELIVERY_MS);
       return found;
     });
-    await forEachParallel(undelivered, 8, ([key, decisions]) =>
+    await forEachParallel(undelivered, 8, ({ key, value: decisions }) =>
       this.#deliver(primary, key.slice(1), decisions),
     );
   }
@@ -147,11 +143,7 @@ export class Coordinator {
     for (const [key, row] of rows) state.rows.set(`${slot} ${key}`, row);
   }
 
-  async #deliver(
-    primary: Primary,
-    transaction: string,
-    decisions: protocol.Decision[],
-  ): Promise<void> {
+  async #deliver(primary: Primary, transaction: string, decisions: Decision[]): Promise<void> {
     if (this.#delivering.has(transaction)) return;
     this.#delivering.add(transaction);
     try {
@@ -161,7 +153,7 @@ export class Coordinator {
       );
       await primary.run((batch) => {
         batch.redoable = true;
-        batch.delete(DECISION_TAG + transaction);
+        batch.delete(DECISION_ROW.key(transaction));
       });
     } finally {
       this.#delivering.delete(transaction);

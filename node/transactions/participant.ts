@@ -3,21 +3,19 @@ import { DirPathError } from '../../core/errors.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
+import type { Decision } from '../schema/transaction-values.ts';
 import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
 import { applyChange } from './changes.ts';
 import * as protocol from './protocol.ts';
 import {
   Blocked,
   keyOf,
-  RESERVATION_TAG,
   type Reservation,
   type ReservedRow,
   readReserved,
   widerTopicsOf,
 } from './reservations.ts';
-
-/** Followed by the id of a transaction that holds rows in this slot. */
-export const PREPARED_TAG = 't';
 
 /** A transaction normally finishes well within this. After it, its coordinator is asked. */
 const PATIENCE_MS = 25;
@@ -25,15 +23,6 @@ const SHARED_ASKS = 10;
 const ABANDONED_MS = 2000;
 const MAX_WAITS = 100;
 const SWEEP_ROWS = 256;
-
-/** The decision will not be stamped before `stampMs`. */
-export type PreparedTransaction = [
-  decider: protocol.CoordinatorAddress,
-  token: number,
-  keys: string[],
-  atMs: number,
-  stampMs: number,
-];
 
 /**
  * The side of a transaction that reserves rows for another slot, and makes requests wait for them.
@@ -114,11 +103,11 @@ export class Participant {
   /** Resolves the reservations whose coordinator never came back. */
   async sweep(primary: Primary): Promise<void> {
     const abandoned = await primary.run((batch) => {
-      const prepared = batch.first<PreparedTransaction>(PREPARED_TAG, SWEEP_ROWS);
+      const prepared = batch.first(PREPARED_ROW, SWEEP_ROWS);
       if (prepared.length > 0) batch.sweepWithin(ABANDONED_MS);
-      return prepared.filter(([, [, , , atMs]]) => Math.abs(batch.nowMs - atMs) >= ABANDONED_MS);
+      return prepared.filter(({ value }) => Math.abs(batch.nowMs - value.atMs) >= ABANDONED_MS);
     });
-    await forEachParallel(abandoned, 8, ([key]) => this.#ask(primary, key.slice(1), null));
+    await forEachParallel(abandoned, 8, ({ key }) => this.#ask(primary, key.slice(1), null));
   }
 
   #prepare(
@@ -137,17 +126,16 @@ export class Participant {
       }
     }
     const stampMs = batch.recorder?.stamp(batch) ?? 0;
-    const [, token = batch.sequence, earlier = [], , firstStampMs = stampMs] =
-      batch.peek<PreparedTransaction>(PREPARED_TAG + transaction) ?? [];
-    const keys = [...new Set([...earlier, ...rows.map(([key]) => key)])];
-    batch.put(PREPARED_TAG + transaction, [
+    const earlier = batch.peek(PREPARED_ROW, transaction);
+    const token = earlier?.token ?? batch.sequence;
+    batch.put(PREPARED_ROW, transaction, {
       coordinator,
       token,
-      keys,
-      batch.nowMs,
-      firstStampMs,
-    ] satisfies PreparedTransaction);
-    for (const [key] of rows) batch.put(RESERVATION_TAG + key, transaction);
+      keys: [...new Set([...(earlier?.keys ?? []), ...rows.map(([key]) => key)])],
+      atMs: batch.nowMs,
+      stampMs: earlier?.stampMs ?? stampMs,
+    });
+    for (const [key] of rows) batch.put(RESERVATION_ROW, key, transaction);
     // Now, not when the change arrives: it is acknowledged before that, and no cache may outlive
     // it.
     batch.client = client;
@@ -158,21 +146,17 @@ export class Participant {
     return { token, rows, stampMs };
   }
 
-  #finish(
-    batch: WriteBatch,
-    transaction: string,
-    decision: protocol.Decision | null | undefined,
-  ): null {
+  #finish(batch: WriteBatch, transaction: string, decision: Decision | null | undefined): null {
     batch.redoable = true;
-    const prepared = batch.get<PreparedTransaction>(PREPARED_TAG + transaction);
+    const prepared = batch.get(PREPARED_ROW, transaction);
     if (!prepared) return null;
-    const [, token, keys] = prepared;
+    const { token, keys } = prepared;
     if (decision?.token === token) {
       batch.stampMs = decision.stampMs;
       for (const change of decision.changes) applyChange(batch, change, decision.timeNs);
     }
-    for (const key of keys) batch.delete(RESERVATION_TAG + key);
-    batch.delete(PREPARED_TAG + transaction);
+    for (const key of keys) batch.delete(RESERVATION_ROW.key(key));
+    batch.delete(PREPARED_ROW.key(transaction));
     batch.clearLeases();
     this.#watched.get(`${batch.slot} ${transaction}`)?.resolve();
     return null;
@@ -229,11 +213,9 @@ export class Participant {
 
   /** True if it is still undecided. */
   async #ask(primary: Primary, transaction: string, waiter: string | null): Promise<boolean> {
-    const prepared = await primary.run((batch) =>
-      batch.get<PreparedTransaction>(PREPARED_TAG + transaction),
-    );
+    const prepared = await primary.run((batch) => batch.get(PREPARED_ROW, transaction));
     if (!prepared) return false;
-    const [{ tier, slot }] = prepared;
+    const { tier, slot } = prepared.coordinator;
     const decisions = await this.#context.router.call(protocol.outcome[tier], {
       slot,
       transaction,

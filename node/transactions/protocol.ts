@@ -1,34 +1,11 @@
 import { type Operation, returning } from '../../core/protocol/operation.ts';
 import { unchecked } from '../../core/protocol/procedure.ts';
-import type { Change } from './changes.ts';
+import type { CoordinatorAddress, Decision } from '../schema/transaction-values.ts';
 import type { Reservation } from './reservations.ts';
 
 // The calls of a transaction. The coordinator holds rows in other slots, decides in one commit of
 // its own, and then finishes at each participant. A participant that waits too long asks for the
 // outcome. With no record, that is "aborted".
-
-export interface CoordinatorAddress {
-  tier: 'index' | 'mds';
-  slot: number;
-}
-
-/** What a committed transaction does at one participant. */
-export interface Decision {
-  slot: number;
-  /**
-   * Tells the reservation that the coordinator saw from one that a late duplicate of its request
-   * made afterwards.
-   */
-  token: number;
-  changes: Change[];
-  /** The coordinator's time, which the changed files and directories get. */
-  timeNs: bigint;
-  /**
-   * The same for all participants and the coordinator, so that no view of the past shows a part of
-   * the transaction.
-   */
-  stampMs: number;
-}
 
 export interface PrepareArgs {
   slot: number;

@@ -1,38 +1,17 @@
-import { decodeTrusted } from '../../core/codec.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { hashName } from '../../core/filesystem/placement.ts';
 import { MAX_MOVED_ENTRIES } from '../../core/protocol/placement-operations.ts';
-import { checkNotDelegated } from '../namespace/delegation-rows.ts';
-import {
-  decodeEntry,
-  type Entry,
-  entryKey,
-  entryPrefix,
-  entryRange,
-  type FileRecord,
-  fileKey,
-  getFile,
-  getHeader,
-  HEADER_TAG,
-  type Header,
-  headerKey,
-  type ShardAddress,
-} from '../namespace/records.ts';
+import { checkNotDelegated } from '../namespace/delegation.ts';
+import { getFile, getHeader } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { entryPrefix, entryRange } from '../schema/key-parts.ts';
 import { idKey } from '../schema/keys.ts';
+import { ENTRY_ROW, FILE_ROW, HEADER_ROW, RESERVATION_ROW } from '../schema/rows.ts';
+import type { EntryAddress, MovedEntry } from '../schema/transaction-values.ts';
+import type { Entry, FileRecord, Header, ShardAddress } from '../schema/values.ts';
 
 // Every read of a namespace row goes through here, so that none sees a row that a transaction may
 // be changing.
-
-/** Followed by the key of the reserved row; the value names the transaction. */
-export const RESERVATION_TAG = 'r';
-
-export interface EntryAddress extends ShardAddress {
-  name: Buffer;
-}
-
-/** The key without the directory's prefix, and the value. */
-export type MovedEntry = [key: Buffer, value: Buffer];
 
 export type Reservation =
   | ({ kind: 'entry' } & EntryAddress)
@@ -66,27 +45,27 @@ export class Blocked {
 }
 
 function checkFree(batch: WriteBatch, key: string, own: string | undefined): void {
-  const holder = batch.peek<string>(RESERVATION_TAG + key);
+  const holder = batch.peek(RESERVATION_ROW, key);
   if (holder !== undefined && holder !== own) throw new Blocked(holder);
 }
 
 export function keyOf(reservation: Reservation): string {
-  if (reservation.kind === 'entry') return entryKey(reservation.directory, reservation.name);
-  if (reservation.kind === 'file') return fileKey(reservation.file);
-  const key = headerKey(reservation.directory, reservation.shard);
+  if (reservation.kind === 'entry') return ENTRY_ROW.key(reservation.directory, reservation.name);
+  if (reservation.kind === 'file') return FILE_ROW.key(reservation.file);
+  const key = HEADER_ROW.key(reservation.directory, reservation.shard);
   return reservation.kind === 'range' ? `${key}+` : key;
 }
 
 /** The topic of a lease that lasts while the shard answers for the same names. */
 export const extentOfShard = ({ directory, shard }: ShardAddress): string =>
-  `^${headerKey(directory, shard)}`;
+  `^${HEADER_ROW.key(directory, shard)}`;
 
 /** The leases that a hold ends besides those on its own row. */
 export function widerTopicsOf(reservation: Reservation): string[] {
   if (reservation.kind === 'file') return [];
   return [
     reservation.kind === 'entry'
-      ? headerKey(reservation.directory, reservation.shard)
+      ? HEADER_ROW.key(reservation.directory, reservation.shard)
       : extentOfShard(reservation),
   ];
 }
@@ -100,13 +79,13 @@ export function readHeader(
   { directory, shard }: ShardAddress,
   own?: string,
 ): Header | undefined {
-  checkFree(batch, headerKey(directory, shard), own);
+  checkFree(batch, HEADER_ROW.key(directory, shard), own);
   checkNotDelegated(batch, directory);
   return getHeader(batch, directory, shard);
 }
 
 export function readFile(batch: WriteBatch, id: number, own?: string): FileRecord | undefined {
-  checkFree(batch, fileKey(id), own);
+  checkFree(batch, FILE_ROW.key(id), own);
   return getFile(batch, id);
 }
 
@@ -117,8 +96,8 @@ export function reserversIn(
   header: Header,
 ): string[] {
   const [from, to] = entryRange(directory, shard, header.end);
-  return Array.from(batch.range(RESERVATION_TAG + from, RESERVATION_TAG + to), ([, value]) =>
-    decodeTrusted<string>(value),
+  return Array.from(batch.range(RESERVATION_ROW.key(from), RESERVATION_ROW.key(to)), ([, value]) =>
+    RESERVATION_ROW.decode(value),
   );
 }
 
@@ -141,10 +120,8 @@ function checkNoReshard(
   { directory }: ShardAddress,
   own: string | undefined,
 ): void {
-  for (const [, holder] of batch.first<string>(
-    RESERVATION_TAG + HEADER_TAG + idKey(directory),
-    Infinity,
-  ))
+  const headers = HEADER_ROW.tag + idKey(directory);
+  for (const { value: holder } of batch.first(RESERVATION_ROW, Number.POSITIVE_INFINITY, headers))
     if (holder !== own) throw new Blocked(holder);
 }
 
@@ -156,7 +133,7 @@ function isEmpty(
 ): boolean {
   // One entry that nobody is changing settles it, however busy the directory is.
   for (const [key] of batch.range(...entryRange(at.directory, at.shard, header.end))) {
-    const holder = batch.peek<string>(RESERVATION_TAG + key);
+    const holder = batch.peek(RESERVATION_ROW, key);
     if (holder === undefined || holder === own) return false;
   }
   checkSettled(batch, at, header, own);
@@ -188,13 +165,13 @@ export function readEntry(
   own?: string,
 ): ReservedRow['entry'] {
   const hash = hashName(at.name);
-  const key = entryKey(at.directory, at.name);
+  const key = ENTRY_ROW.key(at.directory, at.name);
   // Even for the wrong shard: another shard in this slot has the same key, and a hold reserves it
   // either way.
   checkFree(batch, key, own);
   if (!header || hash < at.shard || hash >= header.end) return { answerable: false, entry: null };
   const value = batch.getBytes(key);
-  return { answerable: true, entry: value ? decodeEntry(value) : null };
+  return { answerable: true, entry: value ? ENTRY_ROW.decode(value) : null };
 }
 
 export function readReserved<H extends Reservation>(

@@ -1,11 +1,10 @@
 import { invariant } from '../../core/errors.ts';
-import type { Entry, FileRecord } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { applyChange, type Change, slotOf } from './changes.ts';
-import type { Decision } from './protocol.ts';
+import type { Change, Decision, EntryAddress } from '../schema/transaction-values.ts';
+import type { Entry, FileRecord } from '../schema/values.ts';
+import { applyChange, slotOf } from './changes.ts';
 import {
   directoryGone,
-  type EntryAddress,
   keyOf,
   type Reservation,
   type ReservedRow,

@@ -7,9 +7,9 @@ import {
   WRITE,
 } from '../../core/filesystem/permissions.ts';
 import type { NameChange } from '../../core/protocol/values.ts';
-import type { Entry, ShardAddress } from '../namespace/records.ts';
+import type { EntryAddress } from '../schema/transaction-values.ts';
+import type { Entry, ShardAddress } from '../schema/values.ts';
 import type { DirectoryGrant } from '../service/grants.ts';
-import type { EntryAddress } from './reservations.ts';
 import type { Transaction } from './transaction.ts';
 
 // Removing and renaming, with Linux's errors in Linux's order. The index runs them when a directory

@@ -1,8 +1,8 @@
 import { open, readFile } from 'node:fs/promises';
 import { whereIs } from '../../client/admin/where.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
-import { inlineKey } from '../../node/namespace/records.ts';
 import { idKey, uint16Key } from '../../node/schema/keys.ts';
+import { INLINE_ROW } from '../../node/schema/rows.ts';
 import { type Rig, until } from './rig.ts';
 
 export async function flipByte(file: string, position: number): Promise<void> {
@@ -45,7 +45,7 @@ export async function checkpointed(rig: Rig, server: string, path: string): Prom
     const { id } = await rig.client.stat(name);
     await until(
       'it is checkpointed',
-      async () => (await storedRow(rig, server, homeSlotOf(id), inlineKey(id))).length > 0,
+      async () => (await storedRow(rig, server, homeSlotOf(id), INLINE_ROW.key(id))).length > 0,
     );
   }
 }

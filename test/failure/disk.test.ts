@@ -5,7 +5,7 @@ import { crc32 } from 'node:zlib';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
-import { entryKey, inlineKey } from '../../node/namespace/records.ts';
+import { ENTRY_ROW, INLINE_ROW } from '../../node/schema/rows.ts';
 import { metricTotal } from '../server/scrape.ts';
 import { checkpointed, chunkFiles, flipByte, flipRow } from './damage.ts';
 import { contentOf } from './load.ts';
@@ -80,7 +80,10 @@ describe('a flipped byte in a metadata record', () => {
     ];
     const slot = homeSlotOf(file.id);
     const server = (await rig.copiesOf('mds', slot))[copy];
-    const rows = { inline: inlineKey(file.id), entry: entryKey(parent.id, Buffer.from('victim')) };
+    const rows = {
+      inline: INLINE_ROW.key(file.id),
+      entry: ENTRY_ROW.key(parent.id, Buffer.from('victim')),
+    };
     await checkpointed(rig, server, `${directory}/victim`);
     const { epoch } = (await rig.table('mds')).slots[slot];
     const refilled = async () => {

@@ -3,12 +3,19 @@ import { encode } from '../../core/codec.ts';
 import { slotOfChunk, slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { homeOf, mdsSlot, Repairer } from '../../node/fsck/repairer.ts';
-import { childKey, parentKey } from '../../node/index/tree.ts';
 import { INDEX, readRow, readRows } from '../../node/inspection/source.ts';
-import { decodeExtent, EXTENT_TAG, liveKey } from '../../node/mds/extents.ts';
 import * as records from '../../node/namespace/records.ts';
-import { chunkRowKey } from '../../node/osd/service.ts';
+import { decodeExtent } from '../../node/schema/key-parts.ts';
 import { idKey, prefixRange } from '../../node/schema/keys.ts';
+import {
+  BLOB_ROW,
+  CHILD_ROW,
+  EXTENT_ROW,
+  FILE_ROW,
+  HEADER_ROW,
+  LIVE_ROW,
+  PARENT_ROW,
+} from '../../node/schema/rows.ts';
 import { contentOf, Load } from './load.ts';
 import { FEW_SLOTS, Rig } from './rig.ts';
 
@@ -42,7 +49,7 @@ async function tree(root: string) {
   const [extent] = await readRows(
     rig.cluster,
     homeOf(big),
-    ...prefixRange(EXTENT_TAG + idKey(big)),
+    ...prefixRange(EXTENT_ROW.tag + idKey(big)),
   );
   const { chunk } = decodeExtent(...extent);
   const osd = { tier: 'osd', slot: slotOfChunk(chunk, 16) };
@@ -53,12 +60,15 @@ const unlist = (directory: number, name: string, type: string, id: number) =>
   mender.removeName({ directory, name: Buffer.from(name), entry: { type, id } });
 
 async function editFile(id: number, change: object) {
-  const record = records.decodeFile(await readRow(rig.cluster, homeOf(id), records.fileKey(id)));
-  await set(homeOf(id), records.fileKey(id), records.encodeFile({ ...record, ...change }));
+  const record = FILE_ROW.decode(await readRow(rig.cluster, homeOf(id), FILE_ROW.key(id)));
+  await set(homeOf(id), FILE_ROW.key(id), FILE_ROW.encode({ ...record, ...change }));
 }
 
 async function unindex(parent: number, name: string, id: number) {
-  const effects = [childKey(parent, Buffer.from(name)), parentKey(id)].map((key) => [key, null]);
+  const effects = [CHILD_ROW.key(parent, Buffer.from(name)), PARENT_ROW.key(id)].map((key) => [
+    key,
+    null,
+  ]);
   await mender.repairRows(INDEX, { effects, addedEntries: -1 });
 }
 
@@ -142,7 +152,7 @@ test('a name without a file is removed', async () => {
 
 test('a file that has lost its attributes keeps its contents', async () => {
   const { small, big } = await tree('/bare');
-  for (const id of [small, big]) await set(homeOf(id), records.fileKey(id), null);
+  for (const id of [small, big]) await set(homeOf(id), FILE_ROW.key(id), null);
   await expectRepaired('missing-attributes /bare/small', 'missing-attributes /bare/big');
   expect([await text('/bare/small'), await rig.client.readFile('/bare/big')]).toEqual([
     'small',
@@ -162,7 +172,7 @@ test('a size that cuts off contents is raised', async () => {
 
 test("a chunk that has lost its record stays its file's", async () => {
   const { big, chunk } = await tree('/unrecorded');
-  await set(homeOf(big), liveKey(chunk), null);
+  await set(homeOf(big), LIVE_ROW.key(chunk), null);
   await expectRepaired('wrong-layout /unrecorded/big', 'orphan-chunk');
   expect(await rig.client.readFile('/unrecorded/big')).toEqual(BIG);
   expect(await namesIn('/lost+found')).not.toContain(`chunk-${chunk}`);
@@ -177,7 +187,7 @@ test('a chunk that no extent uses goes to /lost+found', async () => {
 
 test('a missing chunk becomes a hole, and counters are set right', async () => {
   const { chunk, osd } = await tree('/holed');
-  await set(osd, chunkRowKey(chunk), null);
+  await set(osd, BLOB_ROW.key(chunk), null);
   await expect(rig.client.readFile('/holed/big')).rejects.toMatchObject({ code: 'EIO' });
   await expectRepaired('missing-chunk /holed/big', 'wrong-usage');
   expect(await rig.client.readFile('/holed/big')).toEqual(Buffer.alloc(BIG.length));
@@ -185,9 +195,9 @@ test('a missing chunk becomes a hole, and counters are set right', async () => {
 
 test('wrong and missing headers are rebuilt', async () => {
   const { top, sub } = await tree('/headers');
-  const wrong = records.encodeHeader({ ...records.emptyHeader(0n), entries: 9 });
-  await set(mdsSlot(slotOfDirectory(top, 16)), records.headerKey(top, 0), wrong);
-  await set(mdsSlot(slotOfDirectory(sub, 16)), records.headerKey(sub, 0), null);
+  const wrong = HEADER_ROW.encode({ ...records.emptyHeader(0n), entries: 9 });
+  await set(mdsSlot(slotOfDirectory(top, 16)), HEADER_ROW.key(top, 0), wrong);
+  await set(mdsSlot(slotOfDirectory(sub, 16)), HEADER_ROW.key(sub, 0), null);
   await expectRepaired('wrong-header /headers', 'missing-header /headers/sub');
   expect(await rig.client.stat('/headers')).toMatchObject({ size: 3, nlink: 3 });
   expect(await text('/headers/sub/inner')).toBe('inner');
@@ -238,14 +248,14 @@ test('a directory with no name anywhere goes to /lost+found', async () => {
 });
 
 test('rows of the index that disagree are brought in line', async () => {
-  await set(INDEX, parentKey((await tree('/halved')).sub), null);
+  await set(INDEX, PARENT_ROW.key((await tree('/halved')).sub), null);
   await expectRepaired('wrong-index /halved/sub');
   await rig.client.rename('/halved/sub', '/halved/renamed');
 });
 
 test('a reservation without a transaction is released', async () => {
   const { small } = await tree('/reserved');
-  await set(homeOf(small), `r${records.fileKey(small)}`, encode('nobody'));
+  await set(homeOf(small), `r${FILE_ROW.key(small)}`, encode('nobody'));
   await expectRepaired('stray-reservation');
   expect(await text('/reserved/small')).toBe('small');
 });
@@ -295,7 +305,7 @@ test('with too little memory for one survey, several find the same', async () =>
 
 test('a repair is refused when a row has changed or is reserved', async () => {
   const { top, small } = await tree('/guarded');
-  const [at, key] = [homeOf(small), records.fileKey(small)];
+  const [at, key] = [homeOf(small), FILE_ROW.key(small)];
   const erase = (seen: Buffer) =>
     mender.repairRows(at, { expected: [[key, seen]], effects: [[key, null]] });
   const seen = await readRow(rig.cluster, at, key);

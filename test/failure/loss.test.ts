@@ -3,7 +3,7 @@ import { openCluster } from '../../client/library/connect.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
-import { inlineKey } from '../../node/namespace/records.ts';
+import { INLINE_ROW } from '../../node/schema/rows.ts';
 import { checkpointed, flipRow } from './damage.ts';
 import { contentOf, Load } from './load.ts';
 import { FEW_SLOTS, Rig, until } from './rig.ts';
@@ -152,7 +152,7 @@ describe('after an accepted loss, a repair says what was lost and keeps the rest
     const { id } = await rig.client.stat('/rotten');
     const [server] = await rig.copiesOf('mds', homeSlotOf(id));
     await checkpointed(rig, server, '/rotten');
-    await flipRow(rig, server, homeSlotOf(id), inlineKey(id), 8 + 4 + 2);
+    await flipRow(rig, server, homeSlotOf(id), INLINE_ROW.key(id), 8 + 4 + 2);
     await expect(rig.client.readFile('/rotten')).rejects.toMatchObject({ code: 'EIO' });
     expect(await acceptAndRepair(server)).toContainEqual(
       expect.objectContaining({ path: '/rotten' }),

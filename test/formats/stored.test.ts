@@ -7,7 +7,7 @@ import {
   slotOfDirectory,
 } from '../../core/filesystem/placement.ts';
 import { clientKey, formatKey } from '../../core/security/keys.ts';
-import { entryKey } from '../../node/namespace/records.ts';
+import { ENTRY_ROW } from '../../node/schema/rows.ts';
 import { encodeBatch } from '../../node/storage/log-format.ts';
 
 // Clusters hold these values. If one changes, their data is no longer found: never update them to
@@ -43,7 +43,7 @@ test('the home slot in an id', () => {
 });
 
 test('the key of an entry', () => {
-  expect(Buffer.from(entryKey(258, Buffer.from('a')), 'latin1').toString('hex')).toBe(
+  expect(Buffer.from(ENTRY_ROW.key(258, Buffer.from('a')), 'latin1').toString('hex')).toBe(
     '6500000000000102c5ed31b761',
   );
 });

@@ -10,7 +10,7 @@ import { readLayout } from '../../core/protocol/mds-operations.ts';
 import { describeDirectories, reshard } from '../../core/protocol/placement-operations.ts';
 import { clientKey } from '../../core/security/keys.ts';
 import { readRow } from '../../node/inspection/source.ts';
-import { HISTORY_KEY } from '../../node/replica/recorder.ts';
+import { HISTORY_ROW } from '../../node/schema/rows.ts';
 import { until } from '../failure/rig.ts';
 import { BareCluster, type User } from '../mechanisms/bare-cluster.ts';
 import { Random } from '../simulation/engine/random.ts';
@@ -44,7 +44,7 @@ beforeAll(async () => {
   for (const tier of ['index', 'mds'] as const)
     await bare.change(tier, (table) => (table.retention = retention));
   const records = async (tier: 'index' | 'mds', slot: number) =>
-    (await readRow(present.cluster, { tier, slot }, HISTORY_KEY)) !== null;
+    (await readRow(present.cluster, { tier, slot }, HISTORY_ROW.key())) !== null;
   for (const { tier, slot } of metadataSlots(present.cluster))
     await until('it records', () => records(tier, slot));
 });

@@ -8,19 +8,23 @@ import { setXattr } from '../../core/protocol/xattr-operations.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { homeOf, mdsSlot, Repairer } from '../../node/fsck/repairer.ts';
 import { pauseReshards } from '../../node/index/reshard-gate.ts';
-import {
-  childKey,
-  decodeDirectoryRow,
-  PLACED_TAG,
-  parentKey,
-  quotaKey,
-} from '../../node/index/tree.ts';
 import { INDEX, readRow, readRows, type SlotName } from '../../node/inspection/source.ts';
-import { SESSION_RESOURCE_TAG, sessionResourceKey } from '../../node/mds/holdings.ts';
-import { lockKey } from '../../node/mds/locks.ts';
-import * as records from '../../node/namespace/records.ts';
-import { xattrKey } from '../../node/namespace/xattrs.ts';
-import { idKey, prefixRange } from '../../node/schema/keys.ts';
+import { entryPrefix } from '../../node/schema/key-parts.ts';
+import { prefixRange } from '../../node/schema/keys.ts';
+import {
+  CHILD_ROW,
+  ENTRY_ROW,
+  FILE_ROW,
+  HEADER_ROW,
+  LOCK_ROW,
+  PARENT_ROW,
+  PLACED_ROW,
+  QUOTA_ROW,
+  SESSION_RESOURCE_ROW,
+  TRASH_ROW,
+  VOLUME_ROW,
+  XATTR_ROW,
+} from '../../node/schema/rows.ts';
 import { grantAt, WHOLE_FILE } from './cluster/direct.ts';
 import { simulate, throwIfFailed } from './simulate.ts';
 import { Stage } from './stage.ts';
@@ -127,7 +131,7 @@ scene(
     await client.writeFile('/v/gone', 'gone');
     const { id } = await client.stat('/v/gone');
     await client.unlink('/v/gone');
-    for (const [key] of await readRows(cluster, homeOf(id), ...prefixRange(records.TRASH_TAG)))
+    for (const [key] of await readRows(cluster, homeOf(id), ...TRASH_ROW.range))
       await set(homeOf(id), key, null);
     await expectRepaired('orphan-file');
     expect(String(await client.readFile(`/lost+found/file-${id}`))).toBe('gone');
@@ -154,16 +158,16 @@ scene(
 );
 
 scene("a shard's lost header is rebuilt", async ({ id, set, expectRepaired }) => {
-  await set(mdsSlot(1), records.headerKey(id, MIDDLE), null);
+  await set(mdsSlot(1), HEADER_ROW.key(id, MIDDLE), null);
   await expectRepaired('missing-header /v');
 });
 
 scene("a shard's range follows the index", async ({ id, get, set, expectRepaired }) => {
-  const key = records.headerKey(id, 0);
+  const key = HEADER_ROW.key(id, 0);
   await set(
     mdsSlot(0),
     key,
-    records.encodeHeader({ ...records.decodeHeader(await get(mdsSlot(0), key)), end: 2 ** 32 }),
+    HEADER_ROW.encode({ ...HEADER_ROW.decode(await get(mdsSlot(0), key)), end: 2 ** 32 }),
   );
   await expectRepaired('wrong-header /v');
 });
@@ -177,11 +181,11 @@ scene(
       [0, 1],
       [MIDDLE, -1],
     ] as const) {
-      const header = records.decodeHeader(await get(mdsSlot(0), records.headerKey(id, start)));
+      const header = HEADER_ROW.decode(await get(mdsSlot(0), HEADER_ROW.key(id, start)));
       await set(
         mdsSlot(0),
-        records.headerKey(id, start),
-        records.encodeHeader({ ...header, entries: header.entries + by }),
+        HEADER_ROW.key(id, start),
+        HEADER_ROW.encode({ ...header, entries: header.entries + by }),
       );
     }
     await expectRepaired('wrong-header /v', 'wrong-header /v');
@@ -190,27 +194,23 @@ scene(
 
 scene('a shard in another slot than the index says is brought back', async (parts) => {
   const { id, cluster, set, expectRepaired } = parts;
-  for (const [key, value] of await readRows(
-    cluster,
-    mdsSlot(1),
-    ...prefixRange(records.entryPrefix(id)),
-  )) {
+  for (const [key, value] of await readRows(cluster, mdsSlot(1), ...prefixRange(entryPrefix(id)))) {
     await set(mdsSlot(1), key, null, -1);
     await set(mdsSlot(2), key, value, 1);
   }
   await set(
     mdsSlot(2),
-    records.headerKey(id, MIDDLE),
-    await parts.get(mdsSlot(1), records.headerKey(id, MIDDLE)),
+    HEADER_ROW.key(id, MIDDLE),
+    await parts.get(mdsSlot(1), HEADER_ROW.key(id, MIDDLE)),
   );
-  await set(mdsSlot(1), records.headerKey(id, MIDDLE), null);
+  await set(mdsSlot(1), HEADER_ROW.key(id, MIDDLE), null);
   await expectRepaired('missing-header /v', 'stray-shard /v', 'misplaced-entries /v');
 });
 
 scene(
   'an entry that a split left behind is removed',
   async ({ id, client, get, set, expectRepaired }) => {
-    const key = records.entryKey(id, LATE_NAME);
+    const key = ENTRY_ROW.key(id, LATE_NAME);
     await set(mdsSlot(0), key, await get(mdsSlot(1), key), 1);
     await expectRepaired('misplaced-entries /v', `wrong-link-count /v/${LATE_NAME}`);
     expect((await client.stat(`/v/${LATE_NAME}`)).nlink).toBe(1);
@@ -231,29 +231,29 @@ scene(
 scene(
   'a split volume that the index has lost returns whole',
   async ({ id, get, set, expectRepaired }) => {
-    const key = childKey(0, Buffer.from('v'));
-    const { shards, volume, hasXattrs } = decodeDirectoryRow(await get(INDEX, key));
+    const key = CHILD_ROW.key(0, Buffer.from('v'));
+    const { shards, volume, hasXattrs } = CHILD_ROW.decode(await get(INDEX, key));
     await set(INDEX, key, null, -1);
-    await set(INDEX, parentKey(id), null);
+    await set(INDEX, PARENT_ROW.key(id), null);
     await expectRepaired('orphan-directory /v');
-    expect(decodeDirectoryRow(await get(INDEX, key))).toMatchObject({ shards, volume, hasXattrs });
+    expect(CHILD_ROW.decode(await get(INDEX, key))).toMatchObject({ shards, volume, hasXattrs });
   },
 );
 
 scene("the index's marks follow a directory's row", async ({ id, set, expectRepaired }) => {
-  for (const key of [PLACED_TAG + idKey(id), quotaKey(id), xattrKey(id)]) {
+  for (const key of [PLACED_ROW.key(id), QUOTA_ROW.key(id), XATTR_ROW.key(id)]) {
     await set(INDEX, key, null);
     await expectRepaired('wrong-index /v');
   }
-  await set(INDEX, PLACED_TAG + idKey(999), encode(null));
+  await set(INDEX, PLACED_ROW.key(999), encode(null));
   await expectRepaired('wrong-index');
 });
 
 scene("a file's record follows its rows", async ({ file, get, set, expectRepaired }) => {
-  const [at, key] = [homeOf(file.id), records.fileKey(file.id)];
-  const sound = records.decodeFile(await get(at, key));
+  const [at, key] = [homeOf(file.id), FILE_ROW.key(file.id)];
+  const sound = FILE_ROW.decode(await get(at, key));
   for (const change of [{ extentBytes: 5 }, { hasXattrs: false }, { chargedBytes: 7 }]) {
-    await set(at, key, records.encodeFile({ ...sound, ...change }));
+    await set(at, key, FILE_ROW.encode({ ...sound, ...change }));
     await expectRepaired(
       'wrong-layout /v/n0',
       ...('chargedBytes' in change ? ['wrong-usage'] : []),
@@ -262,7 +262,7 @@ scene("a file's record follows its rows", async ({ file, get, set, expectRepaire
   await set(at, key, null);
   await expectRepaired('missing-attributes /v/n0', 'wrong-usage');
   const { extentBytes, hasXattrs, chargedBytes, volume } = sound;
-  expect(records.decodeFile(await get(at, key))).toMatchObject({
+  expect(FILE_ROW.decode(await get(at, key))).toMatchObject({
     extentBytes,
     hasXattrs,
     chargedBytes,
@@ -271,7 +271,7 @@ scene("a file's record follows its rows", async ({ file, get, set, expectRepaire
 });
 
 scene("a volume's counters are set right", async ({ id, get, set, expectRepaired }) => {
-  const key = records.volumeKey(id);
+  const key = VOLUME_ROW.key(id);
   const sound = await get(mdsSlot(0), key);
   await set(mdsSlot(0), key, null);
   await set(mdsSlot(3), key, sound);
@@ -282,23 +282,23 @@ scene("a volume's counters are set right", async ({ id, get, set, expectRepaired
 scene('a lock that the end of its session missed is freed', async (parts) => {
   const { file, session, cluster, get, set, sleep, expectRepaired } = parts;
   const at = homeOf(file.id);
-  await set(at, sessionResourceKey(session, 'lock', file.id), null);
+  await set(at, SESSION_RESOURCE_ROW.key(session, 'lock', file.id), null);
   await cluster.session.end();
   await sleep(SESSION_LEASE_MS);
-  expect(await get(at, lockKey(file.id))).not.toBeNull();
+  expect(await get(at, LOCK_ROW.key(file.id))).not.toBeNull();
   await parts.problems(true);
   await sleep(2000);
-  expect(await get(at, lockKey(file.id))).toBeNull();
+  expect(await get(at, LOCK_ROW.key(file.id))).toBeNull();
   await expectRepaired();
 });
 
 scene("a session's holdings follow its uploads, locks and open files", async (parts) => {
   const { file, session, cluster, set, expectRepaired } = parts;
   const at = homeOf(file.id);
-  const holdings = () => readRows(cluster, at, ...prefixRange(SESSION_RESOURCE_TAG));
+  const holdings = () => readRows(cluster, at, ...SESSION_RESOURCE_ROW.range);
   const sound = await holdings();
   for (const [key] of sound) await set(at, key, null);
-  await set(at, sessionResourceKey(session, 'open', file.id), encode(null));
+  await set(at, SESSION_RESOURCE_ROW.key(session, 'open', file.id), encode(null));
   await expectRepaired('wrong-holding', 'wrong-holding', 'wrong-holding');
   expect(await holdings()).toEqual(sound);
 });

@@ -5,12 +5,10 @@ import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import * as operations from '../../core/protocol/history-operations.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { takeCheckpoint } from '../../node/history/checkpoint.ts';
-import { KEPT_TAG } from '../../node/history/kept-chunks.ts';
-import { UNDO_TAG } from '../../node/history/past-rows.ts';
 import { rebuild } from '../../node/history/rebuild.ts';
 import { forEachSlot, readRows } from '../../node/inspection/source.ts';
-import { HISTORY_KEY } from '../../node/replica/recorder.ts';
 import { KEY_END } from '../../node/schema/keys.ts';
+import { HISTORY_ROW, KEPT_ROW, UNDO_ROW } from '../../node/schema/rows.ts';
 import { Relay } from '../history/relay.ts';
 import { asRoot, readTree, type Tree } from '../history/tree.ts';
 import { History } from './checks/history.ts';
@@ -68,7 +66,9 @@ async function keepsNothing({ cluster }: Session): Promise<boolean> {
   let found = 0;
   await forEachSlot(cluster, async (at) => {
     const rows = await readRows(cluster, at, '', KEY_END);
-    found += rows.filter(([key]) => [HISTORY_KEY, UNDO_TAG, KEPT_TAG].includes(key[0])).length;
+    found += rows.filter(([key]) =>
+      [HISTORY_ROW.key(), UNDO_ROW.tag, KEPT_ROW.tag].includes(key[0]),
+    ).length;
   });
   return found === 0;
 }

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { chunkRowKey } from '../../node/osd/service.ts';
+import { BLOB_ROW } from '../../node/schema/rows.ts';
 import type { Shape } from './cluster/cluster.ts';
 import { append, create } from './model/file-operations.ts';
 import { remove } from './model/name-operations.ts';
@@ -58,7 +58,7 @@ incident(
     const { cluster } = stage;
     const pod = stage.podOf(stage.slot('osd', 0).primary);
     for (const slot of [0, 1])
-      await pod.server?.replica.host.store.blobs.write(slot, chunkRowKey(slot), Buffer.of(1));
+      await pod.server?.replica.host.store.blobs.write(slot, BLOB_ROW.key(slot), Buffer.of(1));
     expect(pod.volume.blobs.size).toBe(2);
     cluster.shape = { ...cluster.shape, replicas: { index: 1, mds: 1, osd: 2 } };
     await cluster.converge();

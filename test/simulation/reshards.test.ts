@@ -1,10 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { hashName } from '../../core/filesystem/placement.ts';
 import { HASH_END } from '../../core/filesystem/shards.ts';
-import { entryKey } from '../../node/namespace/records.ts';
+import { ENTRY_ROW, RESERVATION_ROW } from '../../node/schema/rows.ts';
 import type { Server } from '../../node/server/server.ts';
 import * as protocol from '../../node/transactions/protocol.ts';
-import { RESERVATION_TAG } from '../../node/transactions/reservations.ts';
 import type { Action } from './cluster/resharder.ts';
 import { crashAtEveryStep, serverOf } from './crash-points.ts';
 import { create, stat } from './model/file-operations.ts';
@@ -117,7 +116,7 @@ scene(
     const second = hold('second', 0);
     await cluster.scheduler.sleep(200);
     const { store } = stage.podOf(stage.slot('mds', 0).primary).server?.replica.host ?? {};
-    expect(String(store?.get(0, RESERVATION_TAG + entryKey(id, name)))).toContain('first');
+    expect(String(store?.get(0, RESERVATION_ROW.tag + ENTRY_ROW.key(id, name)))).toContain('first');
     resume?.();
     await second;
   },

@@ -1,11 +1,14 @@
 import { SESSION_LEASE_MS } from '../../../core/protocol/session-operations.ts';
 import { forEachSlot, readRows } from '../../../node/inspection/source.ts';
-import { SESSION_RESOURCE_TAG } from '../../../node/mds/holdings.ts';
-import { LOCK_TAG } from '../../../node/mds/locks.ts';
-import { OPEN_TAG } from '../../../node/mds/open-files.ts';
-import { DELEGATION_TAG } from '../../../node/namespace/delegation-rows.ts';
-import { decodeFile, FILE_TAG, TRASH_TAG } from '../../../node/namespace/records.ts';
 import { KEY_END } from '../../../node/schema/keys.ts';
+import {
+  DELEGATION_ROW,
+  FILE_ROW,
+  LOCK_ROW,
+  OPEN_ROW,
+  SESSION_RESOURCE_ROW,
+  TRASH_ROW,
+} from '../../../node/schema/rows.ts';
 import type { Session, SimulatedCluster } from '../cluster/cluster.ts';
 import { hasten } from '../cluster/hasten.ts';
 
@@ -26,10 +29,16 @@ export async function checkLeftovers(cluster: SimulatedCluster, inspector: Sessi
       async (at) => {
         for (const [key, value] of await readRows(inspector.cluster, at, '', KEY_END)) {
           const tag = key.charAt(0);
-          const isNameless = tag === FILE_TAG && decodeFile(value).nlink === 0;
+          const isNameless = tag === FILE_ROW.tag && FILE_ROW.decode(value).nlink === 0;
           if (
             isNameless ||
-            [DELEGATION_TAG, SESSION_RESOURCE_TAG, LOCK_TAG, OPEN_TAG, TRASH_TAG].includes(tag)
+            [
+              DELEGATION_ROW.tag,
+              SESSION_RESOURCE_ROW.tag,
+              LOCK_ROW.tag,
+              OPEN_ROW.tag,
+              TRASH_ROW.tag,
+            ].includes(tag)
           )
             left.push(`${tag} in ${at.slot}`);
         }

@@ -2,8 +2,8 @@ import { holdersOf, type Table } from '../../../core/cluster/table.ts';
 import { slotOfChunk } from '../../../core/filesystem/placement.ts';
 import { fsck } from '../../../node/fsck/fsck.ts';
 import { forEachSlot, readRows } from '../../../node/inspection/source.ts';
-import { LIVE_TAG } from '../../../node/mds/extents.ts';
-import { idInKey, prefixRange } from '../../../node/schema/keys.ts';
+import { idInKey } from '../../../node/schema/keys.ts';
+import { LIVE_ROW } from '../../../node/schema/rows.ts';
 import { DEFAULT_SCRUB_INTERVAL_MS } from '../../../node/server/server.ts';
 import type { Session, SimulatedCluster } from '../cluster/cluster.ts';
 
@@ -36,8 +36,7 @@ async function surplusFiles(
   await forEachSlot(
     cluster,
     async (at) => {
-      for (const [key] of await readRows(cluster, at, ...prefixRange(LIVE_TAG)))
-        live.add(idInKey(key));
+      for (const [key] of await readRows(cluster, at, ...LIVE_ROW.range)) live.add(idInKey(key));
     },
     ['mds'],
   );

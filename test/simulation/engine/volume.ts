@@ -1,5 +1,6 @@
 import sortedBtree from 'sorted-btree';
-import type { Disk, Effect, LogFile, Row } from '../../../node/storage/disk.ts';
+import type { Effect, Row } from '../../../node/schema/keys.ts';
+import type { Disk, LogFile } from '../../../node/storage/disk.ts';
 import type { Process } from './process.ts';
 import type { Scheduler } from './scheduler.ts';
 

@@ -1,6 +1,5 @@
 import { crc32 } from 'node:zlib';
 import type { Role } from '../../core/cluster/table.ts';
-import { decodeTrusted } from '../../core/codec.ts';
 import {
   hashId,
   hashName,
@@ -10,49 +9,55 @@ import {
 import { HASH_END, type Shard, shardsOf } from '../../core/filesystem/shards.ts';
 import { FIRST_IMAGE_CHUNK } from '../../core/protocol/history-operations.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
-import { CATALOG_KEY } from '../history/catalog.ts';
-import { KEPT_TAG } from '../history/kept-chunks.ts';
-import { UNDO_TAG } from '../history/past-rows.ts';
-import { SUCCESSES_KEY } from '../history/successes.ts';
-import { SESSION_TAG } from '../index/sessions.ts';
-import {
-  CHILD_TAG,
-  type DirectoryRow,
-  decodeDirectoryRow,
-  NEW_ROOT,
-  PARENT_TAG,
-  PLACED_TAG,
-  type Place,
-  QUOTA_TAG,
-  ROOT_KEY,
-} from '../index/tree.ts';
+import { NEW_ROOT } from '../index/tree.ts';
 import type { SlotName } from '../inspection/source.ts';
+import { endOf } from '../mds/extents.ts';
 import {
-  DEAD_TAG,
   decodeExtent,
-  EXTENT_TAG,
-  endOf,
-  FRAGMENTED_TAG,
-  LIVE_TAG,
-  type LiveChunk,
-  UPLOAD_TAG,
-  type Upload,
-} from '../mds/extents.ts';
-import { SESSION_RESOURCE_TAG, sessionResourceKey } from '../mds/holdings.ts';
-import { type HeldLock, LOCK_TAG } from '../mds/locks.ts';
-import { OPEN_TAG, openKey } from '../mds/open-files.ts';
-import { COUNTER_KEY } from '../namespace/counter.ts';
-import { DELEGATION_TAG, type DelegationRow } from '../namespace/delegation-rows.ts';
-import * as records from '../namespace/records.ts';
-import { XATTR_TAG } from '../namespace/xattrs.ts';
-import { HISTORY_KEY } from '../replica/recorder.ts';
-import { RESULT_TAG } from '../replica/results.ts';
-import { USAGE_KEY } from '../replica/write-batch.ts';
-import { idInKey, idKey } from '../schema/keys.ts';
-import { BLOB_TAG, blobSize } from '../storage/blobs.ts';
-import { DECISION_TAG } from '../transactions/coordinator.ts';
-import { PREPARED_TAG } from '../transactions/participant.ts';
-import { RESERVATION_TAG } from '../transactions/reservations.ts';
+  nameInKey,
+  placeInKey,
+  sessionInOpenKey,
+  shardInKey,
+} from '../schema/key-parts.ts';
+import { idInKey } from '../schema/keys.ts';
+import {
+  BLOB_ROW,
+  CATALOG_ROW,
+  CHILD_ROW,
+  COUNTER_ROW,
+  DEAD_ROW,
+  DECISION_ROW,
+  DELEGATION_ROW,
+  ENTRY_ROW,
+  EXTENT_ROW,
+  FILE_ROW,
+  FRAGMENTED_ROW,
+  HEADER_ROW,
+  HISTORY_ROW,
+  INLINE_ROW,
+  KEPT_ROW,
+  LIVE_ROW,
+  LOCK_ROW,
+  OPEN_ROW,
+  PARENT_ROW,
+  PLACED_ROW,
+  PREPARED_ROW,
+  QUOTA_ROW,
+  RESERVATION_ROW,
+  RESULT_ROW,
+  ROOT_ROW,
+  SESSION_RESOURCE_ROW,
+  SESSION_ROW,
+  SUCCESSES_ROW,
+  TRASH_ROW,
+  UNDO_ROW,
+  UPLOAD_ROW,
+  USAGE_ROW,
+  VOLUME_ROW,
+  XATTR_ROW,
+} from '../schema/rows.ts';
+import type { DirectoryRow, Place } from '../schema/values.ts';
+import { blobSize } from '../storage/blobs.ts';
 import type { Bookkeeping } from './bookkeeping.ts';
 import type { Witness } from './evidence.ts';
 import { charged } from './files.ts';
@@ -75,7 +80,7 @@ export interface SlotReading extends SlotName {
   nameless: Set<number>;
 }
 
-type RowKind = (key: string, value: Buffer, reading: SlotReading) => void;
+type RowReader = (key: string, value: Buffer, reading: SlotReading) => void;
 
 /**
  * One row adds the weight of a fact, and the row that must agree takes it away. It is odd, so no
@@ -85,11 +90,11 @@ function weight(fact: string, about = 0, count = 1): number {
   return Math.imul(hashId(about, crc32(fact)) | 1, count);
 }
 
-const placeWeight = (fact: string, [parent, name]: Place): number =>
+const placeWeight = (fact: string, { parent, name }: Place): number =>
   weight(fact, hashId(parent, crc32(name)));
 const flawIf = (flawed: boolean): number => (flawed ? weight('flaw') : 0);
-const saysNothing: RowKind = () => {};
-const inTransit: RowKind = (key, _, { tell }) =>
+const saysNothing: RowReader = () => {};
+const inTransit: RowReader = (key, _, { tell }) =>
   tell('chunk', idInKey(key), 0, (chunk) => (chunk.inTransit = true));
 
 const shardWeight = ({ start, end, slot }: Shard): number =>
@@ -98,29 +103,29 @@ const shardWeight = ({ start, end, slot }: Shard): number =>
 /** What a directory's row in the index says of its other rows. */
 function claimsOf(row: DirectoryRow, mdsSlots: number): number {
   const marks =
-    weight(PLACED_TAG, 0, Number(row.shards !== null)) +
-    weight(QUOTA_TAG, 0, Number(row.volume === row.id && row.id !== ROOT_DIRECTORY)) +
-    weight(XATTR_TAG, 0, Number(row.hasXattrs));
+    weight(PLACED_ROW.tag, 0, Number(row.shards !== null)) +
+    weight(QUOTA_ROW.tag, 0, Number(row.volume === row.id && row.id !== ROOT_DIRECTORY)) +
+    weight(XATTR_ROW.tag, 0, Number(row.hasXattrs));
   return shardsOf(row, mdsSlots).reduce((sum, shard) => sum + shardWeight(shard), marks);
 }
 
-const mark: RowKind = (key, _, { tell }) =>
+const mark: RowReader = (key, _, { tell }) =>
   tell('directory', idInKey(key), -weight(key.charAt(0)), ({ marks }) => marks.add(key.charAt(0)));
 
-const everywhere: Record<string, RowKind> = {
-  [USAGE_KEY](_, value, { books: { usage } }) {
-    [usage.recorded.entries, usage.recorded.bytes] = decodeTrusted<[number, number]>(value);
+const everywhere: Record<string, RowReader> = {
+  [USAGE_ROW.tag](_, value, { books: { usage } }) {
+    usage.recorded = USAGE_ROW.decode(value);
     usage.row = value;
   },
-  [RESULT_TAG]: saysNothing,
-  [HISTORY_KEY]: saysNothing,
-  [UNDO_TAG]: saysNothing,
+  [RESULT_ROW.tag]: saysNothing,
+  [HISTORY_ROW.tag]: saysNothing,
+  [UNDO_ROW.tag]: saysNothing,
 };
 
-const index: Record<string, RowKind> = {
-  [CHILD_TAG](key, value, { tell, books, mdsSlots }) {
-    const row = decodeDirectoryRow(value);
-    const place: Place = [idInKey(key), Buffer.from(key.slice(1 + idKey(0).length), 'latin1')];
+const index: Record<string, RowReader> = {
+  [CHILD_ROW.tag](key, value, { tell, books, mdsSlots }) {
+    const row = CHILD_ROW.decode(value);
+    const place = placeInKey(key);
     const claims =
       placeWeight('entry', place) + placeWeight('place', place) + claimsOf(row, mdsSlots);
     tell('directory', row.id, claims, ({ listings }) =>
@@ -128,8 +133,8 @@ const index: Record<string, RowKind> = {
     );
     books.usage.counted.entries++;
   },
-  [PARENT_TAG](key, value, { tell }) {
-    const place = decodeTrusted<Place>(Buffer.from(value));
+  [PARENT_ROW.tag](key, value, { tell }) {
+    const place = PARENT_ROW.decode(Buffer.from(value));
     tell(
       'directory',
       idInKey(key),
@@ -137,30 +142,30 @@ const index: Record<string, RowKind> = {
       (directory) => (directory.place = place),
     );
   },
-  [ROOT_KEY](_, value, reading) {
+  [ROOT_ROW.tag](_, value, reading) {
     reading.hasRoot = true;
     reading.tell(
       'directory',
       ROOT_DIRECTORY,
-      claimsOf(decodeDirectoryRow(value), reading.mdsSlots),
+      claimsOf(CHILD_ROW.decode(value), reading.mdsSlots),
       () => {},
     );
   },
-  [PLACED_TAG]: mark,
-  [QUOTA_TAG]: mark,
-  [XATTR_TAG]: mark,
-  [SESSION_TAG]: saysNothing,
-  [SUCCESSES_KEY]: saysNothing,
-  [COUNTER_KEY]: saysNothing,
-  [DECISION_TAG]: saysNothing,
+  [PLACED_ROW.tag]: mark,
+  [QUOTA_ROW.tag]: mark,
+  [XATTR_ROW.tag]: mark,
+  [SESSION_ROW.tag]: saysNothing,
+  [SUCCESSES_ROW.tag]: saysNothing,
+  [COUNTER_ROW.tag]: saysNothing,
+  [DECISION_ROW.tag]: saysNothing,
 };
 
-const mds: Record<string, RowKind> = {
-  [records.HEADER_TAG](key, value, reading) {
+const mds: Record<string, RowReader> = {
+  [HEADER_ROW.tag](key, value, reading) {
     const { slot } = reading;
     const id = idInKey(key);
-    const start = records.shardInKey(key);
-    const header = records.decodeHeader(value);
+    const start = shardInKey(key);
+    const header = HEADER_ROW.decode(value);
     reading.hasRoot ||= id === ROOT_DIRECTORY && start === 0;
     const here = hashId(start, slot);
     const claims =
@@ -173,10 +178,10 @@ const mds: Record<string, RowKind> = {
       ({ headers }) => headers.push({ slot, start, value: Buffer.from(value) }),
     );
   },
-  [records.ENTRY_TAG](key, value, { tell, books, slot, splitShards }) {
+  [ENTRY_ROW.tag](key, value, { tell, books, slot, splitShards }) {
     const directory = idInKey(key);
-    const name = records.nameInKey(key);
-    const entry = records.decodeEntry(value);
+    const name = nameInKey(key);
+    const entry = ENTRY_ROW.decode(value);
     const hash = hashName(name);
     const isDirectory = entry.type === 'directory';
     const shards = splitShards.get(directory);
@@ -192,18 +197,20 @@ const mds: Record<string, RowKind> = {
     );
     const subject = entry.type === 'directory' ? 'directory' : 'file';
     const claim =
-      subject === 'directory' ? placeWeight('entry', [directory, name]) : weight(entry.type);
+      subject === 'directory'
+        ? placeWeight('entry', { parent: directory, name })
+        : weight(entry.type);
     tell(subject, entry.id, -claim, ({ names }) => names.push({ directory, name, entry }));
     books.usage.counted.entries++;
   },
-  [records.FILE_TAG](key, value, { tell, books, chunkedFileSizes, nameless }) {
+  [FILE_ROW.tag](key, value, { tell, books, chunkedFileSizes, nameless }) {
     const id = idInKey(key);
-    const record = records.decodeFile(value);
+    const record = FILE_ROW.decode(value);
     const claims =
       weight(record.type, 0, record.nlink) +
       weight('inline', 0, record.inlineBytes) +
       weight('extents', 0, record.extentBytes) +
-      weight(XATTR_TAG, 0, Number(record.hasXattrs));
+      weight(XATTR_ROW.tag, 0, Number(record.hasXattrs));
     const isFlawed =
       record.inlineBytes > record.size || record.chargedBytes !== charged(record).chargedBytes;
     tell('file', id, claims + flawIf(isFlawed), (file) => (file.record = record));
@@ -215,7 +222,7 @@ const mds: Record<string, RowKind> = {
     }
     if (record.chunked) chunkedFileSizes.set(id, record.size);
   },
-  [records.INLINE_TAG](key, value, { tell, books }) {
+  [INLINE_ROW.tag](key, value, { tell, books }) {
     tell(
       'file',
       idInKey(key),
@@ -224,7 +231,7 @@ const mds: Record<string, RowKind> = {
     );
     books.usage.counted.bytes += value.length;
   },
-  [EXTENT_TAG](key, value, { tell, chunkedFileSizes }) {
+  [EXTENT_ROW.tag](key, value, { tell, chunkedFileSizes }) {
     const id = idInKey(key);
     const extent = decodeExtent(key, value);
     const isOutside = endOf(extent) > (chunkedFileSizes.get(id) ?? 0);
@@ -232,65 +239,69 @@ const mds: Record<string, RowKind> = {
       weight('live', extent.chunk, extent.length) + weight('extents', 0, extent.length);
     tell('file', id, flawIf(isOutside) - claims, ({ extents }) => extents.push(extent));
   },
-  [LIVE_TAG](key, value, { tell }) {
+  [LIVE_ROW.tag](key, value, { tell }) {
     const id = idInKey(key);
-    const live = decodeTrusted<LiveChunk>(value);
-    const [file, size, liveBytes] = live;
+    const live = LIVE_ROW.decode(value);
+    const { file, size, liveBytes } = live;
     tell('file', file, weight('live', id, liveBytes), ({ chunks }) => chunks.set(id, live));
     tell('chunk', id, weight('stored', size), (chunk) => (chunk.live = live));
   },
-  [XATTR_TAG]: (key, _, { tell }) =>
-    tell('file', idInKey(key), -weight(XATTR_TAG), (file) => (file.hasXattrs = true)),
-  [records.TRASH_TAG](key, _, { tell, nameless }) {
+  [XATTR_ROW.tag]: (key, _, { tell }) =>
+    tell('file', idInKey(key), -weight(XATTR_ROW.tag), (file) => (file.hasXattrs = true)),
+  [TRASH_ROW.tag](key, _, { tell, nameless }) {
     nameless.delete(idInKey(key, 1));
     tell('file', idInKey(key, 1), 0, (file) => (file.trashed = true));
   },
-  [records.VOLUME_TAG](key, value, { books }) {
+  [VOLUME_ROW.tag](key, value, { books }) {
     const volume = books.volume(idInKey(key));
-    [volume.recorded.bytes, volume.recorded.entries] = decodeTrusted<[number, number]>(value);
+    const { bytes, files } = VOLUME_ROW.decode(value);
+    volume.recorded = { entries: files, bytes };
     volume.row = value;
   },
-  [SESSION_RESOURCE_TAG]: (key, value, { books }) => books.resources.set(key, value),
-  [OPEN_TAG](key, value, { books, nameless }) {
+  [SESSION_RESOURCE_ROW.tag]: (key, value, { books }) => books.resources.set(key, value),
+  [OPEN_ROW.tag](key, value, { books, nameless }) {
     nameless.delete(idInKey(key));
-    books.held.set(sessionResourceKey(key.slice(openKey(0, '').length), 'open', idInKey(key)), [
+    books.held.set(SESSION_RESOURCE_ROW.key(sessionInOpenKey(key), 'open', idInKey(key)), [
       key,
       value,
     ]);
   },
-  [LOCK_TAG](key, value, { books }) {
+  [LOCK_ROW.tag](key, value, { books }) {
     books.lockRows.set(key, value);
-    for (const { session } of decodeTrusted<HeldLock[]>(value))
-      books.held.set(sessionResourceKey(session, 'lock', idInKey(key)), [key, value]);
+    for (const { session } of LOCK_ROW.decode(value))
+      books.held.set(SESSION_RESOURCE_ROW.key(session, 'lock', idInKey(key)), [key, value]);
   },
-  [UPLOAD_TAG](key, value, reading) {
+  [UPLOAD_ROW.tag](key, value, reading) {
     inTransit(key, value, reading);
-    const [, , session] = decodeTrusted<Upload>(value);
+    const { session } = UPLOAD_ROW.decode(value);
     if (session)
-      reading.books.held.set(sessionResourceKey(session, 'upload', idInKey(key)), [key, value]);
+      reading.books.held.set(SESSION_RESOURCE_ROW.key(session, 'upload', idInKey(key)), [
+        key,
+        value,
+      ]);
   },
-  [DELEGATION_TAG](key, value, { books }) {
-    const [session] = decodeTrusted<DelegationRow>(value);
-    books.held.set(sessionResourceKey(session, 'delegation', idInKey(key)), [key, value]);
+  [DELEGATION_ROW.tag](key, value, { books }) {
+    const { session } = DELEGATION_ROW.decode(value);
+    books.held.set(SESSION_RESOURCE_ROW.key(session, 'delegation', idInKey(key)), [key, value]);
   },
-  [KEPT_TAG]: inTransit,
-  [DEAD_TAG]: inTransit,
-  [FRAGMENTED_TAG]: saysNothing,
-  [COUNTER_KEY]: saysNothing,
-  [DECISION_TAG]: saysNothing,
-  [PREPARED_TAG]: saysNothing,
-  [RESERVATION_TAG]: saysNothing,
+  [KEPT_ROW.tag]: inTransit,
+  [DEAD_ROW.tag]: inTransit,
+  [FRAGMENTED_ROW.tag]: saysNothing,
+  [COUNTER_ROW.tag]: saysNothing,
+  [DECISION_ROW.tag]: saysNothing,
+  [PREPARED_ROW.tag]: saysNothing,
+  [RESERVATION_ROW.tag]: saysNothing,
 };
 
-const osd: Record<string, RowKind> = {
-  [BLOB_TAG](key, value, { tell, books }) {
+const osd: Record<string, RowReader> = {
+  [BLOB_ROW.tag](key, value, { tell, books }) {
     const size = blobSize(value);
     if (idInKey(key) < FIRST_IMAGE_CHUNK)
       tell('chunk', idInKey(key), -weight('stored', size), (chunk) => (chunk.storedBytes = size));
     books.usage.counted.entries++;
     books.usage.counted.bytes += size;
   },
-  [CATALOG_KEY]: saysNothing,
+  [CATALOG_ROW.tag]: saysNothing,
 };
 
 /** What a slot says by the rows that it lacks. The root exists without having been created. */
@@ -311,7 +322,7 @@ export function finishSlot({
     tell('file', id, flawIf(true), (file) => (file.forgotten = true));
 }
 
-export const ROW_KINDS: Record<Role, Record<string, RowKind>> = {
+export const ROW_READERS: Record<Role, Record<string, RowReader>> = {
   index: { ...everywhere, ...index },
   mds: { ...everywhere, ...mds },
   osd: { ...everywhere, ...osd },
