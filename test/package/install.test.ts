@@ -16,7 +16,10 @@ const NOT_SOURCE = ['node_modules', 'dist', '.git', '.dirpath'];
 const env = {
   ...Object.fromEntries(
     Object.entries(process.env).filter(
-      ([name]) => !/^(DIRPATH_|GIT_|NODE_ENV|npm_(?!config_)|npm_config_local_prefix)/.test(name),
+      ([name]) =>
+        !/^(DIRPATH_|GIT_|NODE_ENV|NODE_COMPILE_CACHE|npm_(?!config_)|npm_config_local_prefix)/.test(
+          name,
+        ),
     ),
   ),
   PATH: process.env.PATH.split(delimiter)

@@ -1,0 +1,56 @@
+// Which test files each command runs, and in what order.
+import { matchesGlob, relative } from 'node:path';
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
+
+/**
+ * What `npm run test:long` runs, longest first. `npm test` runs every other file but those of the
+ * end-to-end suite. A file belongs here if it takes more than about 40 s on two idle cores.
+ */
+export const LONG_FILES = [
+  'test/release/**/*.test.ts',
+  'test/simulation/moves.test.ts',
+  'test/failure/crash.test.ts',
+  'test/package/install.test.ts',
+  'test/failure/disk.test.ts',
+  'test/scenario/scaling.test.ts',
+  'test/scenario/operator.test.ts',
+  'test/history/commands.test.ts',
+  'test/simulation/transactions.test.ts',
+  'test/balance/live.test.ts',
+  'test/failure/loss.test.ts',
+  'test/security/rotation.test.ts',
+  'test/simulation/reshards.test.ts',
+];
+
+/** The slowest files of `npm test`. Those that mostly wait alternate with those that compute. */
+const SLOW_FILES = [
+  'test/server/space.test.ts',
+  'test/client/linux.test.ts',
+  'test/mount/consistency.test.ts',
+  'test/scenario/local-mode.test.ts',
+  'test/mount/locks.test.ts',
+  'test/simulation/seeds.test.ts',
+  'test/security/doors.test.ts',
+  'test/mount/delegation.test.ts',
+  'test/cli/files.test.ts',
+  'test/mechanisms/sessions.test.ts',
+  'test/mount/**/*.test.ts',
+];
+
+const FIRST_FILES = [...LONG_FILES, ...SLOW_FILES];
+
+function rankOf({ project, moduleId }: TestSpecification): number {
+  const file = relative(project.config.root, moduleId);
+  const rank = FIRST_FILES.findIndex((pattern) => matchesGlob(file, pattern));
+  return rank === -1 ? FIRST_FILES.length : rank;
+}
+
+/**
+ * Starts the slow files first, so that all workers end together. In a fresh clone vitest would go
+ * by the size of a file, and some of the slowest are the shortest.
+ */
+export class SlowestFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    return (await super.sort(files)).toSorted((a, b) => rankOf(a) - rankOf(b));
+  }
+}
