@@ -4,7 +4,8 @@ import { ROLES } from '../../core/cluster/table.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { resolve } from '../../core/protocol/index-operations.ts';
-import { lookup } from '../../core/protocol/mds-operations.ts';
+import { lookup, readLayout, writeInline } from '../../core/protocol/mds-operations.ts';
+import { enveloped, type Operation } from '../../core/protocol/operation.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { metricTotal } from '../server/scrape.ts';
 import { contentOf, Load } from './load.ts';
@@ -86,9 +87,9 @@ test('a deposed primary that wakes serves no stale read and acknowledges no writ
 
   // A client that keeps to the old table, on a connection that it already has.
   const stale = await openCluster(rig.local.connectionFile);
-  const ask = (operation: string, args: object) =>
+  const ask = (operation: Operation<unknown, unknown>, args: object) =>
     stale.pool
-      .call(member, 'request', operation, [
+      .call(member, enveloped(operation), [
         version,
         { file: { id, grant }, ...args },
         ['stale', 1, false, []],
@@ -97,7 +98,7 @@ test('a deposed primary that wakes serves no stale read and acknowledges no writ
         (result) => `answered ${result.inline ?? result}`,
         (error) => error.code,
       );
-  const read = () => ask('readLayout', { offset: 0, length: 3 });
+  const read = () => ask(readLayout, { offset: 0, length: 3 });
   expect(await read()).toBe('answered old');
 
   const pid = await rig.pidOf(deposed);
@@ -113,7 +114,7 @@ test('a deposed primary that wakes serves no stale read and acknowledges no writ
       await until('it answers', async () => (await read()) !== 'ECONNRESET');
       expect([
         await read(),
-        await ask('writeInline', { offset: 0, data: Buffer.from('bad') }),
+        await ask(writeInline, { offset: 0, data: Buffer.from('bad') }),
       ]).toEqual([
         expect.stringMatching(/^(EAGAIN|EREMOTE)$/),
         expect.stringMatching(/^(EAGAIN|EREMOTE)$/),

@@ -101,8 +101,10 @@ test('outdated servers restart one at a time by domain, and only when all is cal
     [instance('b'), instance('a'), instance('b')].map((value, at) => [`demo-mds-${at}`, value]),
   );
   const world = smallWorld({ instances });
-  const restarts = (calm: boolean) =>
-    planRestarts(world, outdatedServers(world, planGroups(world, {}, new Map())), new Map(), calm);
+  const restarts = (isStable: boolean) =>
+    planRestarts(world, outdatedServers(world, planGroups(world, {}, new Map())), new Map(), {
+      isStable,
+    });
   expect(restarts(true)).toEqual(['demo-mds-1']);
   expect(restarts(false)).toEqual([]);
   instances.set('demo-mds-2', { ...instance('b'), state: 'stopping' });
