@@ -6,7 +6,9 @@ import { relative } from 'node:path';
 /** Named as well as searched for, so that losing one is noticed. */
 const REQUIRED = [
   'test/client/linux.test.ts',
+  'test/formats/fixture.test.ts',
   'test/package/install.test.ts',
+  'test/release/clients.test.ts',
   'test/e2e/kubernetes.test.ts',
 ];
 

@@ -16,7 +16,8 @@ import { findProgram, Python } from './programs.ts';
 
 const CAP_SYS_ADMIN = 1n << 21n;
 
-function findObstacle(): string | undefined {
+/** Why nothing can be mounted here, if that is so. */
+export function findObstacle(): string | undefined {
   try {
     accessSync('/dev/fuse', constants.R_OK | constants.W_OK);
   } catch {
@@ -40,6 +41,8 @@ export interface MountSettings {
   flags?: string[];
   connection?: string;
   env?: NodeJS.ProcessEnv;
+  /** The script of another `dirpath` command than this checkout's. */
+  command?: string;
 }
 
 /** A `dirpath mount` in the foreground. */
@@ -52,12 +55,12 @@ export class Mounted {
   constructor(
     directory: string,
     connection: string,
-    { flags = ['--allow-other'], env }: MountSettings,
+    { flags = ['--allow-other'], env, command = CLI }: MountSettings,
   ) {
     this.directory = directory;
     this.process = spawn(
       process.execPath,
-      [CLI, '--connect', connection, 'mount', directory, ...flags],
+      [command, '--connect', connection, 'mount', directory, ...flags],
       {
         env: { ...process.env, ...env },
       },
