@@ -91,9 +91,25 @@ export function reasonOf(error: unknown): string {
   return /^E[A-Z0-9]+: ([^,]+), /.exec(messageOf(error))?.[1] ?? messageOf(error);
 }
 
-/** Invariants are checked in production too: stopping is better than storing a wrong state. */
+let stop: ((error: Error) => void) | undefined;
+
+/**
+ * Has a broken invariant end the process from inside the check. Were it only thrown, some `catch`
+ * could turn it into an error for one request, and the server would go on from a wrong state.
+ */
+export function stopOnBrokenInvariant(action: (error: Error) => void): void {
+  stop = action;
+}
+
+/**
+ * Invariants are checked in production too: stopping is better than storing a wrong state. So this
+ * is only for what a bug alone can break, and never for a client's input or a damaged disk.
+ */
 export function invariant(holds: unknown, what: string): asserts holds {
-  if (!holds) throw new Error(`broken invariant: ${what}`);
+  if (holds) return;
+  const error = new Error(`broken invariant: ${what}`);
+  stop?.(error);
+  throw error;
 }
 
 /** An error as it travels on the wire, and as it is stored among remembered results. */

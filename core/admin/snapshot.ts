@@ -54,7 +54,7 @@ async function cut(cluster: Administrator, number: number): Promise<Snapshot | u
     tokens.set(at, token);
     snapshot.atMs = Math.max(snapshot.atMs, clockMs);
   });
-  let held = true;
+  let stoodStill = true;
   await forEachParallel(tokens, PARALLEL_SLOTS, async ([{ tier, slot }, token]) => {
     const counter = await cluster.call(history.sealSlot[tier], {
       slot,
@@ -62,10 +62,10 @@ async function cut(cluster: Administrator, number: number): Promise<Snapshot | u
       token,
       atMs: snapshot.atMs,
     });
-    if (counter === null) held = false;
+    if (counter === null) stoodStill = false;
     else snapshot.highestCounter = Math.max(snapshot.highestCounter, counter);
   });
-  return held ? snapshot : undefined;
+  return stoodStill ? snapshot : undefined;
 }
 
 async function place(

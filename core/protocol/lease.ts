@@ -1,11 +1,7 @@
 import type { Failure } from '../errors.ts';
 
 // A read can ask for a lease: the server's promise to recall the result before it changes.
-//
-// A result is good while two things last: its own lease, which may be long, and the holder's slot
-// lease of the slot, which is short and is renewed by every leased reply from there. So a writer
-// waits briefly for a holder that has died, and a live holder keeps many results for the price of
-// one call every few seconds.
+// node/replica/leases.ts explains the protocol.
 
 export const MAX_LEASE_MS = 30_000;
 
@@ -13,7 +9,7 @@ export interface Lease {
   /** What the result depends on. A recall of any of them ends the lease. */
   topics: string[];
   leaseMs: number;
-  /** Also one of the topics. */
+  /** The id of the holder's slot lease, which is also one of the topics, and how long it lasts. */
   tenancy: string;
   tenancyMs: number;
 }

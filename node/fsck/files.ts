@@ -60,7 +60,7 @@ function fitted(record: FileRecord, { inlineBytes, extents, hasXattrs }: FileEvi
 }
 
 /**
- * A file without links may count for nothing. The volume's counter is set right in the next round.
+ * A file without links may count for nothing. The volume's counter is set right in the next pass.
  */
 export function charged(record: FileRecord): FileRecord {
   const isFree = record.volume === NO_VOLUME || (record.nlink === 0 && record.chargedBytes === 0);

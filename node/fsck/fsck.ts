@@ -103,7 +103,7 @@ async function check(source: FsckSource, options: FsckOptions, checked: Checked)
 }
 
 /**
- * Leaves out the repairs that rest on rows which are themselves in doubt. The next round sees to
+ * Leaves out the repairs that rest on rows which are themselves in doubt. The next pass sees to
  * them.
  */
 function safeNow(findings: Finding[]): Finding[] {

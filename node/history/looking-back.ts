@@ -35,7 +35,7 @@ export class Past {
   readonly #host: Host;
   readonly #participant: Participant | undefined;
 
-  /** The index has no `participant`: it holds rows for nobody. */
+  /** The index has no `participant`: it reserves rows for nobody. */
   constructor(host: Host, participant: Participant | undefined) {
     this.#host = host;
     this.#participant = participant;

@@ -107,7 +107,7 @@ export class RetentionLoop {
     });
   }
 
-  /** A slot in trouble is tried again in the next round, and does not stop the others. */
+  /** A slot in trouble is tried again in the next pass, and does not stop the others. */
   async #inEach(primaries: Primary[], task: (primary: Primary) => Promise<void>): Promise<void> {
     const failures: unknown[] = [];
     await forEachParallel(primaries, PARALLEL_SLOTS, async (primary) => {

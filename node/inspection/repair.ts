@@ -22,7 +22,7 @@ const entry = z
 
 const rowRepair = z.object({
   slot: z.int().min(0).max(MAX_SLOTS),
-  /** Each must have this value, or be absent for null, and no transaction may hold it. */
+  /** Each must have this value, or be absent for null, and no transaction may have reserved it. */
   expected: rows,
   effects: rows,
   /** Keeps the directory's header and the slot's counters in step. */

@@ -7,7 +7,7 @@ import { VOLUME_ROW } from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
 
 const MAX_VOLUMES = 65_536;
-/** A volume with nothing here is asked about for this many rounds after its last write. */
+/** A volume with nothing here is asked about for this many polls after its last write. */
 const LINGER_REPORTS = 120;
 
 type Usage = [volume: number, bytes: number, files: number];

@@ -1,6 +1,6 @@
 import type { Slot } from '../../core/cluster/table.ts';
 import { findMember, followersOf, holdersOf, type Table } from '../../core/cluster/table.ts';
-import { DirPathError } from '../../core/errors.ts';
+import { DirPathError, invariant } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import type { Handler } from '../../core/protocol/procedure.ts';
 import { byName, handler } from '../../core/protocol/procedure.ts';
@@ -77,7 +77,11 @@ export class Follower {
     }),
     handler(calls.commit, (copy, [committed]) => copy.commit(committed)),
     handler(calls.tail, (copy, [position]) => tailAfter(copy, position)),
-    handler(calls.restart, (copy, [position]) => this.#store(['restart', copy.slot, position])),
+    handler(calls.restart, (copy, [position]) => {
+      const joining = this.#table()?.slots[copy.slot]?.joining.includes(this.#host.member);
+      invariant(joining, 'only a joining copy is set to another position');
+      return this.#store(['restart', copy.slot, position]);
+    }),
     handler(calls.compare, (copy, [from, to, digest]) =>
       this.#compare(copy.slot, from, to, digest),
     ),

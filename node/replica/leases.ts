@@ -1,4 +1,5 @@
 import type { Clock } from '../../core/environment.ts';
+import { invariant } from '../../core/errors.ts';
 import {
   isExclusiveTopic,
   type Lease,
@@ -6,6 +7,42 @@ import {
   MAX_LEASE_MS,
 } from '../../core/protocol/lease.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
+import { LEASE_MS } from './timing.ts';
+
+// Leases on what clients cache.
+//
+// A read names the *topics* that its result depends on, mostly keys of rows, and is granted a lease
+// on them in the same synchronous step, so no write can come between the two. A write names the
+// topics that it changes. If anyone has a lease on one, the write is dropped, the holders are sent
+// a recall, and the write runs again when they have let go (`Recalling` in write-batch.ts).
+//
+// A cached result is good while two things last. Its own lease may be long. The holder's *slot
+// lease* is short, and every leased reply from the slot renews it. So a live holder keeps many
+// results for one call every few seconds, and a dead one delays a writer by 2 s at most.
+//
+// A grant is in one of these states:
+//
+//   live      The holder may answer from its cache. Reading again extends it.
+//   recalled  The recall is on its way. Writers wait, and nobody is granted the topic.
+//   over      The holder has answered or said goodbye, or one of the two leases has run out.
+//
+// Invariants, asserted below:
+//
+//   - A slot lease never outlasts the lease that the primary has from its followers.
+//   - A grant that is being recalled is never extended.
+//
+// Why a cache is never stale: a holder counts both leases from before it sent its request, so by
+// its clock they end sooner than they do here. A write takes effect only in a step that finds no
+// grant to wait for. Leases live in memory, and a failover forgets them; but by the first invariant
+// they have all run out when a successor may start. A server that hands a slot over recalls its
+// leases before it says so, and one that has crashed leads nothing for a lease's time (peers.ts).
+//
+// Why a writer gets its turn: by the second invariant its wait has an end, and no lease is granted
+// on a topic that a writer waits for, or that was recalled a moment ago.
+//
+// Two settings give up part of this on purpose. With `timeout` consistency a writer tells other
+// clients but does not wait for them. With `readerStalenessMs` it waits for readers only when it
+// changes permissions.
 
 const MAX_TOPICS = 200_000;
 const MAX_GRANTS = 500_000;
@@ -37,6 +74,12 @@ interface LeaseGrant {
   released?: Promise<void>;
 }
 
+/** A grant that is to be recalled. */
+interface Recalled {
+  name: string;
+  grant: LeaseGrant;
+}
+
 interface Topic {
   grants: Map<SlotLease, LeaseGrant>;
   nextLeaseMs: number;
@@ -59,10 +102,7 @@ export const STRICT_WRITER: Writer = {
   waitsForStaleReaders: true,
 };
 
-/**
- * The leases that one server has given out. They live in memory, so none may outlast the server's
- * right to serve.
- */
+/** The leases that one server has given out. */
 export class Leases {
   readonly #clock: Clock;
   readonly #life: string;
@@ -105,6 +145,7 @@ export class Leases {
       this.#grants > MAX_GRANTS
     )
       return null;
+    invariant(slotLeaseMs <= LEASE_MS, "a slot lease never outlasts the primary's own");
     let leaseMs = limits.leaseMs ?? MAX_LEASE_MS;
     for (const name of names) {
       const topic = this.#topics.get(name);
@@ -135,7 +176,7 @@ export class Leases {
   recall(names: string[], writer: Writer): Promise<unknown> | undefined {
     if (this.#topics.size === 0) return undefined;
     const now = this.#clock.monotonicMs();
-    const unasked = new Map<SlotLease, [name: string, hold: LeaseGrant][]>();
+    const unasked = new Map<SlotLease, Recalled[]>();
     const awaited: LeaseGrant[] = [];
     for (const name of names) {
       const topic = this.#topics.get(name);
@@ -147,7 +188,7 @@ export class Leases {
         if (grant.until <= now || slotLease.peer.departed || (own && isExclusiveTopic(name)))
           continue;
         if (!grant.released)
-          unasked.set(slotLease, [...(unasked.get(slotLease) ?? []), [name, grant]]);
+          unasked.set(slotLease, [...(unasked.get(slotLease) ?? []), { name, grant }]);
         const isReader = slotLease.peer.claims.kind === 'cluster';
         const waits = slotLease.request.staleMs
           ? writer.waitsForStaleReaders
@@ -157,7 +198,7 @@ export class Leases {
     }
     for (const [slotLease, grants] of unasked) this.#ask(slotLease, grants, writer);
     return awaited.length > 0
-      ? this.#reserve(names, Promise.all(awaited.map((grant) => grant.released)))
+      ? this.#withhold(names, Promise.all(awaited.map((grant) => grant.released)))
       : undefined;
   }
 
@@ -212,9 +253,10 @@ export class Leases {
   }
 
   /**
-   * Or slow holders could take one topic while the writer waits for another, and so on for ever.
+   * Refuses leases on all of a writer's topics while it waits. Otherwise slow holders could take
+   * one topic while the writer waits for another, and so on for ever.
    */
-  async #reserve(names: string[], released: Promise<unknown>): Promise<void> {
+  async #withhold(names: string[], released: Promise<unknown>): Promise<void> {
     const shared = names.filter((name) => !isExclusiveTopic(name));
     for (const name of shared) this.#wanted.set(name, (this.#wanted.get(name) ?? 0) + 1);
     await released;
@@ -257,6 +299,7 @@ export class Leases {
     topic.nextLeaseMs = Math.min(MAX_LEASE_MS, topic.nextLeaseMs * GROWTH);
     const grant = topic.grants.get(slotLease);
     if (grant) {
+      invariant(!grant.released || grant.until <= now, 'a recalled grant is never extended');
       grant.until = Math.max(grant.until, until);
     } else {
       topic.grants.set(slotLease, { since: now, until });
@@ -272,13 +315,14 @@ export class Leases {
    * A holder whose slot lease has lapsed is told too, but not waited for: the reply that renews a
    * slot lease travels on the same connection, behind the recall.
    */
-  #ask(slotLease: SlotLease, grants: [name: string, hold: LeaseGrant][], writer: Writer): void {
+  #ask(slotLease: SlotLease, grants: Recalled[], writer: Writer): void {
     const clock = this.#clock;
     const { peer, request } = slotLease;
-    const topics = grants.map(([name]) => name);
+    const topics = grants.map(({ name }) => name);
     const released = new Promise<void>((resolve) => {
       const release = (): void => {
-        for (const [name, grant] of grants) this.#release(this.#topics.get(name), slotLease, grant);
+        for (const { name, grant } of grants)
+          this.#release(this.#topics.get(name), slotLease, grant);
         resolve();
       };
       const send = (): void => {
@@ -288,7 +332,7 @@ export class Leases {
           writer: peer.claims.kind === 'cluster' ? writer.client : undefined,
         };
         const remainingMs =
-          Math.min(slotLease.until, Math.max(...grants.map(([, grant]) => grant.until))) -
+          Math.min(slotLease.until, Math.max(...grants.map(({ grant }) => grant.until))) -
           clock.monotonicMs();
         const cancel = clock.after(Math.max(0, remainingMs), () => {
           forget();
@@ -299,13 +343,13 @@ export class Leases {
           release();
         });
       };
-      const exclusive = grants.find(([name]) => isExclusiveTopic(name))?.[1];
+      const exclusive = grants.find(({ name }) => isExclusiveTopic(name))?.grant;
       const now = clock.monotonicMs();
       const delayMs =
         exclusive && slotLease.until > now ? exclusive.since + MIN_EXCLUSIVE_MS - now : 0;
       if (delayMs > 0) clock.after(delayMs, send);
       else send();
     });
-    for (const [, grant] of grants) grant.released = released;
+    for (const { grant } of grants) grant.released = released;
   }
 }

@@ -5,7 +5,7 @@ import {
   type Slot,
   type Table,
 } from '../../core/cluster/table.ts';
-import { DirPathError, isTransient, messageOf } from '../../core/errors.ts';
+import { DirPathError, invariant, isTransient, messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import type { Effect } from '../schema/keys.ts';
 import { LOG_ENTRY } from '../schema/log-records.ts';
@@ -21,12 +21,60 @@ import { Recorder } from './recorder.ts';
 import { LEASE_MS } from './timing.ts';
 import { Recalling, WriteBatch } from './write-batch.ts';
 
+// Primary-backup replication of one slot.
+//
+// The table gives a slot an epoch, a primary, backups and joining copies. The primary and the
+// backups are *in sync*. The operator changes any of these only together with the epoch, and by
+// compare-and-swap, so the servers need no consensus of their own.
+//
+// A request runs on the primary as one synchronous step. What it wrote becomes the next entry of
+// the slot's history: it gets the next sequence number, shows at once in the primary's rows, goes
+// to the write-ahead log, and is sent down an ordered stream to each follower, which does the same.
+// An entry is *committed* once every copy, not just a majority, has it on disk. Entries are never
+// undone. Instead every answer waits until what it could have seen is committed.
+//
+// One object of this class is one term, with these states:
+//
+//   starting  activation.ts opens a new stream to each follower, which shuts out all earlier ones,
+//             and brings the in-sync copies to the longest history among them.
+//   serving   It takes requests. Beside them, fill.ts makes the joining copies equal.
+//   ended     By a new epoch or any failure. slots.ts starts another term if the slot is still ours.
+//
+// Invariants, asserted here, in follower.ts and in storage/invariants.ts:
+//
+//   - A slot's epoch never falls, nor do the epochs of its entries. An epoch has one primary.
+//   - Committed never passes the sequence.
+//   - A primary writes only to a complete copy, and only entries change a complete copy.
+//   - Only a joining copy is ever set to another position.
+//
+// Why no acknowledged write is lost: it is on every in-sync copy, the operator promotes only such a
+// copy, and a joining copy becomes one only after it was verified in the epoch just before. Only
+// `acceptLoss`, a person's explicit order, gets around that.
+//
+// Why histories do not fork: a follower takes entries only from the stream that was opened last,
+// only while its table has that stream's epoch, and only in order. So the histories of in-sync
+// copies are prefixes of one another, and a new term levels them before it adds anything. A primary
+// that was failed over may have entries that nobody else has. It can return only as a joining copy,
+// whose rows are all compared.
+//
+// Why no read is stale: a read asks no follower, so the primary answers only under a lease from
+// each of them (peers.ts). Its successor is one of those, and starts only once that lease has run
+// out or has been given up. This rests on the clocks' rates, never on their readings.
+//
+// A `redoable` entry is the one exception to waiting. It follows from what is committed already, so
+// after a loss it is made again alike, and other requests may see it early.
+
 const MAX_ENTRY_BYTES = 7 * MiB;
 const MAX_RECALL_ATTEMPTS = 8;
 const MAX_WAITING_REQUESTS = 8192;
 /** A new primary looks for work that its predecessor left. */
 const FIRST_SWEEP_MS = 500;
 const MAX_STEADY_GAP_MS = 3000;
+
+interface RunOptions {
+  client: string | undefined;
+  rebuilds: boolean;
+}
 
 interface Waiter {
   sequence: number;
@@ -59,7 +107,7 @@ export class Primary {
   #state: 'starting' | 'serving' | 'ended' = 'starting';
   #durable = 0;
   #announced = 0;
-  /** The last entry that is not `Batch.redoable`. */
+  /** The last entry that is not `WriteBatch.redoable`. */
   #essential = 0;
   /**
    * When it was last seen able to answer, by both clocks, and since when it has been without a long
@@ -119,21 +167,13 @@ export class Primary {
    * have seen is on every copy's disk. So no result, not even an error, shows an effect that could
    * still be lost for good.
    */
-  async run<T>(work: (batch: WriteBatch) => T, client?: string, rebuilds = false): Promise<T> {
-    for (let attempt = 0; attempt < MAX_RECALL_ATTEMPTS; attempt++) {
-      try {
-        return await this.#attempt(work, client, rebuilds);
-      } catch (error) {
-        if (!(error instanceof Recalling)) throw error;
-        await error.released;
-      }
-    }
-    throw this.#unavailable('is waiting for clients to drop what they have cached');
+  run<T>(work: (batch: WriteBatch) => T, client?: string): Promise<T> {
+    return this.#run(work, { client, rebuilds: false });
   }
 
   /** `run`, also while the slot is closed for a rebuild. */
   rebuild<T>(work: (batch: WriteBatch) => T): Promise<T> {
-    return this.run(work, undefined, true);
+    return this.#run(work, { client: undefined, rebuilds: true });
   }
 
   /** For how long no other server can start to serve this slot. No client's lease runs longer. */
@@ -156,11 +196,19 @@ export class Primary {
     });
   };
 
-  async #attempt<T>(
-    work: (batch: WriteBatch) => T,
-    client: string | undefined,
-    rebuilds: boolean,
-  ): Promise<T> {
+  async #run<T>(work: (batch: WriteBatch) => T, options: RunOptions): Promise<T> {
+    for (let attempt = 0; attempt < MAX_RECALL_ATTEMPTS; attempt++) {
+      try {
+        return await this.#attempt(work, options);
+      } catch (error) {
+        if (!(error instanceof Recalling)) throw error;
+        await error.released;
+      }
+    }
+    throw this.#unavailable('is waiting for clients to drop what they have cached');
+  }
+
+  async #attempt<T>(work: (batch: WriteBatch) => T, { client, rebuilds }: RunOptions): Promise<T> {
     const { clock } = this.#host.environment;
     this.#checkServing(clock.monotonicMs());
     const batch = new WriteBatch(this.#host.store, this.slot, clock.wallMs(), this.#recall);
@@ -278,12 +326,17 @@ export class Primary {
         `has ${this.#inSyncCopies} in-sync copies and takes writes with ${this.table.minCopies}`,
       );
     }
-    if (store.congested) throw this.#unavailable('is waiting for a checkpoint');
-    const entry = LOG_ENTRY.encode({ epoch: this.epoch, effects });
-    if (entry.length > MAX_ENTRY_BYTES)
+    if (store.congested) throw this.#unavailable('is waiting for a flush');
+    const entry = { epoch: this.epoch, effects };
+    const bytes = LOG_ENTRY.encode(entry);
+    if (bytes.length > MAX_ENTRY_BYTES)
       throw new DirPathError('EMSGSIZE', 'the request changes too much at once');
-    const { committed } = this.#copy;
-    store.record(['append', this.slot, committed, entry], effects, lazy);
+    const { committed, complete } = this.#copy;
+    invariant(
+      complete && this.#copy === store.copies.get(this.slot),
+      'a primary writes only to a complete copy',
+    );
+    store.record(['append', this.slot, committed, bytes], { entry, lazy });
     const { sequence } = this.#copy;
     if (!lazy) this.#essential = sequence;
     this.#announced = committed;
@@ -292,7 +345,7 @@ export class Primary {
       this.#advance();
     }, this.end);
     for (const link of this.links) {
-      link.call(calls.append, [sequence, committed, entry], lazy).then(() => {
+      link.call(calls.append, [sequence, committed, bytes], lazy).then(() => {
         link.acknowledged = Math.max(link.acknowledged, sequence);
         this.#advance();
       }, this.end);

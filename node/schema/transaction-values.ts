@@ -10,7 +10,7 @@ export interface EntryAddress extends ShardAddress {
 export type MovedEntry = [key: Buffer, value: Buffer];
 
 /**
- * One slot's part in a change to the namespace. Its rows were checked and have been held since, so
+ * One slot's part in a change to the namespace. Its rows were checked and have been reserved since, so
  * it cannot fail.
  */
 export type Change =

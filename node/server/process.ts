@@ -4,6 +4,7 @@ import { pino } from 'pino';
 import { joinAddress, splitAddress } from '../../core/address.ts';
 import type { Role } from '../../core/cluster/table.ts';
 import { deferred } from '../../core/concurrency.ts';
+import { stopOnBrokenInvariant } from '../../core/errors.ts';
 import { parseKeyring } from '../../core/security/keyring.ts';
 import { writeFileDurably } from '../../core/system/durable-file.ts';
 import { systemEnvironment } from '../../core/system/environment.ts';
@@ -15,6 +16,9 @@ import { createHttp } from './http.ts';
 import { followKeyFile } from './key-file.ts';
 import { ServerMetrics } from './metrics.ts';
 import { Server } from './server.ts';
+
+/** EX_SOFTWARE of sysexits.h. */
+const EXIT_BROKEN_INVARIANT = 70;
 
 export interface ProcessOptions {
   data: string;
@@ -37,6 +41,12 @@ export async function runServerProcess(role: Role, options: ProcessOptions): Pro
   const disk = await openDataDirectory(options.data, role);
   const logger = pino({ level: options.logLevel, base: { role, member: disk.member } });
   const metrics = new ServerMetrics(role);
+  // At once, and with no flush: what is in memory can no longer be trusted, and the log has all
+  // that was acknowledged.
+  stopOnBrokenInvariant((error) => {
+    logger.fatal({ err: error }, 'stopping on a broken invariant');
+    process.exit(EXIT_BROKEN_INVARIANT);
+  });
 
   let server: Server | undefined;
   const http = createHttp(metrics, () => server);

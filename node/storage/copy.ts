@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib';
+import { invariant } from '../../core/errors.ts';
 import type { CopyState, Position, Usage } from '../schema/values.ts';
 
 /**
@@ -18,6 +19,8 @@ export class Copy {
   complete: boolean;
   /** The epoch in which it was last compared with the primary's, as a joining copy. */
   verifiedEpoch: number;
+  /** The epoch of the last entry since this server started. Only an invariant reads it. */
+  entryEpoch = 0;
   /** Why it cannot be trusted. Not stored: damage that is still there is found again. */
   damage: string | undefined;
   usage: Usage | undefined;
@@ -50,14 +53,17 @@ export class Copy {
     return { sequence, chain, complete, verifiedEpoch, tail: this.#tail };
   }
 
-  append(entry: Buffer): void {
+  append(entry: Buffer, { epoch, committed }: { epoch: number; committed: number }): void {
+    this.#trimTail(committed);
     this.#tail.push([this.chain, entry]);
     this.chain = crc32(entry, this.chain);
     this.sequence++;
+    this.entryEpoch = epoch;
   }
 
   commit(sequence: number): void {
-    this.#tail.splice(0, Math.max(0, sequence - this.committed));
+    invariant(sequence <= this.sequence, 'committed never passes the sequence');
+    this.#trimTail(sequence);
   }
 
   /**
@@ -68,6 +74,7 @@ export class Copy {
     this.chain = chain;
     this.complete = false;
     this.verifiedEpoch = 0;
+    this.entryEpoch = 0;
     this.#tail.length = 0;
     this.damage = undefined;
   }
@@ -84,5 +91,9 @@ export class Copy {
     return (missing[0]?.[0] ?? this.chain) === chain
       ? missing.map(([, entry]) => entry)
       : undefined;
+  }
+
+  #trimTail(committed: number): void {
+    this.#tail.splice(0, Math.max(0, committed - this.committed));
   }
 }

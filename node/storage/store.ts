@@ -5,7 +5,7 @@ import { MiB } from '../../core/limits.ts';
 import type { KeyRecord } from '../../core/security/key-records.ts';
 import type { Effect, Row } from '../schema/keys.ts';
 import { OWN_SLOT, ownKey, prefixRange, slotInKey, uint16Key } from '../schema/keys.ts';
-import type { LogRecord } from '../schema/log-records.ts';
+import type { LogEntry, LogRecord } from '../schema/log-records.ts';
 import { LOG_ENTRY } from '../schema/log-records.ts';
 import type { RowKind } from '../schema/row-kind.ts';
 import {
@@ -20,6 +20,7 @@ import {
 import { Blobs } from './blobs.ts';
 import { Copy } from './copy.ts';
 import type { Disk } from './disk.ts';
+import { checkRecord } from './invariants.ts';
 import { Log, readLog } from './log.ts';
 import { databaseDamaged, MisorderedDatabase } from './rebuild.ts';
 import { CorruptRow, Rows } from './rows.ts';
@@ -28,6 +29,12 @@ const FLUSH_BYTES = 4 * MiB;
 const FLUSH_MS = 2000;
 /** Past this, writers are held back until the running flush ends. */
 const MAX_GENERATION_BYTES = 32 * MiB;
+
+function entryOf(record: LogRecord): LogEntry | undefined {
+  if (record[0] !== 'append') return undefined;
+  const [, , , bytes] = record;
+  return LOG_ENTRY.decode(bytes);
+}
 
 /** All that one server stores. A change shows at once, and is durable when `sync` resolves. */
 export class Store {
@@ -139,10 +146,15 @@ export class Store {
     return true;
   }
 
-  /** `effects` saves decoding an entry that the caller has just encoded. */
-  record(record: LogRecord, effects?: Effect[], lazy = false): void {
-    this.#log.append(encode(record), lazy);
-    this.#apply(record, effects);
+  /**
+   * `entry` saves decoding one that the caller has just encoded. A `lazy` record starts no write of
+   * its own, and goes to disk with the next or after a few milliseconds.
+   */
+  record(record: LogRecord, options: { entry?: LogEntry; lazy?: boolean } = {}): void {
+    const entry = options.entry ?? entryOf(record);
+    checkRecord(this, record, entry);
+    this.#log.append(encode(record), options.lazy);
+    this.#apply(record, entry);
     if (this.#log.bytes > FLUSH_BYTES) this.#startFlush();
   }
 
@@ -222,14 +234,14 @@ export class Store {
     this.#setOwn(REBUILT_ROW, [], null);
   }
 
-  #apply(record: LogRecord, effects?: Effect[]): void {
+  #apply(record: LogRecord, entry = entryOf(record)): void {
     switch (record[0]) {
       case 'append': {
-        const [, slot, committed, entry] = record;
+        const [, slot, committed, bytes] = record;
+        const { epoch, effects } = entry as LogEntry;
         const copy = this.#changing(slot);
-        copy.commit(committed);
-        copy.append(entry);
-        this.#applyEffects(copy, effects ?? LOG_ENTRY.decode(entry).effects);
+        copy.append(bytes, { epoch, committed });
+        this.#applyEffects(copy, effects);
         break;
       }
       case 'patch': {

@@ -73,7 +73,7 @@ function changeLinks(
     putInTrash(batch, id);
   }
   putFile(batch, id, { ...file, ctimeNs: timeNs });
-  // Compaction does not wait for a file that is held.
+  // Compaction does not wait for a file that is reserved.
   batch.recorder?.amendLater(
     batch,
     FILE_ROW.key(id),

@@ -1,5 +1,5 @@
 import { forEachParallel } from '../../core/concurrency.ts';
-import { DirPathError } from '../../core/errors.ts';
+import { DirPathError, invariant } from '../../core/errors.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { DECISION_ROW } from '../schema/rows.ts';
@@ -10,6 +10,53 @@ import type { Participant } from './participant.ts';
 import * as protocol from './protocol.ts';
 import type { Reservation } from './reservations.ts';
 import { NeedsReservations, Transaction, type TransactionState } from './transaction.ts';
+
+// Two-phase commit with presumed abort, for changes to the namespace that span slots.
+//
+// One slot is the *coordinator*: the index if a directory is made, moved, removed or resharded, and
+// otherwise the slot of the destination directory. The other slots are *participants*. Each keeps
+// its part in replicated rows, so the protocol survives a failover of any of them.
+//
+//   1. Prepare. A participant reserves the rows that it is asked for, ends the leases on them, and
+//      returns their contents. From then on every other request for those rows waits.
+//   2. Decide. The coordinator runs the operation on its own rows and the reserved ones. It commits
+//      its own changes in one entry with a decision row, which lists each participant's changes.
+//      That entry is the commit point, and the client is answered then.
+//   3. Finish. Each participant applies its changes and drops its reservations. When all have, the
+//      coordinator deletes the decision row.
+//
+// At the coordinator a transaction is in one of these states:
+//
+//   undecided  It is in `#undecided`, in memory only.
+//   committed  It has a decision row.
+//   aborted    It has neither. A crash therefore aborts all that is undecided, with no record.
+//
+// A transaction that has finished everywhere has neither as well, but nobody is left to ask about
+// it. A participant whose reservation lingers asks for the outcome, and finishes by itself.
+//
+// An operation is written as one synchronous function of the rows. When it cannot go on, it throws
+// one of three signals. Its writes are then dropped, and it runs again from the start:
+//
+//   NeedsReservations  It read a row of another slot that is not reserved yet. `transact` prepares
+//                      that slot. Rows are found as it goes, so this may happen several times.
+//   Blocked            It met a row that another transaction has reserved. `Participant.run` waits
+//                      for that one to finish.
+//   Recalling          It would change what a client has cached. `Primary.run` waits for the leases
+//                      to end.
+//
+// Invariants, asserted here, in participant.ts and in transaction.ts:
+//
+//   - A transaction is decided once, and is never both undecided and committed.
+//   - A row is reserved for one transaction at a time.
+//   - Only reserved rows are changed from another slot, and only by that slot's own decision.
+//
+// Why it is atomic: a reserved row can be neither read nor cached until the decision is applied to
+// it, so nobody sees one half of a change. Once "aborted" has been answered the id is not in
+// `#undecided`, and only an id in there can commit. A prepare that arrives late makes a reservation
+// with a new token, which no decision names, so it is dropped without effect.
+//
+// Why it does not deadlock: ids sort by age, and a transaction that asks about a younger one in its
+// way aborts that one (wound-wait). The younger one's client tries again.
 
 const MAX_ATTEMPTS = 8;
 const PARALLEL_PARTICIPANTS = 64;
@@ -49,8 +96,10 @@ export class Coordinator {
     return route(protocol.outcome[this.#tier], (call, { transaction, waiter }) =>
       call.run((batch) => {
         if (waiter !== null && waiter < transaction) this.#undecided.delete(transaction);
-        if (this.#undecided.has(transaction)) return 'undecided';
-        return batch.get(DECISION_ROW, transaction) ?? [];
+        const decisions = batch.get(DECISION_ROW, transaction);
+        if (!this.#undecided.has(transaction)) return decisions ?? [];
+        invariant(!decisions, 'a committed transaction is not undecided');
+        return 'undecided';
       }),
     );
   }
@@ -60,9 +109,8 @@ export class Coordinator {
    * its argument.
    */
   async transact<T>(call: Call, work: (transaction: Transaction) => T): Promise<T> {
-    const { environment, router } = this.#context;
-    // Ids sort by age.
-    const id = `${Math.floor(environment.clock.wallMs()).toString(36)}${this.#life}${(++this.#started).toString(36)}`;
+    const { router } = this.#context;
+    const id = this.#nextId();
     const state: TransactionState = { id, rows: new Map(), tokens: new Map(), stampMs: 0 };
     let decisions: Decision[] | undefined;
     const { repairs } = call.primary;
@@ -74,6 +122,7 @@ export class Coordinator {
       const transaction = new Transaction(batch, state, this.#participant ? batch.slot : undefined);
       const result = work(transaction);
       batch.clearLeases();
+      invariant(!decisions, 'a transaction is decided once');
       this.#undecided.delete(id);
       decisions = transaction.decisions;
       if (decisions.length > 0) {
@@ -122,6 +171,13 @@ export class Coordinator {
     );
   }
 
+  /** Ids sort by age. */
+  #nextId(): string {
+    const nowMs = Math.floor(this.#context.environment.clock.wallMs());
+    this.#started++;
+    return nowMs.toString(36) + this.#life + this.#started.toString(36);
+  }
+
   async #prepare(
     { primary, client }: Call,
     state: TransactionState,
@@ -136,7 +192,7 @@ export class Coordinator {
       holds: reservations,
       client,
     });
-    // Another token means that the participant has dropped what it held for us.
+    // Another token means that the participant has dropped our earlier reservations.
     if ((state.tokens.get(slot) ?? token) !== token) this.#undecided.delete(state.id);
     state.tokens.set(slot, token);
     state.stampMs = Math.max(state.stampMs, stampMs);

@@ -1,5 +1,5 @@
 import { type Deferred, deferred, forEachParallel } from '../../core/concurrency.ts';
-import { DirPathError } from '../../core/errors.ts';
+import { DirPathError, invariant } from '../../core/errors.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
@@ -81,7 +81,7 @@ export class Participant {
         await ended;
       }
     }
-    throw new DirPathError('EAGAIN', 'the name is held by other operations');
+    throw new DirPathError('EAGAIN', 'the name is reserved by other operations');
   }
 
   /**
@@ -125,6 +125,11 @@ export class Participant {
         rows.push([keyOf(file), readReserved(batch, file, transaction)]);
       }
     }
+    // A range is only a note on its shard, whose own reservation keeps others out.
+    for (const reservation of reservations.filter(({ kind }) => kind !== 'range')) {
+      const owner = batch.peek(RESERVATION_ROW, keyOf(reservation)) ?? transaction;
+      invariant(owner === transaction, 'a row is reserved for one transaction at a time');
+    }
     const stampMs = batch.recorder?.stamp(batch) ?? 0;
     const earlier = batch.peek(PREPARED_ROW, transaction);
     const token = earlier?.token ?? batch.sequence;
@@ -147,6 +152,7 @@ export class Participant {
   }
 
   #finish(batch: WriteBatch, transaction: string, decision: Decision | null | undefined): null {
+    invariant(!decision || decision.slot === batch.slot, 'a slot applies only its own decision');
     batch.redoable = true;
     const prepared = batch.get(PREPARED_ROW, transaction);
     if (!prepared) return null;

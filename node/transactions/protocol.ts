@@ -3,9 +3,9 @@ import { unchecked } from '../../core/protocol/procedure.ts';
 import type { CoordinatorAddress, Decision } from '../schema/transaction-values.ts';
 import type { Reservation } from './reservations.ts';
 
-// The calls of a transaction. The coordinator holds rows in other slots, decides in one commit of
-// its own, and then finishes at each participant. A participant that waits too long asks for the
-// outcome. With no record, that is "aborted".
+// The calls of two-phase commit, which coordinator.ts explains. Some names on the wire differ from
+// the code's: `hold` is prepare, `decider` the coordinator, `holds` the reservations and `verdict`
+// the decision.
 
 export interface PrepareArgs {
   slot: number;
@@ -49,8 +49,9 @@ function peerOperation<Args extends { slot: number }, Result>(
 }
 
 export interface PrepareResult {
+  /** Stays the same for as long as the participant keeps this transaction's reservations. */
   token: number;
-  rows: [key: string, held: unknown][];
+  rows: [key: string, row: unknown][];
   /** The transaction's stamp must be at least this. */
   stampMs: number;
 }

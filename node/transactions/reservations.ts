@@ -60,7 +60,7 @@ export function keyOf(reservation: Reservation): string {
 export const extentOfShard = ({ directory, shard }: ShardAddress): string =>
   `^${HEADER_ROW.key(directory, shard)}`;
 
-/** The leases that a hold ends besides those on its own row. */
+/** The leases that a reservation ends besides those on its own row. */
 export function widerTopicsOf(reservation: Reservation): string[] {
   if (reservation.kind === 'file') return [];
   return [
@@ -166,7 +166,7 @@ export function readEntry(
 ): ReservedRow['entry'] {
   const hash = hashName(at.name);
   const key = ENTRY_ROW.key(at.directory, at.name);
-  // Even for the wrong shard: another shard in this slot has the same key, and a hold reserves it
+  // Even for the wrong shard: another shard in this slot has the same key, and a prepare reserves it
   // either way.
   checkFree(batch, key, own);
   if (!header || hash < at.shard || hash >= header.end) return { answerable: false, entry: null };
@@ -174,11 +174,11 @@ export function readEntry(
   return { answerable: true, entry: value ? ENTRY_ROW.decode(value) : null };
 }
 
-export function readReserved<H extends Reservation>(
+export function readReserved<R extends Reservation>(
   batch: WriteBatch,
-  reservation: H,
+  reservation: R,
   own?: string,
-): ReservedRow[H['kind']];
+): ReservedRow[R['kind']];
 export function readReserved(
   batch: WriteBatch,
   reservation: Reservation,

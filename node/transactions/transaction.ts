@@ -11,7 +11,7 @@ import {
   readReserved,
 } from './reservations.ts';
 
-/** Thrown out of a transaction's work, which runs again once these rows are held. */
+/** Thrown out of a transaction's work, which runs again once these rows are reserved. */
 export class NeedsReservations {
   readonly reservations: Reservation[];
 
@@ -37,7 +37,7 @@ const nameOf = (reservation: Reservation): string => `${slotOf(reservation)} ${k
 
 /**
  * One run of an operation on the namespace. Rows in the coordinator's own slot are read and changed
- * directly, others through holds and decisions. So an operation is written once, and takes a single
+ * directly, others through reservations and decisions. So an operation is written once, and takes a single
  * commit when all of it is local.
  */
 export class Transaction {
@@ -71,10 +71,10 @@ export class Transaction {
     if (missing.length > 0) throw new NeedsReservations(missing);
   }
 
-  read<H extends Reservation>(reservation: H): ReservedRow[H['kind']] {
+  read<R extends Reservation>(reservation: R): ReservedRow[R['kind']] {
     if (slotOf(reservation) === this.#localSlot) return readReserved(this.batch, reservation);
     this.need(reservation);
-    return this.#state.rows.get(nameOf(reservation)) as ReservedRow[H['kind']];
+    return this.#state.rows.get(nameOf(reservation)) as ReservedRow[R['kind']];
   }
 
   entry(at: EntryAddress): Entry | null {
@@ -96,7 +96,7 @@ export class Transaction {
     const decision = this.decisions.find(({ slot }) => slot === slotOf(change));
     const reservation: Reservation =
       change.kind === 'links' ? { kind: 'file', file: change.file } : change;
-    invariant(decision && this.#state.rows.has(nameOf(reservation)), 'a changed row is held');
+    invariant(decision && this.#state.rows.has(nameOf(reservation)), 'a changed row is reserved');
     decision.changes.push(change);
   }
 }

@@ -4,8 +4,14 @@ import { mkdir, mkdtemp, readdir, readFile, rm, writeFile } from 'node:fs/promis
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { afterEach, beforeEach, expect, test } from 'vitest';
+import { afterEach, beforeEach, expect, onTestFinished, test } from 'vitest';
+import { versionsOf } from '../../core/cluster/table.ts';
+import { fetchTables, installTables } from '../../core/routing/control.ts';
+import { keyringOf, peerKeyOf } from '../../core/security/keyring.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
+import { ConnectionPool } from '../../core/wire/pool.ts';
 import { CLI } from '../support/local-cluster.ts';
+import { oneSlotTable } from './one-slot-table.ts';
 
 let scratch: string;
 let data: string;
@@ -68,6 +74,29 @@ test.each(['index', 'mds', 'osd'])(
     expect(JSON.parse(stdout.trim().split('\n').at(-1))).toMatchObject({ role, msg: 'stopped' });
   },
 );
+
+test('a broken invariant ends the process before it stores or answers anything', async () => {
+  const current = peerKeyOf(keyringOf(Buffer.from('ab'.repeat(32), 'hex')));
+  const pool = new ConnectionPool(systemEnvironment, { current });
+  onTestFinished(() => pool.close());
+  const { address, ended } = await start('mds');
+  await installTables(pool, { address }, [oneSlotTable({ version: 1, epoch: 5, primary: 'a' })]);
+
+  const fallen = oneSlotTable({ version: 2, epoch: 4, primary: 'a' });
+  await expect(installTables(pool, { address }, [fallen])).rejects.toMatchObject({
+    code: 'ECONNRESET',
+  });
+  const { code, stdout } = await ended;
+  expect(code).toBe(70);
+  expect(JSON.parse(stdout.trim().split('\n').at(-1))).toMatchObject({
+    msg: 'stopping on a broken invariant',
+    err: { message: "broken invariant: a slot's epoch never falls" },
+  });
+
+  const restarted = await start('mds');
+  const stored = await fetchTables(pool, { address: restarted.address }, versionsOf({}));
+  expect(stored).toMatchObject([{ version: 1, slots: [{ epoch: 5 }] }]);
+});
 
 test('a second server on one data directory is refused, until the first has died', async () => {
   const first = await start('mds');

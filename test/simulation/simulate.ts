@@ -1,4 +1,4 @@
-import { messageOf } from '../../core/errors.ts';
+import { messageOf, stopOnBrokenInvariant } from '../../core/errors.ts';
 import { Scheduler } from './engine/scheduler.ts';
 
 const SHOWN_LINES = 150;
@@ -17,6 +17,7 @@ export async function simulate(
   script: (scheduler: Scheduler) => Promise<void>,
 ): Promise<Result> {
   const scheduler = new Scheduler(seed);
+  stopOnBrokenInvariant(scheduler.fail);
   const failure = await scheduler.run(() => script(scheduler)).catch((error) => error);
   return { failure, trace: scheduler.trace, digest: scheduler.digest, events: scheduler.events };
 }
