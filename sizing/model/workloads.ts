@@ -1,5 +1,5 @@
+import { zipf } from '../../client/bench/zipf.ts';
 import { Chance } from './seeded-random.ts';
-import { rankOf, runningTotals } from './server-counts.ts';
 import type { Step } from './step.ts';
 import type { Entry, Tree } from './tree.ts';
 
@@ -61,11 +61,10 @@ function uniform(stock: Stock): Source {
   return () => stock.mixedOn(stock.anyFile());
 }
 
-function zipf(stock: Stock): Source {
+function skewed(stock: Stock): Source {
   const ranked = stock.chance.shuffle([...stock.files]);
-  const cumulative = runningTotals(ranked.map((_, rank) => 1 / (rank + 1)));
-  const total = cumulative.at(-1) as number;
-  return () => stock.mixedOn(ranked[rankOf(cumulative, stock.chance.fraction() * total)] as Entry);
+  const drawRank = zipf(ranked.length, () => stock.chance.fraction());
+  return () => stock.mixedOn(ranked[drawRank()] as Entry);
 }
 
 function hotSpot(stock: Stock): Source {
@@ -114,7 +113,13 @@ function renames(stock: Stock): Source {
   };
 }
 
-const WORKLOADS = { uniform, zipf, 'hot-spot': hotSpot, 'create-storm': createStorm, renames };
+const WORKLOADS = {
+  uniform,
+  zipf: skewed,
+  'hot-spot': hotSpot,
+  'create-storm': createStorm,
+  renames,
+};
 export type Workload = keyof typeof WORKLOADS;
 
 /** Each step must be applied to the tree before the next is asked for. */
