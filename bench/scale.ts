@@ -72,7 +72,7 @@ try {
     );
     const servers = (await clusterStatus(cluster)).members.filter(({ role }) => role === 'mds');
     const memories = await Promise.all(servers.map(({ pid }) => memoryOf([pid as number])));
-    // Until the last checkpoint is written.
+    // Until the last flush is written.
     await delay(5000);
     const directories = servers.map(({ name }) => join(home, 'servers', name));
     const stored = await Promise.all(

@@ -1,12 +1,12 @@
 import { sum } from '../operator/plan/totals.ts';
 import type { RenameCost } from './model/renames.ts';
 import { runningTotals, type Tally } from './model/server-counts.ts';
-import type { Round, Simulation } from './model/simulation.ts';
+import type { Interval, Simulation } from './model/simulation.ts';
 import type { Result } from './result.ts';
 import type { StrategyName } from './strategies/index.ts';
 
 /** A simulation, with what was measured before the workload. */
-export interface Trial {
+export interface StrategyRun {
   strategy: StrategyName;
   simulation: Simulation;
   entries: Tally;
@@ -17,10 +17,10 @@ export interface Trial {
  * The first third of the workload is left out, since caches are filling and balancers settling
  * then.
  */
-function loadImbalanceOf(rounds: Round[], servers: number): number {
-  const ends = runningTotals(rounds.map(({ operations }) => operations));
+function loadImbalanceOf(intervals: Interval[], servers: number): number {
+  const ends = runningTotals(intervals.map(({ operations }) => operations));
   const warmUp = (ends.at(-1) as number) / 3;
-  const settled = rounds.filter(
+  const settled = intervals.filter(
     ({ operations }, at) => (ends[at] as number) - operations / 2 >= warmUp,
   );
   return (
@@ -30,7 +30,7 @@ function loadImbalanceOf(rounds: Round[], servers: number): number {
 
 /** Ends a simulation, since it adds a server and removes one. */
 export function measure(
-  { strategy, simulation, entries, renames }: Trial,
+  { strategy, simulation, entries, renames }: StrategyRun,
   operations: number,
 ): Result {
   const { calls, moved, setting } = simulation;
@@ -46,7 +46,7 @@ export function measure(
     entriesPerServer: entries.counts,
     entryImbalance: entries.imbalance,
     finalEntryImbalance: finalEntries.imbalance,
-    loadImbalance: loadImbalanceOf(simulation.rounds, servers),
+    loadImbalance: loadImbalanceOf(simulation.intervals, servers),
     callsPerOperation: (calls.toServers + calls.toIndex) / operations,
     indexCallsPerOperation: calls.toIndex / operations,
     unbundledCallsPerOperation: (calls.toServers + calls.toIndex + calls.lookups) / operations,

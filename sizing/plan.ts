@@ -3,7 +3,7 @@ import { DirPathError } from '../core/errors.ts';
 import { shownPath } from './input/paths.ts';
 import type { Progress, Source } from './input/source.ts';
 import { readTrace } from './input/trace.ts';
-import { measure, type Trial } from './measure.ts';
+import { measure, type StrategyRun } from './measure.ts';
 import { RenameExperiment } from './model/renames.ts';
 import { Replay } from './model/replay.ts';
 import { Simulation } from './model/simulation.ts';
@@ -54,7 +54,7 @@ export async function makePlan(
 
   const names = strategiesOf(options);
   const experiment = new RenameExperiment(tree, seed);
-  const trials: Trial[] = [];
+  const runs: StrategyRun[] = [];
   for (const servers of sizes) {
     const setting = { tree, servers, slots, copies, seed, cacheSize, weight, origin };
     await tell(`renaming directories on ${servers} servers`);
@@ -62,7 +62,7 @@ export async function makePlan(
     for (const [at, strategy] of names.entries()) {
       await tell(`placing by ${strategy} on ${servers} servers`);
       const simulation = new Simulation(STRATEGIES[strategy](setting), setting);
-      trials.push({
+      runs.push({
         strategy,
         simulation,
         renames: costs[at] ?? [],
@@ -73,7 +73,7 @@ export async function makePlan(
 
   const replay = new Replay(
     tree,
-    trials.map(({ simulation }) => simulation),
+    runs.map(({ simulation }) => simulation),
     cacheSize,
   );
   const steps =
@@ -88,9 +88,9 @@ export async function makePlan(
   replay.finish();
 
   const results: Result[] = [];
-  for (const trial of trials) {
-    await tell(`resizing ${trial.strategy} from ${trial.simulation.setting.servers} servers`);
-    results.push(measure(trial, replay.operations));
+  for (const run of runs) {
+    await tell(`resizing ${run.strategy} from ${run.simulation.setting.servers} servers`);
+    results.push(measure(run, replay.operations));
   }
 
   const { operations, counts, unknownPaths } = replay;

@@ -15,7 +15,7 @@ export interface Result {
   entriesPerServer: number[];
   entryImbalance: number;
   finalEntryImbalance: number;
-  /** Taken round by round, after the first third of the workload. */
+  /** Taken interval by interval, after the first third of the workload. */
   loadImbalance: number;
   /** To metadata servers and to the index. */
   callsPerOperation: number;

@@ -1,6 +1,6 @@
 import type { Plan } from './result.ts';
 
-/** With fewer, chance alone puts the busiest server some 15% above the mean of a round. */
+/** With fewer, chance alone puts the busiest server some 15% above the mean of an interval. */
 const MIN_OPERATIONS_PER_SERVER = 1500;
 
 /** What a reader should know before trusting the figures. */

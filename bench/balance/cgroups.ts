@@ -16,7 +16,7 @@ export class Cgroups {
   readonly #home: string;
   readonly #groups = new Set<string>();
 
-  /** This process enters, so all that it starts are inside too. */
+  /** Moves this process into a new cgroup, so that the servers that it starts are in there too. */
   constructor() {
     const own = this.#unified ? /^0::(.*)$/m : /^\d+:(?:\w+,)*cpu(?:,\w+)*:(.*)$/m;
     this.#home = join(this.#mount, own.exec(readFileSync('/proc/self/cgroup', 'utf8'))?.[1] ?? '/');

@@ -25,7 +25,7 @@ async function describeHistory(cluster: Cluster) {
     cluster.call(operations.readCatalog, null),
     clusterStatus(cluster),
   ]);
-  // The checkpoints are wanted most when the index is gone.
+  // Checkpoints must be listed without the index too, since a rebuild follows its loss.
   const asking = members.some(({ role, state }) => role === 'index' && state !== 'down');
   const clock = asking
     ? await within(

@@ -45,7 +45,10 @@ export interface CacheOptions {
 export interface Interceptor {
   /** Undefined if a server must answer. */
   answer<Args, Result>(operation: Operation<Args, Result>, args: Args): Result | undefined;
-  /** What the call must wait for. */
+  /**
+   * Sends the unsent changes to the call's files, and gives back the delegations of its
+   * directories. Undefined if the call need not wait.
+   */
   clear<Args>(operation: Operation<Args, unknown>, args: Args): Promise<unknown> | undefined;
   recall(topics: string[]): void;
 }

@@ -78,7 +78,7 @@ export class Lookups {
       !cluster.cache.has(prefix + other) &&
       (!directory.shards ||
         cluster.locate(directory, Buffer.from(other, 'latin1')).shard === at.shard);
-    // A reader answers single names only.
+    // Readers answer only lookups of one name, so a directory that has any gets no prefetching.
     const guesses =
       readersOf(cluster.table('mds'), at.id).length > 0
         ? []

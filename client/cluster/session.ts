@@ -24,7 +24,7 @@ interface OpenFile {
    * `RENEW_MS`. That takes a write, and a file outlives its last name for longer than that anyway.
    */
   openedAt: number;
-  /** The session under which the servers may know of it. */
+  /** The session in which we asked the servers to keep it open, even if no answer came. */
   claimedBy: string | undefined;
   confirmed: boolean;
 }

@@ -50,7 +50,7 @@ export class Delegation {
   readonly at: Located;
   validity: Validity = { validUntil: 0, topics: [] };
   contents!: DirectoryContents;
-  /** Set from the moment that it answers no more. */
+  /** Set once the shard is being given back. From then on, servers answer for it again. */
   ending: Promise<void> | undefined;
   readonly #transport: DelegationTransport;
   readonly #entries = new Map<string, Omit<ListedEntry, 'name'>>();
@@ -220,7 +220,7 @@ export class Delegation {
     this.#changedAt = this.#transport.clock.monotonicMs();
     this.#queue.push(change);
     this.#queued.add(change.id);
-    // Early enough that the program need not wait for room.
+    // Send at once when half of the queue or of the ids is used, so that neither runs out.
     const isFilling =
       this.#queue.length === MAX_BATCH_NAMES / 2 || this.#unsent.size === this.#ids.length;
     if (isFilling || this.#queue.length === 1) this.#sendWithin(isFilling ? 0 : SEND_MS);
@@ -247,7 +247,7 @@ export class Delegation {
     ];
     const changedNs = this.contents?.ctimeNs ?? 0n;
     const ids = last ? null : Math.max(0, wanted - this.#ids.length);
-    // Later changes may rest on lost ones.
+    // Once a batch is lost, later ones are dropped too, since they may depend on it.
     const failure = this.#failure;
     try {
       const args = { changes: failure ? [] : changes, changedNs, ids };

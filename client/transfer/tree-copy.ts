@@ -52,7 +52,7 @@ export async function replaceVia(
     await side.rename(temporary, path);
   } catch (error) {
     await side.unlink(temporary).catch(() => {});
-    // The user knows only the real name.
+    // Keep the temporary name out of the message, since the user never gave it.
     if (error instanceof Error) {
       for (const show of [displayName, String]) {
         const withoutSource = error.message

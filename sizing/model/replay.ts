@@ -6,9 +6,9 @@ import { OPERATIONS, type Operation, type Step } from './step.ts';
 import type { Entry, Tree } from './tree.ts';
 
 const TICK_MS = 1000;
-const ROUND_MS = 10_000;
+const INTERVAL_MS = 10_000;
 /** A shorter interval would measure chance, not balance. */
-const MIN_ROUND_OPERATIONS = 1000;
+const MIN_INTERVAL_OPERATIONS = 1000;
 /**
  * An interval ends with passes over the tree. This keeps their cost in proportion to the workload.
  */
@@ -31,7 +31,7 @@ export class Replay {
   readonly #simulations: Simulation[];
   readonly #clients: Client[];
   #tickedAtMs = 0;
-  #round = { startMs: 0, operations: 0 };
+  #interval = { startMs: 0, operations: 0 };
   #span = { number: 0, operations: 0, most: 0 };
 
   constructor(tree: Tree, simulations: Simulation[], cacheSize: number) {
@@ -43,7 +43,7 @@ export class Replay {
 
   /** In the busiest ten seconds. Null if no time passed. */
   get peakPerSecond(): number | null {
-    return this.nowMs > 0 ? (this.#span.most * 1000) / Math.min(this.nowMs, ROUND_MS) : null;
+    return this.nowMs > 0 ? (this.#span.most * 1000) / Math.min(this.nowMs, INTERVAL_MS) : null;
   }
 
   apply(step: Step): void {
@@ -60,7 +60,7 @@ export class Replay {
   }
 
   finish(): void {
-    this.#endRound({ isLast: true });
+    this.#endInterval({ isLast: true });
   }
 
   #advance(nowMs: number): void {
@@ -69,20 +69,20 @@ export class Replay {
       this.#tickedAtMs = nowMs;
       for (const { strategy } of this.#simulations) strategy.tick?.(nowMs);
     }
-    const enough = Math.max(MIN_ROUND_OPERATIONS, this.#tree.size / MAX_ENTRIES_PER_OPERATION);
-    if (nowMs - this.#round.startMs >= ROUND_MS && this.#round.operations >= enough)
-      this.#endRound({ isLast: false });
+    const enough = Math.max(MIN_INTERVAL_OPERATIONS, this.#tree.size / MAX_ENTRIES_PER_OPERATION);
+    if (nowMs - this.#interval.startMs >= INTERVAL_MS && this.#interval.operations >= enough)
+      this.#endInterval({ isLast: false });
     this.operations++;
-    this.#round.operations++;
-    const number = Math.floor(nowMs / ROUND_MS);
+    this.#interval.operations++;
+    const number = Math.floor(nowMs / INTERVAL_MS);
     const operations = number === this.#span.number ? this.#span.operations + 1 : 1;
     this.#span = { number, operations, most: Math.max(this.#span.most, operations) };
   }
 
-  #endRound({ isLast }: { isLast: boolean }): void {
+  #endInterval({ isLast }: { isLast: boolean }): void {
     for (const simulation of this.#simulations)
-      simulation.endRound(this.#round.operations, { isLast });
-    this.#round = { startMs: this.nowMs, operations: 0 };
+      simulation.endInterval(this.#interval.operations, { isLast });
+    this.#interval = { startMs: this.nowMs, operations: 0 };
   }
 
   #access(entry: Entry, isWrite: boolean): void {

@@ -7,7 +7,7 @@ import type { Setting, Strategy } from './strategy.ts';
 import type { Entry } from './tree.ts';
 
 /** A stretch of the workload, after which the load is measured and a strategy may balance. */
-export interface Round {
+export interface Interval {
   operations: number;
   calls: number;
   /** The calls to the busiest server. */
@@ -22,7 +22,7 @@ export class Simulation {
   readonly strategy: Strategy;
   readonly setting: Setting;
   readonly calls: Calls;
-  readonly rounds: Round[] = [];
+  readonly intervals: Interval[] = [];
   readonly moved = { byRenames: 0, byBalancing: 0 };
   /** Calls for directories that the client did not have in its cache. */
   clientMisses = 0;
@@ -93,10 +93,10 @@ export class Simulation {
     );
   }
 
-  endRound(operations: number, { isLast }: { isLast: boolean }): void {
+  endInterval(operations: number, { isLast }: { isLast: boolean }): void {
     const { strategy } = this;
     const load = this.calls.takeLoad();
-    this.rounds.push({ operations, calls: load.total, highest: load.highest });
+    this.intervals.push({ operations, calls: load.total, highest: load.highest });
     if (!isLast) strategy.balance?.(load);
     if (strategy.balance || strategy.tick)
       this.moved.byBalancing += this.#follow(this.setting.tree.entries());

@@ -59,7 +59,7 @@ export interface Strategy {
 
   /** At most once for each second of the workload. */
   tick?(nowMs: number): void;
-  /** After each round, with the calls that each server got in it. */
+  /** After each interval, with the calls that each server got in it. */
   balance?(load: Tally): void;
   /** Servers come and go at the end of the list. */
   resize(servers: number): void;

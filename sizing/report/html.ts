@@ -68,7 +68,7 @@ ${rows.map((row) => html`<tr class="${row[0] === 'dirpath' ? 'own' : ''}">${row.
 /** One page, with no script and nothing to fetch. */
 export function htmlReport(plan: Plan): string {
   const sizes = sizesIn(plan.results);
-  const [verdict = '', reason = ''] = describeRecommendation(plan);
+  const [recommendation = '', reason = ''] = describeRecommendation(plan);
   const manifest = plan.recommendation?.manifest;
   return html`<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -77,7 +77,7 @@ export function htmlReport(plan: Plan): string {
 <h1>DirPath plan</h1>
 <p class="notice">${SIMULATED}</p>
 <p>${describeInput(plan).map((line) => html`${line}<br>`)}</p>
-<p><b>${verdict}</b> ${reason}</p>
+<p><b>${recommendation}</b> ${reason}</p>
 ${plan.warnings.map((warning) => html`<p class="notice">${warning}</p>\n`)}
 ${manifest ? html`<details><summary>Manifest</summary><pre>${manifest}</pre></details>` : ''}
 <nav><p>Less is better in every column and chart.</p>${sizes.map((servers) => html`<a href="#mds-${servers}">${servers} MDS</a>`)}</nav>

@@ -25,7 +25,7 @@ export class AngleCut implements Strategy {
   readonly #angles: Column;
   readonly #hits = new Map<number, number>();
   /**
-   * The angles of the last round's requests in order, or at first of all entries, with their
+   * The angles of the last interval's requests in order, or at first of all entries, with their
    * running total.
    */
   #sample: { angles: Float64Array; totals: Float64Array };

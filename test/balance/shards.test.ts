@@ -4,9 +4,9 @@ import { HASH_END, type Shard } from '../../core/filesystem/shards.ts';
 import type { BalancerSpec } from '../../operator/api/balancing.ts';
 import { Pressure } from '../../operator/plan/load/load-shares.ts';
 import {
+  type CountedDirectory,
   planShards,
   type Scene,
-  type Survey,
   suspectsIn,
 } from '../../operator/plan/load/shards.ts';
 import { widthOf } from '../../operator/plan/placement/spread.ts';
@@ -40,7 +40,7 @@ class Directory {
     this.shards = [{ start: 0, end: HASH_END, slot }];
   }
 
-  get survey(): Survey {
+  get counted(): CountedDirectory {
     const counts = new Map(
       this.shards.map((shard) => [shard.start, Math.round(this.entries * widthOf(shard))]),
     );
@@ -50,9 +50,9 @@ class Directory {
   settle(tier: LoadedTier): void {
     const scene = sceneOf(tier);
     for (
-      let changes = planShards(this.survey, scene);
+      let changes = planShards(this.counted, scene);
       changes.length > 0;
-      changes = planShards(this.survey, scene)
+      changes = planShards(this.counted, scene)
     ) {
       for (const { shard, action, to = 0, event } of changes) {
         const at = this.shards.indexOf(shard);
@@ -127,7 +127,7 @@ test('shards that are nearly as large as one that is due are split with it', () 
   directory.settle(tier);
   const splitAt = (...entries: number[]) => {
     const counts = new Map(directory.shards.map(({ start }, at) => [start, entries[at]]));
-    return planShards({ ...directory.survey, counts }, sceneOf(tier)).map(({ shard }) =>
+    return planShards({ ...directory.counted, counts }, sceneOf(tier)).map(({ shard }) =>
       counts.get(shard.start),
     );
   };
@@ -141,7 +141,7 @@ test('a directory that swamps a slow server is split below the usual rate', () =
   const tier = new LoadedTier({}, 4);
   tier.queueDelaysMs.set(tier.table.slots[7]?.primary as string, 900);
   tier.run(20, { directories: [{ directory: 7, slot: 7, writes: 450 }] });
-  expect(planShards(new Directory(7).survey, sceneOf(tier))).toMatchObject([
+  expect(planShards(new Directory(7).counted, sceneOf(tier))).toMatchObject([
     { event: { reason: 'SplitByWrites' } },
   ]);
 });
@@ -158,7 +158,7 @@ test('a light writer, a short spurt, one busy directory among many and a paused 
       slots: () => background,
       directories: [{ directory: 7, slot: 7, writes }],
     });
-    expect(planShards(new Directory(7).survey, sceneOf(tier))).toEqual([]);
+    expect(planShards(new Directory(7).counted, sceneOf(tier))).toEqual([]);
   }
 });
 

@@ -31,13 +31,17 @@ export class ApiServer {
     return this.find(kind, name);
   }
 
-  async create(kind: string, draft: any): Promise<any> {
-    if (this.find(kind, draft.metadata.name)) throw new ApiError(409, 'it exists');
-    return this.#store({ ...draft, kind, metadata: { uid: randomUUID(), ...draft.metadata } });
+  async create(kind: string, objectSpec: any): Promise<any> {
+    if (this.find(kind, objectSpec.metadata.name)) throw new ApiError(409, 'it exists');
+    return this.#store({
+      ...objectSpec,
+      kind,
+      metadata: { uid: randomUUID(), ...objectSpec.metadata },
+    });
   }
 
-  async apply(kind: string, draft: any): Promise<any> {
-    return this.#store({ ...draft, kind });
+  async apply(kind: string, objectSpec: any): Promise<any> {
+    return this.#store({ ...objectSpec, kind });
   }
 
   async merge(kind: string, _: string, name: string, patch: any): Promise<void> {
@@ -53,8 +57,8 @@ export class ApiServer {
     return this.merge(kind, '', metadata.name, { metadata: { deletionTimestamp: 'now' } });
   }
 
-  #store(draft: any): any {
-    const object = merged(draft, { metadata: { resourceVersion: String(++this.#version) } });
+  #store(objectSpec: any): any {
+    const object = merged(objectSpec, { metadata: { resourceVersion: String(++this.#version) } });
     const { name, uid, deletionTimestamp, finalizers } = object.metadata;
     this.#objects.set(`${object.kind} ${name}`, object);
     if (!deletionTimestamp || finalizers?.length) return object;

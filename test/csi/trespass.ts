@@ -24,7 +24,7 @@ const SECRET = Buffer.alloc(100_000, 'secret');
 await neighbour.writeFile('/private', SECRET);
 await client.writeFile('/private', Buffer.alloc(100_000, 'own'));
 
-async function survey(cluster: typeof own) {
+async function grantsIn(cluster: typeof own) {
   const { target: directory } = await cluster.call(index.resolve, {
     caller,
     from: null,
@@ -39,7 +39,7 @@ async function survey(cluster: typeof own) {
     .extents;
   return { directory: cluster.locate(directory, name), file, chunk: { id: chunk, grant } };
 }
-const [mine, theirs] = [await survey(own), await survey(other)];
+const [mine, theirs] = [await grantsIn(own), await grantsIn(other)];
 
 const outcomes: Record<string, Record<string, string>> = {};
 async function attempt(group: string, what: string, call: Promise<unknown>): Promise<void> {
@@ -62,7 +62,7 @@ for (const [number, path] of [
   await attempt('paths', `a rename into ${path}`, client.rename('/private', `${path}/moved`));
 }
 for (let from = 0; from < theirs.directory.id + 50; from++) {
-  // Its own volume has no subdirectories.
+  // Its own volume has no subdirectories, so every other id is outside it.
   if (from !== mine.directory.id)
     await attempt('directory ids', `${from}`, own.call(index.resolve, { caller, from, steps: [] }));
 }

@@ -36,21 +36,21 @@ async function storedRow(rig: Rig, server: string, slot: number, key: string): P
 }
 
 /**
- * Until the server reads this small file from its database. That is once its checkpoint has ended,
- * which the next shows.
+ * Waits until the server reads this small file from its database, which it does once the flush has
+ * ended. A later file in the database proves that, since only the next flush can have stored it.
  */
-export async function checkpointed(rig: Rig, server: string, path: string): Promise<void> {
+export async function flushed(rig: Rig, server: string, path: string): Promise<void> {
   for (const name of [path, `${path}-later`]) {
     if (name !== path) await rig.client.writeFile(name, 'later');
     const { id } = await rig.client.stat(name);
     await until(
-      'it is checkpointed',
+      'it is flushed',
       async () => (await storedRow(rig, server, homeSlotOf(id), INLINE_ROW.key(id))).length > 0,
     );
   }
 }
 
-/** The server is paused meanwhile, so that no checkpoint moves the row. */
+/** The server is paused meanwhile, so that no flush moves the row. */
 export async function flipRow(
   rig: Rig,
   server: string,

@@ -7,7 +7,7 @@ import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { ENTRY_ROW, INLINE_ROW } from '../../node/schema/rows.ts';
 import { metricTotal } from '../server/scrape.ts';
-import { checkpointed, chunkFiles, flipByte, flipRow } from './damage.ts';
+import { chunkFiles, flipByte, flipRow, flushed } from './damage.ts';
 import { contentOf } from './load.ts';
 import { FEW_SLOTS, kill, Rig, until } from './rig.ts';
 
@@ -84,7 +84,7 @@ describe('a flipped byte in a metadata record', () => {
       inline: INLINE_ROW.key(file.id),
       entry: ENTRY_ROW.key(parent.id, Buffer.from('victim')),
     };
-    await checkpointed(rig, server, `${directory}/victim`);
+    await flushed(rig, server, `${directory}/victim`);
     const { epoch } = (await rig.table('mds')).slots[slot];
     const refilled = async () => {
       await until(
@@ -157,11 +157,11 @@ describe('the log', () => {
    * Kills the server just after some writes, and finds the batches that its next start will read.
    */
   async function crashed(name: string, directory: string) {
-    for (let round = 0; ; round++) {
+    for (let attempt = 0; ; attempt++) {
       for (let n = 0; n < 8; n++)
-        await rig.client.writeFile(`${directory}/${n}`, `mark ${directory} ${round} ${n}`);
+        await rig.client.writeFile(`${directory}/${n}`, `mark ${directory} ${attempt} ${n}`);
       await kill(await rig.pidOf(name));
-      const mark = `mark ${directory} ${round} 2`;
+      const mark = `mark ${directory} ${attempt} 2`;
       const logs = await Promise.all(
         ['log.0', 'log.1'].map((log) => readFile(rig.dataOf(name, log))),
       );
@@ -181,9 +181,9 @@ describe('the log', () => {
           generation,
           end,
           middle: log.indexOf(mark),
-          round,
+          attempt,
         };
-      // A checkpoint came in between.
+      // A flush came in between.
       await rig.respawn('mds', name);
     }
   }
@@ -191,7 +191,7 @@ describe('the log', () => {
   test('with a torn tail is read up to the tear', async () => {
     await rig.client.mkdir('/torn');
     await rig.withoutOperator(async () => {
-      const { file, generation, end, round } = await crashed('demo-mds-0', '/torn');
+      const { file, generation, end, attempt } = await crashed('demo-mds-0', '/torn');
       const { member } = JSON.parse(
         await readFile(rig.dataOf('demo-mds-0', 'member.json'), 'utf8'),
       );
@@ -203,25 +203,27 @@ describe('the log', () => {
       await handle.write(torn, 0, torn.length, end);
       await handle.close();
       expect((await rig.respawn('mds', 'demo-mds-0')).process.exitCode).toBe(null);
-      expect(String(await rig.client.readFile('/torn/7'))).toBe(`mark /torn ${round} 7`);
+      expect(String(await rig.client.readFile('/torn/7'))).toBe(`mark /torn ${attempt} 7`);
       await expectClean();
     });
   });
 
   test('with damage in the middle stops its server from starting, and the other copy has everything', async () => {
     await rig.client.mkdir('/middle');
-    const round = await rig.withoutOperator(async () => {
-      const { file, middle, round } = await crashed('demo-mds-0', '/middle');
+    const attempt = await rig.withoutOperator(async () => {
+      const { file, middle, attempt } = await crashed('demo-mds-0', '/middle');
       await flipByte(file, middle);
       expect(await (await rig.respawn('mds', 'demo-mds-0')).ended).toMatchObject({
         code: 1,
         output: expect.stringMatching(/the log is damaged .* empty the data directory/),
       });
       await rig.empty('demo-mds-0');
-      return round;
+      return attempt;
     });
     for (let n = 0; n < 8; n++)
-      expect(String(await rig.client.readFile(`/middle/${n}`))).toBe(`mark /middle ${round} ${n}`);
+      expect(String(await rig.client.readFile(`/middle/${n}`))).toBe(
+        `mark /middle ${attempt} ${n}`,
+      );
     await rig.healed();
     await expectClean();
   });

@@ -22,17 +22,17 @@ import { FEW_SLOTS, Rig } from './rig.ts';
 // Each test does one kind of damage to the rows of a real cluster.
 
 let rig: Rig;
-let mender: Repairer;
+let repairer: Repairer;
 beforeAll(async () => {
   rig = await Rig.start({ mds: 1, osd: 1, cluster: { ...FEW_SLOTS, copies: 1 } });
-  mender = new Repairer(rig.cluster, { uid: 0, gid: 0 });
+  repairer = new Repairer(rig.cluster, { uid: 0, gid: 0 });
 });
 afterAll(() => rig?.remove());
 
 const BIG = contentOf('big', 50_000);
 const idOf = async (path: string) => (await rig.client.stat(path)).id;
 const set = async (at, key: string, value: Buffer | null) =>
-  expect(await mender.repairRows(at, { effects: [[key, value]] })).toBe(true);
+  expect(await repairer.repairRows(at, { effects: [[key, value]] })).toBe(true);
 const text = async (path: string) => String(await rig.client.readFile(path));
 const namesIn = async (path: string) =>
   (await rig.client.listPage(path)).entries.map(({ name }) => `${name}`).sort();
@@ -57,7 +57,7 @@ async function tree(root: string) {
 }
 
 const unlist = (directory: number, name: string, type: string, id: number) =>
-  mender.removeName({ directory, name: Buffer.from(name), entry: { type, id } });
+  repairer.removeName({ directory, name: Buffer.from(name), entry: { type, id } });
 
 async function editFile(id: number, change: object) {
   const record = FILE_ROW.decode(await readRow(rig.cluster, homeOf(id), FILE_ROW.key(id)));
@@ -69,7 +69,7 @@ async function unindex(parent: number, name: string, id: number) {
     key,
     null,
   ]);
-  await mender.repairRows(INDEX, { effects, addedEntries: -1 });
+  await repairer.repairRows(INDEX, { effects, addedEntries: -1 });
 }
 
 /** A check finds exactly these and changes nothing; a repair leaves the cluster clean. */
@@ -141,7 +141,7 @@ test('a file without a name goes to /lost+found', async () => {
 
 test('a name without a file is removed', async () => {
   const { top } = await tree('/dangling');
-  await mender.addName({
+  await repairer.addName({
     directory: top,
     name: Buffer.from('ghost\n'),
     entry: { type: 'file', id: 4096 * 9999 },
@@ -206,7 +206,7 @@ test('wrong and missing headers are rebuilt', async () => {
 test('entries follow the index', async () => {
   const { top, sub } = await tree('/strayed');
   await unlist(top, 'sub', 'directory', sub);
-  await mender.addName({
+  await repairer.addName({
     directory: top,
     name: Buffer.from('old'),
     entry: { type: 'directory', id: sub },
@@ -219,7 +219,7 @@ test('a directory whose name a file has taken goes to /lost+found', async () => 
   const { top, sub, small } = await tree('/taken');
   await unlist(top, 'sub', 'directory', sub);
   await unlist(top, 'small', 'file', small);
-  await mender.addName({
+  await repairer.addName({
     directory: top,
     name: Buffer.from('sub'),
     entry: { type: 'file', id: small },
@@ -282,11 +282,11 @@ test('a row of an unknown kind stops the check', async () => {
   ]);
 });
 
-test('with too little memory for one survey, several find the same', async () => {
-  const { top, small } = await tree('/surveys');
+test('with too little memory for one scan, several find the same', async () => {
+  const { top, small } = await tree('/scans');
   const names = Array.from({ length: 12 }, (_, n) => `ghost${n}`);
   for (const [n, name] of names.entries())
-    await mender.addName({
+    await repairer.addName({
       directory: top,
       name: Buffer.from(name),
       entry: { type: 'file', id: small + 4096e3 * (n + 1) },
@@ -298,7 +298,7 @@ test('with too little memory for one survey, several find the same', async () =>
   });
   expect(steps.filter((step) => step === 'reading all slots').length).toBeGreaterThan(1);
   expect(problems.map(({ path }) => path).sort()).toEqual(
-    names.map((name) => `/surveys/${name}`).sort(),
+    names.map((name) => `/scans/${name}`).sort(),
   );
   expect((await fsck(rig.cluster, { repair: true })).clean).toBe(true);
 });
@@ -307,7 +307,7 @@ test('a repair is refused when a row has changed or is reserved', async () => {
   const { top, small } = await tree('/guarded');
   const [at, key] = [homeOf(small), FILE_ROW.key(small)];
   const erase = (seen: Buffer) =>
-    mender.repairRows(at, { expected: [[key, seen]], effects: [[key, null]] });
+    repairer.repairRows(at, { expected: [[key, seen]], effects: [[key, null]] });
   const seen = await readRow(rig.cluster, at, key);
   await set(at, `r${key}`, encode('somebody'));
   expect(await erase(seen)).toBe(false);

@@ -4,7 +4,7 @@ import { forEachParallel } from '../../core/concurrency.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { INLINE_ROW } from '../../node/schema/rows.ts';
-import { checkpointed, flipRow } from './damage.ts';
+import { flipRow, flushed } from './damage.ts';
 import { contentOf, Load } from './load.ts';
 import { FEW_SLOTS, Rig, until } from './rig.ts';
 
@@ -151,7 +151,7 @@ describe('after an accepted loss, a repair says what was lost and keeps the rest
     for (const name of ['rotten', 'neighbour']) await rig.client.writeFile(`/${name}`, name);
     const { id } = await rig.client.stat('/rotten');
     const [server] = await rig.copiesOf('mds', homeSlotOf(id));
-    await checkpointed(rig, server, '/rotten');
+    await flushed(rig, server, '/rotten');
     await flipRow(rig, server, homeSlotOf(id), INLINE_ROW.key(id), 8 + 4 + 2);
     await expect(rig.client.readFile('/rotten')).rejects.toMatchObject({ code: 'EIO' });
     expect(await acceptAndRepair(server)).toContainEqual(

@@ -25,7 +25,7 @@ const tier = (role: string) => members.filter((member) => member.role === role);
 
 /**
  * What goes on whatever a client does: the ends of transactions, sessions, and the operator's
- * surveys.
+ * inspections of directories.
  */
 const BACKGROUND =
   'finish|outcome|renewSession|endedSessions|keepOpen|deleteChunk|listPlacedDirectories|countEntries';

@@ -14,7 +14,7 @@ const FAVOURITES = 3;
 export class Arguments {
   readonly random: Random;
   #guess = new FileSystem();
-  #paths = this.#survey();
+  #paths = this.#pathsByKind();
   #numbers = 0;
   #cell = 0x100;
 
@@ -55,10 +55,10 @@ export class Arguments {
     for (let step = behaviour.next(''); !step.done; )
       step = behaviour.next(typeof step.value === 'number' ? '0' : step.value(now));
     this.#guess = now.state;
-    this.#paths = this.#survey();
+    this.#paths = this.#pathsByKind();
   }
 
-  #survey(): Record<'file' | 'directory' | 'free', string[]> {
+  #pathsByKind(): Record<'file' | 'directory' | 'free', string[]> {
     const paths = { file: [] as string[], directory: [] as string[], free: [] as string[] };
     const visit = (directory: Node, path: string, depth: number): void => {
       for (const name of NAMES) {

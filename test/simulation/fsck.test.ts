@@ -63,10 +63,10 @@ async function furnish(stage: Stage) {
   const session = await cluster.session.id();
   await cluster.call(allocateChunks, { file, session, count: 1 });
 
-  const mender = new Repairer(cluster, { uid: 0, gid: 0 });
+  const repairer = new Repairer(cluster, { uid: 0, gid: 0 });
   const get = async (at: SlotName, key: string) => (await readRow(cluster, at, key)) as Buffer;
   const set = (at: SlotName, key: string, value: Buffer | null, addedEntries = 0) =>
-    mender.repairRows(at, { effects: [[key, value]], addedEntries });
+    repairer.repairRows(at, { effects: [[key, value]], addedEntries });
   const sleep = (ms: number) => stage.cluster.scheduler.sleep(ms);
   const problems = async (repair = false) =>
     (await fsck(cluster, { repair })).problems
@@ -90,7 +90,7 @@ async function furnish(stage: Stage) {
     id,
     file,
     session,
-    mender,
+    repairer,
     get,
     set,
     sleep,
@@ -219,11 +219,11 @@ scene(
 
 scene(
   'an entry is not removed as a stray from a slot that answers for it',
-  async ({ id, mender }) => {
+  async ({ id, repairer }) => {
     const stray = { directory: id, name: LATE_NAME };
     expect([
-      await mender.repairRows(mdsSlot(0), { stray }),
-      await mender.repairRows(mdsSlot(1), { stray }),
+      await repairer.repairRows(mdsSlot(0), { stray }),
+      await repairer.repairRows(mdsSlot(1), { stray }),
     ]).toEqual([true, false]);
   },
 );
@@ -292,13 +292,13 @@ scene('a lock that the end of its session missed is freed', async (parts) => {
   await expectRepaired();
 });
 
-scene("a session's holdings follow its uploads, locks and open files", async (parts) => {
+scene("a session's resources follow its uploads, locks and open files", async (parts) => {
   const { file, session, cluster, set, expectRepaired } = parts;
   const at = homeOf(file.id);
-  const holdings = () => readRows(cluster, at, ...SESSION_RESOURCE_ROW.range);
-  const sound = await holdings();
+  const resources = () => readRows(cluster, at, ...SESSION_RESOURCE_ROW.range);
+  const sound = await resources();
   for (const [key] of sound) await set(at, key, null);
   await set(at, SESSION_RESOURCE_ROW.key(session, 'open', file.id), encode(null));
   await expectRepaired('wrong-holding', 'wrong-holding', 'wrong-holding');
-  expect(await holdings()).toEqual(sound);
+  expect(await resources()).toEqual(sound);
 });

@@ -130,7 +130,7 @@ test.each(SEEDS)(
           acknowledged,
         );
       };
-      const pinned = () => {
+      const snapshot = () => {
         const acknowledged = relay.done;
         workload.stir(3);
         return withSnapshot(admin.cluster, 'backup', async ({ atMs }) => {
@@ -155,13 +155,13 @@ test.each(SEEDS)(
       const actors = Promise.all([
         repeat(1000, 12, () => relay.step().then(() => relay.step())),
         repeat(3000, 8, () => reshard().catch(mayFail)),
-        repeat(3000, 5, () => pinned().catch(mayFail)),
+        repeat(3000, 5, () => snapshot().catch(mayFail)),
         repeat(3000, 5, () => recent().catch(mayFail)),
         repeat(3000, 5, () => checkpoint().catch(mayFail)),
       ]).catch(scheduler.fail);
       await wreak(cluster, workload);
       await cluster.converge();
-      await pinned();
+      await snapshot();
       calm = true;
       await actors;
       await workload.stop();
@@ -221,7 +221,7 @@ test('a time is read on the clock of the index, however wrong those of the MDS a
     for (const [atMs, tree] of states) expect(await treeAt(cluster, atMs)).toEqual(tree);
   }));
 
-test('a pin is of one instant, although it reaches a server with a slow clock late', () =>
+test('a snapshot is of one instant, although it reaches a server with a slow clock late', () =>
   run(1, async (scheduler) => {
     const [cluster, admin] = await start(scheduler, SMALL);
     const [fast, slow] = [...cluster.pods.values()].filter(({ place }) => place.role === 'mds');
@@ -232,18 +232,18 @@ test('a pin is of one instant, although it reaches a server with a slow clock la
       applies: (from, to) => from === 'administrator' && to === slow.name,
       delayMs: 100,
     });
-    let pinned = false;
+    let isTaken = false;
     const running = (async () => {
-      while (!pinned) await relay.step();
+      while (!isTaken) await relay.step();
     })();
     await withSnapshot(admin.cluster, 'backup', async ({ atMs }) => {
-      pinned = true;
+      isTaken = true;
       await running;
       Relay.checkInstant(await treeAt(cluster, atMs), 1);
     });
   }));
 
-test('a verdict that arrives after later changes to its directory is whole at every time', () =>
+test('a decision that arrives after later changes to its directory is whole at every time', () =>
   run(1, async (scheduler) => {
     const [cluster, admin] = await start(
       scheduler,
@@ -279,7 +279,7 @@ test('a verdict that arrives after later changes to its directory is whole at ev
     expect([...seen]).toEqual([false, true]);
   }));
 
-test('compaction and a repair leave the chunks of a pin and of a checkpoint', () =>
+test('compaction and a repair leave the chunks of a snapshot and of a checkpoint', () =>
   run(1, async (scheduler) => {
     const [cluster, admin] = await start(scheduler, SMALL);
     expect(await keepsNothing(admin)).toBe(true);
@@ -309,7 +309,7 @@ test('compaction and a repair leave the chunks of a pin and of a checkpoint', ()
     expect(await treeAt(cluster, undefined)).toEqual(tree);
   }));
 
-test('the pin of a client that dies runs out, and its half of an image goes', () =>
+test('the snapshot of a client that dies runs out, and its half of an image goes', () =>
   run(1, async (scheduler) => {
     const [cluster, admin] = await start(scheduler, SMALL);
     await admin.client.writeFile('/f', Buffer.alloc(20_000));

@@ -93,31 +93,27 @@ scene('entries that return to a slot before it has let them go are kept', shape,
   await stage.history.perform(stage.session, stat(`/a/${UPPER}`));
 });
 
-scene(
-  "a hold on a name in the wrong shard leaves another's reservation alone",
-  shape,
-  async (stage) => {
-    const { resharder, session, cluster } = stage;
-    await fill(stage);
-    await resharder.change('/a', 0, 'split', 0);
-    const { id } = await session.client.stat('/a');
-    const name = Buffer.from(UPPER);
-    const hold = (transaction: string, shard: number) =>
-      resharder.router.call(protocol.prepare, {
-        slot: 0,
-        transaction,
-        decider: { tier: 'index', slot: 0 },
-        holds: [{ kind: 'entry', directory: id, shard, slot: 0, name }],
-        client: undefined,
-      });
-    // With the index away, nobody can tell the slot that the first transaction is over.
-    const resume = stage.podOf(stage.slot('index', 0).primary).process?.pause();
-    await hold('first', HASH_END / 2);
-    const second = hold('second', 0);
-    await cluster.scheduler.sleep(200);
-    const { store } = stage.podOf(stage.slot('mds', 0).primary).server?.replica.host ?? {};
-    expect(String(store?.get(0, RESERVATION_ROW.tag + ENTRY_ROW.key(id, name)))).toContain('first');
-    resume?.();
-    await second;
-  },
-);
+scene("a reservation of a name in the wrong shard leaves another's alone", shape, async (stage) => {
+  const { resharder, session, cluster } = stage;
+  await fill(stage);
+  await resharder.change('/a', 0, 'split', 0);
+  const { id } = await session.client.stat('/a');
+  const name = Buffer.from(UPPER);
+  const reserve = (transaction: string, shard: number) =>
+    resharder.router.call(protocol.prepare, {
+      slot: 0,
+      transaction,
+      decider: { tier: 'index', slot: 0 },
+      holds: [{ kind: 'entry', directory: id, shard, slot: 0, name }],
+      client: undefined,
+    });
+  // With the index away, nobody can tell the slot that the first transaction is over.
+  const resume = stage.podOf(stage.slot('index', 0).primary).process?.pause();
+  await reserve('first', HASH_END / 2);
+  const second = reserve('second', 0);
+  await cluster.scheduler.sleep(200);
+  const { store } = stage.podOf(stage.slot('mds', 0).primary).server?.replica.host ?? {};
+  expect(String(store?.get(0, RESERVATION_ROW.tag + ENTRY_ROW.key(id, name)))).toContain('first');
+  resume?.();
+  await second;
+});

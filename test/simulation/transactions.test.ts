@@ -27,7 +27,7 @@ const KINDS = {
   mkdir: {
     prepare: (stage: Stage) => stage.aimAt(1, '/d'),
     operation: mkdir('/a/a', 200),
-    parties: {
+    slots: {
       'the index, which decides': 'index',
       "the parent's slot": 0,
       "the new directory's slot": 1,
@@ -36,7 +36,7 @@ const KINDS = {
   rmdir: {
     prepare: (stage: Stage) => stage.mkdirIn(1, '/a/a'),
     operation: remove('rmdir', '/a/a'),
-    parties: {
+    slots: {
       'the index, which decides': 'index',
       "the parent's slot": 0,
       "the directory's slot": 1,
@@ -49,7 +49,7 @@ const KINDS = {
       await stage.perform(create('/a/a/a', 101, 'A'));
     },
     operation: rename('/a/a', '/b/b', true),
-    parties: {
+    slots: {
       'the index, which decides': 'index',
       'the source': 0,
       'the destination': 1,
@@ -59,7 +59,7 @@ const KINDS = {
   'rename of a file over another': {
     prepare: (stage: Stage) => stage.perform(create('/a/a', 101, 'A'), ...bornInC('/b/b')),
     operation: rename('/a/a', '/b/b', true),
-    parties: {
+    slots: {
       'the destination, which decides': 1,
       'the source': 0,
       "the replaced file's slot": 2,
@@ -68,16 +68,16 @@ const KINDS = {
   link: {
     prepare: (stage: Stage) => stage.perform(create('/a/a', 101, 'A')),
     operation: link('/a/a', '/b/b'),
-    parties: { 'the destination, which decides': 1, "the file's slot": 0 },
+    slots: { 'the destination, which decides': 1, "the file's slot": 0 },
   },
   'unlink of a file that was moved': {
     prepare: (stage: Stage) => stage.perform(...bornInC('/b/b')),
     operation: remove('unlink', '/b/b'),
-    parties: { "the directory's slot, which decides": 1, "the file's slot": 2 },
+    slots: { "the directory's slot, which decides": 1, "the file's slot": 2 },
   },
 };
 
-describe.each(Object.entries(KINDS))('%s', (_, { prepare, operation, parties }) => {
+describe.each(Object.entries(KINDS))('%s', (_, { prepare, operation, slots }) => {
   const play = {
     shape,
     async prepare(stage: Stage) {
@@ -92,13 +92,14 @@ describe.each(Object.entries(KINDS))('%s', (_, { prepare, operation, parties }) 
     },
   };
 
-  test.each(Object.entries(parties))(
+  test.each(Object.entries(slots))(
     'takes effect once when %s is killed at any step',
-    async (_, party) => {
+    async (_, victimSlot) => {
       const victim = (stage: Stage) =>
         serverOf(
           stage.podOf(
-            (party === 'index' ? stage.slot('index', 0) : stage.slot('mds', party)).primary,
+            (victimSlot === 'index' ? stage.slot('index', 0) : stage.slot('mds', victimSlot))
+              .primary,
           ),
         );
       // A participant takes in a request, logs it, hears from its backup and answers; and all that
@@ -118,7 +119,7 @@ describe.each(Object.entries(KINDS))('%s', (_, { prepare, operation, parties }) 
 });
 
 scene(
-  'a verdict that was shown before it was stored comes back alike, with its time',
+  'a decision that was shown before it was stored comes back alike, with its time',
   shape,
   async (stage) => {
     const { scheduler } = stage.cluster;
@@ -135,7 +136,7 @@ scene(
     const shown = await stage.session.client.stat('/a');
     expect(shown.size).toBe(0);
     expect(store.copy(0).committed).toBeLessThan(store.copy(0).sequence);
-    // fsck must not be shown that.
+    // A scan must wait for the uncommitted entry, or fsck could judge by rows that are then lost.
     const scanned = stage.resharder.router
       .call(scan('mds'), { slot: 0, from: 't', to: 'u' })
       .catch(() => {});
@@ -149,7 +150,7 @@ scene(
 );
 
 scene(
-  'times that are set after a mkdir are not overwritten by its late verdict',
+  'times that are set after a mkdir are not overwritten by its late decision',
   shape,
   async (stage) => {
     const { scheduler } = stage.cluster;

@@ -17,7 +17,7 @@ export interface ModelServer extends Server {
   leftovers: Map<number, number>;
 }
 
-const MAX_ROUNDS = 300;
+const MAX_TABLES = 300;
 
 /**
  * One tier whose servers do at once what the table says, and take a write in every slot that
@@ -123,7 +123,7 @@ export class ModelTier {
   settle(): Table[] {
     const from = this.history.length;
     while (this.step())
-      if (this.history.length - from > MAX_ROUNDS) throw new Error('the planner does not converge');
+      if (this.history.length - from > MAX_TABLES) throw new Error('the planner does not converge');
     return this.history.slice(from);
   }
 

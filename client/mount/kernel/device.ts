@@ -124,7 +124,7 @@ export class Device {
     }
   }
 
-  /** True if the kernel now holds nothing of it. */
+  /** Sends an invalidation, in order for each node. True if the kernel has dropped that data. */
   #notify(node: bigint, parts: Buffer[]): Promise<boolean> {
     const write = (): Promise<boolean> =>
       new Promise((resolve) => {

@@ -57,7 +57,7 @@ export class Inodes {
     return inode instanceof FileInode && inode.handles.size > 0;
   }
 
-  /** The known one, or one that is not counted yet. */
+  /** The inode that the kernel knows, or a new one that is kept only after `countDirectory`. */
   directoryById(id: number): DirectoryInode {
     const node = inodeNumber('directory', id);
     return (

@@ -14,7 +14,7 @@ export async function dropPrivileges(
   { cluster, kernel, access }: MountParts,
   inode: FileInode,
 ): Promise<void> {
-  // For a key that is tied to a user, the servers do it.
+  // With a key that is tied to a user, the servers clear the bits themselves.
   if (!(inode.last.mode & PRIVILEGES) || !(access & WRITE)) return;
   const { attributes } = (await inode.current({ fresh: true })).file;
   const mode = modeAfterWrite({ uid: -1, gid: attributes.gid, groups: [] }, attributes);

@@ -72,7 +72,7 @@ export class ReadAhead {
       const from = Math.max(offset, start);
       const to = Math.min(end, start + BLOCK_BYTES);
       if (from >= to) continue;
-      // A block can fail for bytes that this read does not want.
+      // A block may have failed on bytes outside this read, so then fetch just the wanted range.
       const alone = (): Promise<Buffer> => this.#fetch(from, to - from);
       pieces.push(
         this.#blocks.get(index)?.then((block) => block.subarray(from - start, to - start), alone) ??

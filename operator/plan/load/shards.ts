@@ -39,7 +39,7 @@ export interface Scene {
   requestsPerSecond: number;
 }
 
-export interface Survey extends DescribedDirectory {
+export interface CountedDirectory extends DescribedDirectory {
   /** The entries of the shards that were counted, by their start. */
   counts: Map<number, number>;
   /** It was split or moved within the cooldown, or may have been. */
@@ -53,7 +53,7 @@ export interface ShardChange {
   event: PlanEvent;
 }
 
-type Rule = (directory: Survey, scene: Scene, spread: Spread) => ShardChange[];
+type Rule = (directory: CountedDirectory, scene: Scene, spread: Spread) => ShardChange[];
 
 /**
  * A rate that has lasted for some seconds and is not over: the lower of the two shortest windows.
@@ -64,7 +64,7 @@ const entryWrites = (heat: DirectoryHeat | undefined): Rates =>
   sumOfRates(heat?.shards.flatMap(({ shard, writes }) => (shard === null ? [] : [writes])) ?? []);
 
 function change(
-  { path }: Survey,
+  { path }: CountedDirectory,
   made: Omit<ShardChange, 'event'>,
   reason: string,
   why: string,
@@ -236,7 +236,7 @@ const mergeSmall: Rule = (directory, { spec, heats }) => {
     const entries = entriesOf(at - 1) + entriesOf(at);
     if (entries > Math.min(spec.shards.maxEntries / 4, MAX_MOVED_ENTRIES)) continue;
     const made = { shard: directory.shards[at] as Shard, action: 'merge' } as const;
-    // The next shard's neighbour is the one that has just gone.
+    // Skip the next shard, which would merge into the one that this merge removes.
     at++;
     changes.push(
       change(directory, made, 'ShardsMerged', `it and its neighbour have ${entries} entries`, {
@@ -269,7 +269,7 @@ export function suspectsIn(scene: Scene): Map<number, number[]> {
  * What to change in one directory next. No two changes touch the same shard. A pin is the user's
  * explicit choice, so it is followed even while the balancer is paused.
  */
-export function planShards(directory: Survey, scene: Scene): ShardChange[] {
+export function planShards(directory: CountedDirectory, scene: Scene): ShardChange[] {
   const spread = new Spread(
     scene.table,
     directory.id,

@@ -133,7 +133,7 @@ export function planGroups(
   sightings: ReadonlyMap<string, Sighting>,
 ): GroupPlan {
   const needed = Object.values(tables).flatMap((table) => neededBy(table, sightings));
-  // A missing table may be on any volume.
+  // A table that the store lacks may be on any volume, so start a server on each.
   if (ROLES.some((role) => !tables[role])) needed.push(...world.volumes);
   const least = new Map<string, number>();
   for (const { group, ordinal } of needed.flatMap((name) => parseServerName(name) ?? [])) {

@@ -22,7 +22,7 @@ export function advanceMoves(next: NextTable): void {
       slot.leaving !== undefined ||
       (slot.away && inSyncOf(slot).length === next.spec.copies)
     ) {
-      // A change of `copies` made these notes void.
+      // After a change of `copies`, `leaving` or `away` is out of date. An empty change drops it.
       next.change(number, 'CopiesPromoted', {});
     }
   }

@@ -59,9 +59,9 @@ function checkStep(tier: ModelTier): boolean {
 test('whatever happens, only complete copies are in sync, and the tier converges once faults stop', () => {
   const property = fc.property(scenario, ({ copies, slots, servers, script }) => {
     const tier = new ModelTier({ copies, slots }, servers);
-    for (const [action, rounds] of script) {
+    for (const [action, steps] of script) {
       act(tier, action);
-      for (let round = 0; round < rounds; round++) checkStep(tier);
+      for (let step = 0; step < steps; step++) checkStep(tier);
     }
     // Lasting faults must not keep the planner busy either.
     tier.settle();

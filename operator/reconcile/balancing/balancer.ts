@@ -18,7 +18,7 @@ import { planTier } from '../../plan/table/tier.ts';
 import { sum } from '../../plan/totals.ts';
 import type { TableLoop, TableLoopOptions } from '../tables/table-loop.ts';
 import { PinResolver } from './pin-resolver.ts';
-import { Advisor } from './recommender.ts';
+import { Recommender } from './recommender.ts';
 import { Resharder } from './resharder.ts';
 
 const CALL_MS = 10_000;
@@ -34,7 +34,7 @@ export class Balancer {
   readonly #loop: TableLoop;
   readonly #pool: ConnectionPool;
   readonly #router: Router;
-  readonly #advisor: Advisor;
+  readonly #recommender: Recommender;
   readonly #resharder: Resharder;
   readonly #running = new Set<string>();
   #scales = new Map<string, Scale>();
@@ -52,8 +52,8 @@ export class Balancer {
       new TableCache(environment, this.#pool, []),
       CALL_MS,
     );
-    this.#advisor = new Advisor(environment.clock, record);
-    this.#resharder = new Resharder(environment.clock, this.#router, this.#advisor, record);
+    this.#recommender = new Recommender(environment.clock, record);
+    this.#resharder = new Resharder(environment.clock, this.#router, this.#recommender, record);
     this.pins = new PinResolver(this.#router);
   }
 
@@ -80,7 +80,7 @@ export class Balancer {
     this.#start('shards', () =>
       this.#resharder.run(this.#scene(cluster.spec.balancer, tables.mds as Table)),
     );
-    if (cluster.spec.balancer.mode === 'Recommend') this.#advise();
+    if (cluster.spec.balancer.mode === 'Recommend') this.#recommend();
   }
 
   describe(directories: number[]): Promise<(DescribedDirectory | null)[]> {
@@ -88,7 +88,7 @@ export class Balancer {
   }
 
   /** Plans as if it were active, and throws the tables away. */
-  #advise(): void {
+  #recommend(): void {
     const nowMs = this.#options.environment.clock.monotonicMs();
     if (nowMs - this.#advisedAtMs < ADVICE_MS) return;
     this.#advisedAtMs = nowMs;
@@ -102,7 +102,7 @@ export class Balancer {
       });
       for (const event of plan?.events ?? [])
         if (event.figures && event.reason !== 'ReadersRemoved')
-          this.#advisor.advise(spec.balancer, event);
+          this.#recommender.recommend(spec.balancer, event);
     }
   }
 
@@ -156,7 +156,7 @@ export class Balancer {
       scale = { replicas: due.replicas };
       this.#options.record(due.event);
     } else if (due) {
-      this.#advisor.advise(cluster.spec.balancer, due.event);
+      this.#recommender.recommend(cluster.spec.balancer, due.event);
       scale = { replicas: scale.replicas };
     }
     this.#scales.set(metadata.uid, scale);

@@ -8,7 +8,7 @@ const REPEAT_MS = 60_000;
  * Turns what the balancer would do into Events. Advice that is not taken stays true, so it is
  * repeated slowly.
  */
-export class Advisor {
+export class Recommender {
   readonly #clock: Clock;
   readonly #record: (event: PlanEvent) => void;
   readonly #givenAtMs = new Map<string, number>();
@@ -18,7 +18,7 @@ export class Advisor {
     this.#record = record;
   }
 
-  advise({ mode }: BalancerSpec, event: PlanEvent): void {
+  recommend({ mode }: BalancerSpec, event: PlanEvent): void {
     const nowMs = this.#clock.monotonicMs();
     if (
       mode !== 'Recommend' ||

@@ -10,9 +10,9 @@ import type { Router } from '../../../core/routing/router.ts';
 import { planShards, type Scene, suspectsIn } from '../../plan/load/shards.ts';
 import type { PlanEvent } from '../../plan/observation.ts';
 import { Sweep, splitDirectories, strayDirectories } from './background-scan.ts';
-import type { Advisor } from './recommender.ts';
+import type { Recommender } from './recommender.ts';
 
-const DIRECTORIES_PER_ROUND = 32;
+const DIRECTORIES_PER_PASS = 32;
 const PARALLEL_CALLS = 4;
 const MAX_COOLING = 65_536;
 const REST_WINDOWS = 3;
@@ -24,7 +24,7 @@ const REST_WINDOWS = 3;
 export class Resharder {
   readonly #clock: Clock;
   readonly #router: Router;
-  readonly #advisor: Advisor;
+  readonly #recommender: Recommender;
   readonly #record: (event: PlanEvent) => void;
   readonly #startedAtMs: number;
   /** In order of time. */
@@ -35,10 +35,15 @@ export class Resharder {
   readonly #pinSweep = new Sweep();
   #sweptPins = '';
 
-  constructor(clock: Clock, router: Router, advisor: Advisor, record: (event: PlanEvent) => void) {
+  constructor(
+    clock: Clock,
+    router: Router,
+    recommender: Recommender,
+    record: (event: PlanEvent) => void,
+  ) {
     this.#clock = clock;
     this.#router = router;
-    this.#advisor = advisor;
+    this.#recommender = recommender;
     this.#record = record;
     this.#startedAtMs = clock.monotonicMs();
   }
@@ -46,13 +51,13 @@ export class Resharder {
   async run(scene: Scene): Promise<void> {
     const suspects = scene.spec.mode === 'Paused' ? new Map<number, number[]>() : suspectsIn(scene);
     if (this.#queue.size === 0) await this.#sweep(scene);
-    const queued = [...this.#queue].slice(0, DIRECTORIES_PER_ROUND);
+    const queued = [...this.#queue].slice(0, DIRECTORIES_PER_PASS);
     for (const id of queued) this.#queue.delete(id);
     // A report can name a shard as too large for a minute after its split, so the first must not
     // always be the same.
     const rank = (id: number): number => this.#changedAtMs.get(id) ?? this.#startedAtMs;
     const reported = [...suspects.keys()].sort((left, right) => rank(left) - rank(right));
-    const directories = [...new Set([...queued, ...reported.slice(0, DIRECTORIES_PER_ROUND)])];
+    const directories = [...new Set([...queued, ...reported.slice(0, DIRECTORIES_PER_PASS)])];
     if (directories.length === 0) return;
     const described = await this.#router.call(describeDirectories, { directories });
     await forEachParallel(described, PARALLEL_CALLS, async (directory) => {
@@ -109,7 +114,7 @@ export class Resharder {
       PARALLEL_CALLS,
       async ({ event, ...change }) => {
         if (scene.spec.mode !== 'Active' && event.reason !== 'DirectoryPinned') {
-          this.#advisor.advise(scene.spec, event);
+          this.#recommender.recommend(scene.spec, event);
         } else if (await this.#router.call(reshard, { directory: id, ...change })) {
           this.#record(event);
           if (change.action !== 'merge') this.#noteChange(id);

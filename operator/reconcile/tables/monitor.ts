@@ -23,7 +23,7 @@ class Probe {
   heardAtMs = 0;
   /** Why the last call failed. */
   failure: string | undefined;
-  /** Since when it has missed each member that answers us. */
+  /** The members that answer us but that this server cannot reach, and since when. */
   missing = new Map<string, number>();
   call: Promise<void> | undefined;
 

@@ -78,7 +78,7 @@ export async function startOperator(paths: Paths, entry: string): Promise<LocalO
   await Promise.all([runtime.keys.read(), ...ROLES.map((tier) => runtime.tables.read(tier))]);
 
   app.get('/progress', async (request, reply) => {
-    // Conditions can name paths.
+    // This needs the token, since the messages of conditions can name paths.
     if (!isAuthorized(request.headers.authorization, token)) return reply.code(401).send();
     await reconciler.refresh();
     return progressOf(reconciler, runtime, uid);

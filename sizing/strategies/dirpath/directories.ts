@@ -87,7 +87,7 @@ export class Directories {
     const { parts, changedAtMs } = this.#cuts.get(directory) as Cut;
     const ancestors: number[] = [];
     for (let at = directory; !at.isRoot; at = at.parent) ancestors.push(at.parent.directoryId);
-    const survey = {
+    const counted = {
       id: directory.directoryId,
       path: Buffer.alloc(0),
       ancestors,
@@ -95,7 +95,7 @@ export class Directories {
       counts: new Map(parts.map(({ start, entries }) => [start, entries.size])),
       cooling: nowMs - changedAtMs < scene.spec.cooldownSeconds * 1000,
     };
-    const changes = planShards(survey, scene);
+    const changes = planShards(counted, scene);
     for (const change of changes) this.#apply(parts, change);
     if (changes.length > 0) this.#cuts.set(directory, cutOf(parts, nowMs));
   }

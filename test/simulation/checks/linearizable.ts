@@ -192,12 +192,12 @@ export function findViolation(history: Call[]): string | undefined {
     .filter(({ operation, outcome }) => operation.changes || outcome !== undefined)
     .map((call) => new Progress(call));
   const random = new Random(history.length);
-  for (let round = 0; ; round++) {
+  for (let attempt = 0; ; attempt++) {
     // A long call may have found its file early on. Going back that far takes too long, so new
     // searches guess which.
-    const isLast = round === SHORT_SEARCHES;
-    const guesses = round > 0 && !isLast;
-    const hurried = new Set(history.filter(() => guesses && round > 1 && random.chance(0.5)));
+    const isLast = attempt === SHORT_SEARCHES;
+    const guesses = attempt > 0 && !isLast;
+    const hurried = new Set(history.filter(() => guesses && attempt > 1 && random.chance(0.5)));
     const places = placesIn(guesses ? history : []);
     const impasse = search(starts, { hurried, places }, isLast ? MAX_POINTS : SHORT_POINTS);
     if (!impasse) return undefined;

@@ -12,9 +12,9 @@ import type { Session, SimulatedCluster } from '../cluster/cluster.ts';
  * without a row.
  */
 const EXPIRY_MS = 1.1 * DEFAULT_SCRUB_INTERVAL_MS;
-/** Long enough for a checkpoint to be due, which is when chunk files are removed. */
-const CHECKPOINT_MS = 2200;
-const MAX_ROUNDS = 8;
+/** Long enough for a flush to be due, which is when chunk files are removed. */
+const FLUSH_MS = 2200;
+const MAX_ATTEMPTS = 8;
 
 async function checkWithFsck({ cluster }: Session): Promise<void> {
   const { clean, problems, healedChunks } = await fsck(cluster);
@@ -53,13 +53,13 @@ async function surplusFiles(
 
 /** Fsck is clean, and in time the disks hold no chunk but the live ones. */
 export async function checkStorage(cluster: SimulatedCluster, session: Session): Promise<void> {
-  for (let round = 0; ; round++) {
+  for (let attempt = 0; ; attempt++) {
     await checkWithFsck(session);
     const surplus = await surplusFiles(cluster, session);
     if (surplus.length === 0) return;
-    if (round === MAX_ROUNDS) throw new Error(`dead chunks stay: ${surplus.join(', ')}`);
-    const waitsLong = round % 2 === 1;
-    await cluster.skip(waitsLong ? EXPIRY_MS : CHECKPOINT_MS);
+    if (attempt === MAX_ATTEMPTS) throw new Error(`dead chunks stay: ${surplus.join(', ')}`);
+    const waitsLong = attempt % 2 === 1;
+    await cluster.skip(waitsLong ? EXPIRY_MS : FLUSH_MS);
     // The leases ran out meanwhile, so the first try of any background work is put off.
     await cluster.scheduler.sleep(waitsLong ? 1500 : 200);
   }

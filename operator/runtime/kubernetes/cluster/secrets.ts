@@ -82,7 +82,7 @@ export class Secrets implements KeyStore {
     });
   }
 
-  /** Call it when changing one. */
+  /** Drops the cached Secrets. Call it when changing one, so that the next read sees the change. */
   forget(): void {
     this.#read.clear();
   }
@@ -92,7 +92,7 @@ export class Secrets implements KeyStore {
     try {
       if (secret) this.#owner.check('Secret', secret);
     } catch (error) {
-      // It may be gone by the next pass.
+      // The Secret is not ours. Forget it, so that the next pass notices if it has been deleted.
       this.#read.delete(name);
       throw error;
     }

@@ -72,7 +72,7 @@ export function planClaim(
         storageClassName: storageClass.metadata?.name,
         claimRef: { apiVersion: 'v1', kind: 'PersistentVolumeClaim', namespace, name, uid },
         capacity: { storage: spec.resources?.requests?.storage },
-        // The kubelet tells the plugin only the first.
+        // The kubelet tells the plugin only the first mode, so a writable one must come first.
         accessModes: spec.accessModes?.toSorted((a, b) => isReading(a) - isReading(b)),
         persistentVolumeReclaimPolicy: reclaimPolicy,
         ...(storageClass.mountOptions && { mountOptions: storageClass.mountOptions }),
