@@ -91,7 +91,7 @@ export class Delegations implements Interceptor {
       return {
         found: delegation.create(
           name,
-          newOwnership(SUPERUSER, directory, args.mode, false, args.creator),
+          newOwnership(SUPERUSER, directory, args.mode, 'file', args.creator),
         ),
         created: true,
       };
@@ -221,7 +221,7 @@ export class Delegations implements Interceptor {
     const { session } = this.#cluster;
     const id = await session.assured().catch(() => undefined);
     if (id === undefined) return;
-    const transport = this.#lineTo(at, id);
+    const transport = this.#transportTo(at, id);
     const maxEntries = Math.min(MAX_DELEGATED_ENTRIES / 2, streak * ENTRIES_PER_CHANGE);
     // After an error the server may have granted it all the same.
     const ids = await transport.call(delegate, { ids: FIRST_IDS, maxEntries }).catch(() => []);
@@ -235,7 +235,7 @@ export class Delegations implements Interceptor {
   }
 
   /** Past the client's queue, which may be full of calls that wait for this very shard. */
-  #lineTo(at: Located, session: string): DelegationTransport {
+  #transportTo(at: Located, session: string): DelegationTransport {
     const cluster = this.#cluster;
     let directory = at;
     const withGrant = <T>(work: () => Promise<T>): Promise<T> =>

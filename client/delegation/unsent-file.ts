@@ -70,7 +70,7 @@ export class UnsentFile {
     nowNs: bigint,
   ): void {
     const { creation } = this;
-    Object.assign(creation, changeOwnership(SUPERUSER, creation, change, false));
+    Object.assign(creation, changeOwnership(SUPERUSER, creation, change, 'file'));
     for (const time of ['atimeNs', 'mtimeNs'] as const)
       creation[time] = change[time] === 'now' ? nowNs : (change[time] ?? creation[time]);
     creation.ctimeNs = nowNs;

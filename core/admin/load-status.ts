@@ -82,7 +82,11 @@ export async function hotDirectories(
   finder: PathFinder,
 ): Promise<HotDirectory[]> {
   const hottest = directoryHeats(table.members.flatMap(({ id }) => reports.get(id) ?? []))
-    .map(({ directory, reads, writes }) => ({ id: directory, reads: reads[1], writes: writes[1] }))
+    .map(({ directory, reads: [, reads], writes: [, writes] }) => ({
+      id: directory,
+      reads,
+      writes,
+    }))
     .filter(
       ({ id, reads, writes }) =>
         reads + writes >= MIN_HOT_PER_SECOND || readersOf(table, id).length > 0,

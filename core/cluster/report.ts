@@ -71,7 +71,7 @@ export interface LoadReport {
 }
 
 /** Requests per second over about 1, 4 and 16 s. */
-export type Rates = [number, number, number];
+export type Rates = [short: number, medium: number, long: number];
 
 export interface ShardHeat {
   directory: number;

@@ -34,6 +34,9 @@ const SETGID = 0o2000;
 const STICKY = 0o1000;
 const GROUP_EXECUTE = 0o010;
 
+/** The rules treat all that is not a directory as a file. */
+export type NodeKind = 'file' | 'directory';
+
 const isRoot = (caller: Caller): boolean => caller.uid === 0;
 const owns = (caller: Caller, node: Ownership): boolean =>
   isRoot(caller) || caller.uid === node.uid;
@@ -74,13 +77,8 @@ export function checkMakeDevice(caller: Caller): void {
 }
 
 /** Anyone who may write a file can set its `user.` attributes; the other namespaces are root's. */
-export function checkSetXattr(
-  caller: Caller,
-  node: Ownership,
-  name: Buffer,
-  isDirectory: boolean,
-): void {
-  const sticky = isDirectory && node.mode & STICKY && !owns(caller, node);
+export function checkSetXattr(caller: Caller, node: Ownership, name: Buffer, kind: NodeKind): void {
+  const sticky = kind === 'directory' && node.mode & STICKY && !owns(caller, node);
   if (sticky || (!isRoot(caller) && name.toString('latin1', 0, 5) !== 'user.'))
     throw new DirPathError('EPERM');
   checkAccess(caller, node, WRITE);
@@ -101,13 +99,13 @@ export function newOwnership(
   caller: Caller,
   parent: Ownership,
   mode: number,
-  isDirectory: boolean,
+  kind: NodeKind,
   creator?: { uid: number; gid: number },
 ): Ownership {
   const { uid, gid: ownGid } = (isRoot(caller) && creator) || caller;
   const inherits = parent.mode & SETGID;
   const gid = inherits ? parent.gid : ownGid;
-  if (isDirectory) return { uid, gid, mode: (mode & (STICKY | 0o777)) | inherits };
+  if (kind === 'directory') return { uid, gid, mode: (mode & (STICKY | 0o777)) | inherits };
   return { uid, gid, mode: runsAsGroup(mode) && !mayUseGroup(caller, gid) ? mode & ~SETGID : mode };
 }
 
@@ -124,7 +122,7 @@ export function changeOwnership(
   caller: Caller,
   node: Ownership,
   change: OwnershipChange,
-  isDirectory: boolean,
+  kind: NodeKind,
 ): Ownership {
   const { uid = node.uid, gid = node.gid } = change;
   const chown = change.uid !== undefined || change.gid !== undefined;
@@ -133,5 +131,5 @@ export function changeOwnership(
   if (gid !== node.gid && !mayUseGroup(caller, gid)) throw new DirPathError('EPERM');
   if (change.mode !== undefined)
     return { uid, gid, mode: mayUseGroup(caller, gid) ? change.mode : change.mode & ~SETGID };
-  return { uid, gid, mode: chown && !isDirectory ? withoutPrivileges(caller, node) : node.mode };
+  return { uid, gid, mode: chown && kind === 'file' ? withoutPrivileges(caller, node) : node.mode };
 }

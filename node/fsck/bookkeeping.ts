@@ -45,7 +45,9 @@ class Counter {
  */
 export class Bookkeeping {
   readonly usage = new Counter();
-  /** By the key of its `SESSION_RESOURCE_ROW`: the row of the upload, open file, lock or delegation. */
+  /**
+   * By the key of its `SESSION_RESOURCE_ROW`: the row of the upload, open file, lock or delegation.
+   */
   readonly held = new Map<string, Effect>();
   readonly resources = new Map<string, Buffer>();
   readonly lockRows = new Map<string, Buffer>();

@@ -26,7 +26,7 @@ export interface CopiesChecked {
 async function* scrubSlot(
   source: FsckSource,
   at: SlotName,
-  heal: boolean,
+  { heal }: { heal: boolean },
 ): AsyncGenerator<Scrubbed> {
   for (let next: string | null = ''; next !== null; ) {
     const args = { slot: at.slot, from: next, heal };
@@ -43,7 +43,8 @@ async function heal(source: FsckSource, at: SlotName, patienceMs: number): Promi
   const { clock } = source.environment;
   for (const deadline = clock.monotonicMs() + patienceMs; clock.monotonicMs() < deadline; ) {
     let agreed = true;
-    for await (const page of scrubSlot(source, at, true)) agreed &&= page.disagreeing.length === 0;
+    for await (const page of scrubSlot(source, at, { heal: true }))
+      agreed &&= page.disagreeing.length === 0;
     if (agreed) return true;
     await sleep(clock, HEALING_POLL_MS);
   }
@@ -55,7 +56,7 @@ export async function checkCopies(source: FsckSource, patienceMs: number): Promi
   const checked: CopiesChecked = { findings: [], unreadable: new Set(), healedChunks: 0 };
   await forEachSlot(source, async (at) => {
     const disagreeing = new Set<string>();
-    for await (const page of scrubSlot(source, at, false)) {
+    for await (const page of scrubSlot(source, at, { heal: false })) {
       for (const id of page.disagreeing)
         disagreeing.add(findMember(source.table(at.tier), id)?.name ?? id);
       for (const key of page.lostBlobs) checked.unreadable.add(idInKey(key));

@@ -71,12 +71,12 @@ async function putInIndex(
   const { parent } = place;
   const above = await readRow(repairer.source, INDEX, PARENT_ROW.key(parent));
   if (!above && parent !== ROOT_DIRECTORY) return false;
-  const [, listing] = anchors;
+  const [, [listingKey, listed] = []] = anchors;
   const volume = remains.isVolume
     ? id
     : ((await readDirectory(repairer.source, parent))?.volume ?? NO_VOLUME);
   const row =
-    listing?.[1] ??
+    listed ??
     CHILD_ROW.encode({
       ...remains,
       ...repairer.owner,
@@ -87,11 +87,11 @@ async function putInIndex(
   return repairer.repairRows(INDEX, {
     expected: [...anchors, [PARENT_ROW.key(parent), above], [childKeyAt(place), null]],
     effects: [
-      ...(listing ? [[listing[0], null] satisfies Effect] : []),
+      ...(listingKey ? [[listingKey, null] satisfies Effect] : []),
       PARENT_ROW.row(id, place),
       [childKeyAt(place), row],
     ],
-    addedEntries: listing?.[1] ? 0 : 1,
+    addedEntries: listed ? 0 : 1,
   });
 }
 
@@ -170,11 +170,11 @@ function judgeMarks(
   const isVolume = id !== ROOT_DIRECTORY && row?.volume === id;
   expect(PLACED_ROW, null, Boolean(row?.shards));
   expect(QUOTA_ROW, Number.MAX_SAFE_INTEGER, isVolume);
-  const [place, listing] = anchors as [Effect, Effect];
+  const [place, [listingKey] = []] = anchors as [Effect, Effect?];
   const hasXattrs = marks.has(XATTR_ROW.tag);
   if (!row) expect(XATTR_ROW, [], false);
   else if (row.hasXattrs !== hasXattrs)
-    effects.push([listing[0], CHILD_ROW.encode({ ...row, hasXattrs })]);
+    effects.push([listingKey as string, CHILD_ROW.encode({ ...row, hasXattrs })]);
   if (effects.length === 0) return undefined;
   const lacksQuota = isVolume && !marks.has(QUOTA_ROW.tag);
   const expected: Effect[] = lacksQuota ? [...anchors, [QUOTA_ROW.key(id), null]] : anchors;
@@ -257,7 +257,7 @@ function judge(
   const ofIndex = judgeIndex(id, directory, index);
   if (ofIndex) return [ofIndex];
   if (!place && id !== ROOT_DIRECTORY) return judgeUnindexed(id, directory, index, slotCount);
-  const stored = index[1]?.[1];
+  const [, [, stored] = []] = index;
   const row = stored ? CHILD_ROW.decode(stored) : NEW_ROOT;
   const stale = names.filter((name) => !place || !samePlace(placeOfName(name), place));
   const findings = [

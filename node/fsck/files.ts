@@ -16,8 +16,9 @@ import { homeOf, type Repairer } from './repairer.ts';
  * extents go in order.
  */
 export async function fileAnchors(source: FsckSource, id: number): Promise<Effect[]> {
-  const record: Effect = [FILE_ROW.key(id), await readRow(source, homeOf(id), FILE_ROW.key(id))];
-  if (record[1]) return [record];
+  const stored = await readRow(source, homeOf(id), FILE_ROW.key(id));
+  const record: Effect = [FILE_ROW.key(id), stored];
+  if (stored) return [record];
   const { value: page } = await pagesOf(
     source,
     homeOf(id),

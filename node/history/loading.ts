@@ -162,12 +162,11 @@ export function loadingRoutes(tier: MetadataTier): Route[] {
       primary.rebuild((batch) => {
         checkStep(batch, counter);
         for (const row of rows) {
-          if (!TAGS_WITH_A_PAST[tier].includes(row[0].charAt(0)))
-            throw new DirPathError(
-              'EINVAL',
-              `an image has no rows of kind ${JSON.stringify(row[0][0])}`,
-            );
-          if (batch.getBytes(row[0])) continue;
+          const [key] = row;
+          const tag = key.charAt(0);
+          if (!TAGS_WITH_A_PAST[tier].includes(tag))
+            throw new DirPathError('EINVAL', `an image has no rows of kind ${JSON.stringify(tag)}`);
+          if (batch.getBytes(key)) continue;
           batch.putBytes(...row);
           derive(batch, row);
         }

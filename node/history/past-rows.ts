@@ -36,7 +36,8 @@ export class PastRows implements SlotRows {
     if (!this.#hasPast(key)) return undefined;
     const [undo] = this.#present.range(slot, ...undoAfter(key, this.#atMs));
     if (!undo) return this.#present.get(slot, key);
-    return undo[1].length > 0 ? undo[1] : undefined;
+    const [, earlier] = undo;
+    return earlier.length > 0 ? earlier : undefined;
   }
 
   peek(slot: number, key: string): Buffer | undefined {
@@ -68,14 +69,12 @@ export class PastRows implements SlotRows {
     };
     let changed = firstChanged(UNDO_ROW.tag + from);
     for (const row of this.#present.range(slot, from, to)) {
+      const [key] = row;
       let isChanged = false;
-      for (
-        ;
-        changed !== undefined && changed <= row[0];
-        changed = firstChanged(afterUndoOf(changed))
-      ) {
-        isChanged = changed === row[0];
+      while (changed !== undefined && changed <= key) {
+        isChanged = changed === key;
         yield [changed, undefined];
+        changed = firstChanged(afterUndoOf(changed));
       }
       if (!isChanged) yield row;
     }

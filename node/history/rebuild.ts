@@ -67,7 +67,8 @@ async function tellOfChunks(cluster: Administrator, counter: number): Promise<vo
   };
   await forEachStoredChunk(cluster, async (chunks) => {
     for (const chunk of chunks) {
-      const slot = homeSlotOf(chunk[0]);
+      const [id] = chunk;
+      const slot = homeSlotOf(id);
       if (waiting[slot]?.push(chunk) === CHUNKS_PER_CALL) await send(slot);
     }
   });

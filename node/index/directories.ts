@@ -135,7 +135,7 @@ export function directoryRoutes(parts: IndexParts): Route[] {
           after: { type: 'directory', id },
         });
         const shards = packShards(id, [{ start: 0, slot: first.slot }], tree.slotCount);
-        const ownership = newOwnership(parent.caller, parent, mode, true, creator);
+        const ownership = newOwnership(parent.caller, parent, mode, 'directory', creator);
         const row = tree.add(parent.id, name, {
           id,
           ...ownership,
@@ -176,7 +176,7 @@ export function directoryRoutes(parts: IndexParts): Route[] {
       run((batch) => {
         const tree = parts.tree(batch);
         const row = parts.current(tree, claims, directory);
-        tree.update({ ...row, ...changeOwnership(row.caller, row, change, true) });
+        tree.update({ ...row, ...changeOwnership(row.caller, row, change, 'directory') });
         return null;
       }),
     ),
@@ -193,7 +193,10 @@ export function directoryRoutes(parts: IndexParts): Route[] {
         const tree = parts.tree(batch);
         const row = parts.current(tree, claims, change.node);
         if (change.value) primary.checkSpace();
-        tree.update({ ...row, hasXattrs: changeXattr(batch, row.caller, row, true, change) });
+        tree.update({
+          ...row,
+          hasXattrs: changeXattr(batch, row.caller, row, 'directory', change),
+        });
         return null;
       }),
     ),

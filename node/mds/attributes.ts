@@ -137,7 +137,7 @@ export function attributeRoutes(parts: MdsParts): Route[] {
         checkSetTimes(caller, file, atimeNs, mtimeNs);
         const changed = {
           ...file,
-          ...changeOwnership(caller, file, change, false),
+          ...changeOwnership(caller, file, change, 'file'),
           ...changeTimes(batch, file, atimeNs, mtimeNs),
         };
         batch.changesPermissions =
@@ -177,7 +177,7 @@ export function attributeRoutes(parts: MdsParts): Route[] {
         if (change.value) call.primary.checkSpace();
         putFile(batch, id, {
           ...file,
-          hasXattrs: changeXattr(batch, caller, file, false, change),
+          hasXattrs: changeXattr(batch, caller, file, 'file', change),
           ctimeNs: batch.nowNs,
         });
         return null;

@@ -65,7 +65,7 @@ export function addFile(
   const { parent } = at;
   checkCreate(parent.caller, parent);
   if (type === 'characterDevice' || type === 'blockDevice') checkMakeDevice(parent.caller);
-  const owner = newOwnership(parent.caller, parent, mode, false, creator);
+  const owner = newOwnership(parent.caller, parent, mode, 'file', creator);
   const id = makeId(takeNumbers(batch, 1), batch.slot);
   const { nowNs } = batch;
   const file = insertFile(batch, at, {

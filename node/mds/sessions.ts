@@ -28,9 +28,11 @@ const PARALLEL_CLEANUPS = 16;
 function* sessionsIn(batch: WriteBatch): Generator<string> {
   const [first, end] = SESSION_RESOURCE_ROW.range;
   for (let [row] = batch.range(first, end); row; ) {
-    const { session } = resourceInKey(row[0]);
+    const [key] = row;
+    const { session } = resourceInKey(key);
     yield session;
-    [row] = batch.range(prefixRange(SESSION_RESOURCE_ROW.tag + session)[1], end);
+    const [, afterSession] = prefixRange(SESSION_RESOURCE_ROW.tag + session);
+    [row] = batch.range(afterSession, end);
   }
 }
 

@@ -3,6 +3,7 @@ import {
   type Caller,
   checkSetXattr,
   mayAccess,
+  type NodeKind,
   type Ownership,
   READ,
 } from '../../core/filesystem/permissions.ts';
@@ -32,10 +33,10 @@ export function changeXattr(
   batch: WriteBatch,
   caller: Caller,
   node: Ownership,
-  isDirectory: boolean,
+  kind: NodeKind,
   change: XattrChange,
 ): boolean {
-  checkSetXattr(caller, node, change.name, isDirectory);
+  checkSetXattr(caller, node, change.name, kind);
   const { id } = change.node;
   const before = batch.get(XATTR_ROW, id) ?? [];
   const after = before.filter(([name]) => !name.equals(change.name));

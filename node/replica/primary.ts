@@ -38,7 +38,7 @@ import { Recalling, WriteBatch } from './write-batch.ts';
 //   starting  activation.ts opens a new stream to each follower, which shuts out all earlier ones,
 //             and brings the in-sync copies to the longest history among them.
 //   serving   It takes requests. Beside them, fill.ts makes the joining copies equal.
-//   ended     By a new epoch or any failure. slots.ts starts another term if the slot is still ours.
+//   ended     By a new epoch or any failure. slots.ts starts another if the slot is still ours.
 //
 // Invariants, asserted here, in follower.ts and in storage/invariants.ts:
 //

@@ -40,7 +40,10 @@ export const single = (): string => '';
 
 export const asBytes: Layout<Buffer> = { encode: (bytes) => bytes, decode: (bytes) => bytes };
 
-/** MessagePack as it comes. An object is stored with the names of its fields, which therefore cannot change. */
+/**
+ * MessagePack as it comes. An object is stored with the names of its fields, which therefore cannot
+ * change.
+ */
 export const asItIs = <Value>(): Layout<Value> => ({ encode, decode: decodeTrusted });
 
 /** For a row whose key says everything. */
@@ -57,7 +60,10 @@ export function asStored<Value, Stored>(
   };
 }
 
-/** A MessagePack array of these fields, in this order. A new field goes at the end, and older rows lack it. */
+/**
+ * A MessagePack array of these fields, in this order. A new field goes at the end, and older rows
+ * lack it.
+ */
 export function asList<Value>(...names: (keyof Value)[]): Layout<Value> {
   return asStored<Value, unknown[]>(
     (value) => names.map((name) => value[name]),

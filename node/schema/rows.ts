@@ -40,9 +40,9 @@ import type {
   VolumeCount,
 } from './values.ts';
 
-// Every kind of row that a server stores: its tag, the rest of its key, and the layout of its value. Clusters hold
-// these bytes, so none of the three may change. A new kind needs a free tag, a place in `ROW_KINDS`, a reader in
-// fsck, and a line in docs/formats.md.
+// Every kind of row that a server stores: its tag, the rest of its key, and the layout of its
+// value. Clusters hold these bytes, so none of the three may change. A new kind needs a free tag, a
+// place in `ROW_KINDS`, a reader in fsck, and a line in docs/formats.md.
 
 const TYPES: EntryType[] = ['file', 'directory', 'symlink', ...SPECIAL_TYPES];
 
@@ -74,9 +74,9 @@ export const DECISION_ROW = rowKind(
 );
 
 /**
- * What a row held before the changes with this stamp; empty if it did not exist. So a row's value at a time is in
- * its first undo row that is stamped later, and without one it is the present value. No key is another followed by
- * a NUL, so undo rows sort as their keys do.
+ * What a row held before the changes with this stamp; empty if it did not exist. So a row's value
+ * at a time is in its first undo row that is stamped later, and without one it is the present
+ * value. No key is another followed by a NUL, so undo rows sort as their keys do.
  */
 export const UNDO_ROW = rowKind(
   'U',
@@ -269,7 +269,10 @@ export const RESERVATION_ROW = rowKind('r', (key: string) => key, asItIs<string>
 
 // ---- On an OSD
 
-/** A chunk's bytes are in a file, and do not pass through the log. Any copy with the row has the file. */
+/**
+ * A chunk's bytes are in a file, and do not pass through the log. Any copy with the row has the
+ * file.
+ */
 export const BLOB_ROW = rowKind(
   'B',
   (chunk: number) => idKey(chunk),
@@ -297,7 +300,10 @@ export const KEY_RECORD_ROW = rowKind('k', (name: string) => name, asItIs<KeyRec
 /** Clients may hold leases from this server. */
 export const LEASING_ROW = rowKind('l', single, asItIs<true>());
 
-/** Empty. It is in a database that was rebuilt, until the store has stopped trusting the copies in it. */
+/**
+ * Empty. It is in a database that was rebuilt, until the store has stopped trusting the copies in
+ * it.
+ */
 export const REBUILT_ROW = rowKind('r', single, asBytes);
 
 export type AnyRowKind = Pick<RowKind<[], unknown>, 'tag' | 'encode' | 'decode'>;
@@ -348,7 +354,10 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
   own: [GENERATION_ROW, TABLE_ROW, COPY_ROW, KEY_RECORD_ROW, LEASING_ROW, REBUILT_ROW],
 };
 
-/** A list like the others. It is spelled out, since a loop over the names is slower, and nearly every request comes here. */
+/**
+ * A list like the others. It is spelled out, since a loop over the names is slower, and nearly
+ * every request comes here.
+ */
 function fileLayout(): Layout<FileRecord> {
   const pack = (file: FileRecord) =>
     [

@@ -1,6 +1,7 @@
 import type { Entry, Header, ShardAddress } from './values.ts';
 
-// What two-phase commit stores. All but `PreparedTransaction` are stored and sent with the names of their fields.
+// What two-phase commit stores. All but `PreparedTransaction` are stored and sent with the names of
+// their fields.
 
 export interface EntryAddress extends ShardAddress {
   name: Buffer;
@@ -10,8 +11,8 @@ export interface EntryAddress extends ShardAddress {
 export type MovedEntry = [key: Buffer, value: Buffer];
 
 /**
- * One slot's part in a change to the namespace. Its rows were checked and have been reserved since, so
- * it cannot fail.
+ * One slot's part in a change to the namespace. Its rows were checked and have been reserved since,
+ * so it cannot fail.
  */
 export type Change =
   | ({ kind: 'entry'; before: Entry | null; after: Entry | null } & EntryAddress)

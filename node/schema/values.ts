@@ -5,7 +5,8 @@ import type { DirectoryContents, Extent } from '../../core/protocol/mds-operatio
 import type { Lock } from '../../core/protocol/session-operations.ts';
 import type { EntryType, Times } from '../../core/protocol/values.ts';
 
-// What rows hold, as the code sees it. rows.ts says under which keys and in which layout they are stored.
+// What rows hold, as the code sees it. rows.ts says under which keys and in which layout they are
+// stored.
 
 /** A shard of a directory, and the slot that it is in. */
 export interface ShardAddress {
@@ -55,7 +56,9 @@ export interface Place {
 export type ExtentValue = Omit<Extent, 'start'>;
 
 export interface Upload {
-  /** Null once it is abandoned. The row then stays until it expires, in case the bytes arrive late. */
+  /**
+   * Null once it is abandoned. The row then stays until it expires, in case the bytes arrive late.
+   */
   file: number | null;
   expiresMs: number;
   /** Null if the server itself uploads it. */

@@ -141,7 +141,7 @@ export function dispatch(
 
   if (table.slots[slot]?.primary !== member) {
     if (!onBehalfOf && readers.includes(member)) {
-      own.load.count(slot, subject, false, true, read);
+      own.load.count(slot, { subject, asReader: true, read });
       return own.reader.serve(
         operation as Operation<OnSubject, unknown>,
         args as OnSubject,
@@ -159,14 +159,12 @@ export function dispatch(
   // What a reader passes on was counted there as demand for the directory, and is only work for the
   // slot here.
   if (operation.kind !== 'admin')
-    own.load.count(
-      slot,
-      onBehalfOf ? undefined : subject,
-      operation.kind !== 'read',
-      false,
+    own.load.count(slot, {
+      subject: onBehalfOf ? undefined : subject,
+      isWrite: operation.kind !== 'read',
       read,
-      operation.weight?.(args),
-    );
+      weight: operation.weight?.(args),
+    });
   const call = { primary, claims: onBehalfOf ?? peer.claims, client: id?.[0] };
   if (operation.kind === 'admin')
     return handle({ ...call, run: (work) => primary.run(onStoredState(work)) }, args);

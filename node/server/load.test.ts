@@ -6,9 +6,12 @@ test('the report tells a scan from reads of the same few names', () => {
   let nowMs = 0;
   const meter = new LoadMeter({ monotonicMs: () => nowMs } as Clock, () => null);
   const lookUp = (id: number, name: number): void =>
-    meter.count(0, { directory: id, shard: 0 }, false, false, {
-      directory: { id, shard: 0 },
-      name: Buffer.from(`f${name}`),
+    meter.count(0, {
+      subject: { directory: id, shard: 0 },
+      read: {
+        directory: { id, shard: 0 },
+        name: Buffer.from(`f${name}`),
+      },
     });
   for (let step = 0; step < 20_000; step++) {
     lookUp(1, step);
@@ -31,7 +34,7 @@ test.each([
   let nowMs = 0;
   const meter = new LoadMeter({ monotonicMs: () => nowMs } as Clock, () => null);
   while (nowMs < 20_000) {
-    meter.count(7, undefined, false, false);
+    meter.count(7);
     if (++nowMs % 100 === 0) meter.tick(100);
   }
   while (nowMs < 20_000 + idleMs) {
@@ -47,7 +50,8 @@ test.each([
 test('a reader reports the reads of one directory’s files by their slots', () => {
   let nowMs = 0;
   const meter = new LoadMeter({ monotonicMs: () => nowMs } as Clock, () => null);
-  for (const slot of [3, 5, 5, 5]) meter.count(slot, { directory: 1, shard: null }, false, true);
+  for (const slot of [3, 5, 5, 5])
+    meter.count(slot, { subject: { directory: 1, shard: null }, asReader: true });
   nowMs = 500;
   meter.tick(500);
   const [more, fewer] = meter.report().shards;

@@ -43,6 +43,17 @@ const nameOf = ({
 }: Subject & { slot: number; asReader: boolean }): string =>
   `${directory} ${shard} ${asReader ? slot : ''}`;
 
+/** What a request was, as far as the meter cares. */
+interface Counted {
+  subject?: Subject | undefined;
+  isWrite?: boolean;
+  /** This server answered it as a reader, and not as the slot's primary. */
+  asReader?: boolean;
+  /** Given if a reader could answer it. */
+  read?: Read | undefined;
+  weight?: number | undefined;
+}
+
 /** Measures what a server is asked to do, for the balancer. */
 export class LoadMeter {
   readonly #clock: Clock;
@@ -86,14 +97,9 @@ export class LoadMeter {
     };
   }
 
-  /** `read` is given if a reader could answer it. */
   count(
     slot: number,
-    subject: Subject | undefined,
-    isWrite: boolean,
-    asReader: boolean,
-    read?: Read,
-    weight = 1,
+    { subject, isWrite, asReader = false, read, weight = 1 }: Counted = {},
   ): void {
     this.#requests += weight;
     if (!asReader) this.#slotCounts.set(slot, (this.#slotCounts.get(slot) ?? 0) + weight);

@@ -38,7 +38,7 @@ export function route<Args, Result>(
 export interface Service {
   routes: Route[];
   /**
-   * Does some of the slot's background work. If more remains, it says so with `Batch.sweepWithin`.
+   * Does some of the slot's background work. If more remains, it says so with `WriteBatch.sweepWithin`.
    */
   sweep(primary: Primary): Promise<void>;
   /** Runs twice a second, for work that spans slots. */

@@ -31,10 +31,10 @@ export function readPage(store: Store, slot: number, from: string, to: string, s
   const rows: Row[] = [];
   let bytes = 0;
   for (const row of store.range(slot, from, to)) {
-    if (rows.length >= PAGE_ROWS * scale || bytes >= PAGE_BYTES * scale)
-      return { rows, to: row[0] };
+    const [key, value] = row;
+    if (rows.length >= PAGE_ROWS * scale || bytes >= PAGE_BYTES * scale) return { rows, to: key };
     rows.push(row);
-    bytes += row[1].length;
+    bytes += value.length;
   }
   return { rows, to };
 }

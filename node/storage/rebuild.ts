@@ -38,16 +38,15 @@ export async function rebuildDatabase(damaged: Database, fresh: Database): Promi
   let previous: string | undefined = '';
   const isOwn = (key: string | undefined): boolean => key?.startsWith(uint16Key(OWN_SLOT)) ?? false;
   for (const row of damaged.from('\0')) {
-    const key = isIntact(row) ? row[0] : undefined;
-    if (
-      (isOwn(key) || isOwn(previous)) &&
-      !(key !== undefined && previous !== undefined && previous < key)
-    )
+    const [keyAsRead, stored] = row;
+    const key = isIntact(row) ? keyAsRead : undefined;
+    const follows = key !== undefined && previous !== undefined && previous < key;
+    if ((isOwn(key) || isOwn(previous)) && !follows)
       throw databaseDamaged("a bad row lies among the server's own");
     previous = key;
     if (key === undefined) continue;
     batch.push(row);
-    bytes += key.length + row[1].length;
+    bytes += key.length + stored.length;
     if (bytes < BATCH_BYTES) continue;
     await fresh.write(batch);
     batch = [];

@@ -30,8 +30,9 @@ export function isIntact([key, stored]: Row): boolean {
 }
 
 function unseal(row: Row): Buffer {
-  if (!isIntact(row)) throw new CorruptRow(row[0]);
-  return row[1].subarray(CHECKSUM_BYTES);
+  const [key, stored] = row;
+  if (!isIntact(row)) throw new CorruptRow(key);
+  return stored.subarray(CHECKSUM_BYTES);
 }
 
 /**
@@ -75,14 +76,20 @@ export class Rows {
     const changes = this.#recent.range(from, to);
     let change: Effect | undefined = changes.next().value;
     for (const row of this.#stored(from, to)) {
+      const [key] = row;
       let replaced = false;
-      for (; change && change[0] <= row[0]; change = changes.next().value) {
-        replaced = change[0] === row[0];
-        if (change[1]) yield change as Row;
+      for (; change; change = changes.next().value) {
+        const [changedKey, value] = change;
+        if (changedKey > key) break;
+        replaced = changedKey === key;
+        if (value) yield change as Row;
       }
       if (!replaced) yield row;
     }
-    for (; change; change = changes.next().value) if (change[1]) yield change as Row;
+    for (; change; change = changes.next().value) {
+      const [, value] = change;
+      if (value) yield change as Row;
+    }
   }
 
   /**
@@ -112,16 +119,18 @@ export class Rows {
     const [before] = this.#database.backFrom(from);
     if (before) this.#check(before, before[0] <= from);
     for (const row of this.#database.from(from)) {
-      const value = this.#check(row, row[0] >= from);
-      if (row[0] >= to) return;
-      if (value) yield [row[0], value];
+      const [key] = row;
+      const value = this.#check(row, key >= from);
+      if (key >= to) return;
+      if (value) yield [key, value];
     }
   }
 
   /** A stored row that has since been replaced no longer matters. */
   #check(row: Row, inOrder: boolean): Buffer | undefined {
-    if (this.#recent.get(row[0]) !== undefined) return undefined;
-    if (!inOrder) throw new CorruptRow(row[0]);
+    const [key] = row;
+    if (this.#recent.get(key) !== undefined) return undefined;
+    if (!inOrder) throw new CorruptRow(key);
     return unseal(row);
   }
 }

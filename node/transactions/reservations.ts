@@ -166,8 +166,8 @@ export function readEntry(
 ): ReservedRow['entry'] {
   const hash = hashName(at.name);
   const key = ENTRY_ROW.key(at.directory, at.name);
-  // Even for the wrong shard: another shard in this slot has the same key, and a prepare reserves it
-  // either way.
+  // Even for the wrong shard: another shard in this slot has the same key, and a prepare reserves
+  // it either way.
   checkFree(batch, key, own);
   if (!header || hash < at.shard || hash >= header.end) return { answerable: false, entry: null };
   const value = batch.getBytes(key);

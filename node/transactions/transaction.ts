@@ -37,8 +37,8 @@ const nameOf = (reservation: Reservation): string => `${slotOf(reservation)} ${k
 
 /**
  * One run of an operation on the namespace. Rows in the coordinator's own slot are read and changed
- * directly, others through reservations and decisions. So an operation is written once, and takes a single
- * commit when all of it is local.
+ * directly, others through reservations and decisions. So an operation is written once, and takes a
+ * single commit when all of it is local.
  */
 export class Transaction {
   readonly batch: WriteBatch;

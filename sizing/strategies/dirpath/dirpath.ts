@@ -148,13 +148,12 @@ export class DirPath implements Strategy {
       isWrite || !readers ? primary : (readers[this.#turn++ % (readers.length + 1)] ?? primary);
     if (reader !== primary && !this.#readerCaches.get(readerKey(about, reader))) {
       this.#readerCaches.set(readerKey(about, reader), true);
-      this.#meters.of(primary).count(slot, undefined, false, false);
+      this.#meters.of(primary).count(slot);
       calls.send(primary);
     }
     const subject = { directory: directory.directoryId, shard: start };
-    this.#meters
-      .of(reader)
-      .count(slot, subject, isWrite, reader !== primary, isWrite ? undefined : { file: about });
+    const read = isWrite ? undefined : { file: about };
+    this.#meters.of(reader).count(slot, { subject, isWrite, asReader: reader !== primary, read });
     return reader;
   }
 
