@@ -11,7 +11,7 @@ test('a caller always ends up with the current primaries, and is sent them only 
   ];
   let sent = 0;
   let last = undefined as Report | undefined;
-  const call = async (...[, , , known]: unknown[]) => {
+  const call = async (_target, _procedure, known) => {
     const reply = reportVersions.stamp({ primaries: structuredClone(primaries) } as Report, known);
     sent += reply.primaries.length;
     return reply;

@@ -11,7 +11,7 @@ const step = fc.oneof(
   fc.tuple(fc.constantFrom('freeze', 'forget')),
 );
 
-test('ranges are in order and whole, and a checkpoint drops only what it stored', () => {
+test('ranges are in order and whole, and a flush drops only what it stored', () => {
   fc.assert(
     fc.property(fc.array(step, { maxLength: 80, size: 'max' }), (steps) => {
       const overlay = new Overlay();
