@@ -8,6 +8,7 @@ const ALL_PASSED = {
   'found.test.ts': ['passed'],
   'test/client/linux.test.ts': ['passed'],
   'test/formats/fixture.test.ts': ['passed'],
+  'test/formats/rows.test.ts': ['passed'],
   'test/package/install.test.ts': ['passed'],
   'test/release/clients.test.ts': ['passed'],
   'test/e2e/kubernetes.test.ts': ['passed'],

@@ -7,6 +7,7 @@ import { relative } from 'node:path';
 const REQUIRED = [
   'test/client/linux.test.ts',
   'test/formats/fixture.test.ts',
+  'test/formats/rows.test.ts',
   'test/package/install.test.ts',
   'test/release/clients.test.ts',
   'test/e2e/kubernetes.test.ts',

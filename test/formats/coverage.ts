@@ -1,14 +1,9 @@
 import { unpack } from 'msgpackr';
-import type { Role, StoredServer } from './fixture.ts';
+import type { StoredServer } from './fixture.ts';
+import { RELEASED_ROWS } from './released-rows.ts';
 import { OWN_SLOT, readStoredData, type StoredRow } from './stored-data.ts';
 
-/** The table of rows in docs/formats.md. */
-const TAGS: Record<Role, string> = {
-  index: 'cposqjaUHMdnQ#',
-  mds: 'ahefixucgzkoljyvtrGUHdnQ#',
-  osd: 'KB#',
-};
-const OWN_TAGS = 'gtckl';
+const { own: OWN_ROWS, ...ROWS_OF_SLOTS } = RELEASED_ROWS;
 const RECORDS = ['append', 'patch', 'restart', 'verify', 'forget', 'leasing', 'key', 'table'];
 
 /**
@@ -35,13 +30,13 @@ export async function findGaps(servers: StoredServer[]): Promise<string[]> {
     recovered.push(...data.recovered);
   }
 
-  const kinds = Object.entries(TAGS).flatMap(([role, tags]) =>
-    [...tags].map((tag) => `${role} ${tag}`),
+  const kinds = Object.entries(ROWS_OF_SLOTS).flatMap(([role, rows]) =>
+    Object.keys(rows).map((tag) => `${role} ${tag}`),
   );
   const wanted = [
     ...kinds.map((kind) => `${kind} in LMDB`),
     ...kinds.filter((kind) => !NEVER_IN_THE_LOG.includes(kind)).map((kind) => `${kind} in a log`),
-    ...[...OWN_TAGS].map((tag) => `own ${tag} in LMDB`),
+    ...Object.keys(OWN_ROWS).map((tag) => `own ${tag} in LMDB`),
     ...RECORDS.map((kind) => `a record ${kind}`),
     ...servers.map(({ name }) => `rows in the log of ${name}`),
   ];

@@ -1,10 +1,10 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { connect, type DirPathClient } from '../../client/index.ts';
 import { buildRelease, RELEASES, type Release } from '../release/build.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
-import { findGaps } from './coverage.ts';
 import { type Fixture, unpackFixture } from './fixture.ts';
 import { type OpenFile, PARTS, type Part } from './manifest.ts';
 import { granted, ReleasedClient, ROOT_USER } from './released-client.ts';
@@ -16,7 +16,6 @@ const READ = 4;
 describe.each(RELEASES)('what %s has stored', (commit) => {
   let release: Release;
   let fixture: Fixture;
-  let gaps: string[];
   let cluster: LocalCluster;
   /** Today's library. */
   let fs: DirPathClient;
@@ -25,9 +24,10 @@ describe.each(RELEASES)('what %s has stored', (commit) => {
 
   beforeAll(async () => {
     release = await buildRelease(commit);
+    // Loading it later would use up time in which the stored sessions must be renewed.
+    await import(pathToFileURL(release.library).href);
     cluster = await LocalCluster.create();
     fixture = await unpackFixture(commit, cluster.scratch);
-    gaps = await findGaps(fixture.servers);
     // The history window, uploads and keys all end, so the cluster resumes at the date of its death.
     const shiftMs = fixture.manifest.killedAtMs - Date.now();
     const clock = new URL(`shift-clock.ts?ms=${shiftMs}`, import.meta.url);
@@ -85,10 +85,6 @@ describe.each(RELEASES)('what %s has stored', (commit) => {
     return files.flat().filter((file) => Number.parseInt(file.split('/')[1] ?? '', 16) === id)
       .length;
   }
-
-  test('has every kind of row and of log record, and open transactions', () => {
-    expect(gaps).toEqual([]);
-  });
 
   // This comes first, since a session that nobody renews ends after ten seconds.
   test('lets each client go on with its lock, open file, upload and delegation', async () => {

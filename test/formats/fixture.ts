@@ -3,9 +3,8 @@ import { mkdtemp, readdir, readFile, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
+import type { Role } from '../../core/cluster/table.ts';
 import type { Manifest } from './manifest.ts';
-
-export type Role = 'index' | 'mds' | 'osd';
 
 export interface StoredServer {
   name: string;

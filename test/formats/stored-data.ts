@@ -23,6 +23,8 @@ export interface StoredRow {
 export interface StoredData {
   /** The rows in LMDB. */
   flushed: StoredRow[];
+  /** The first generation of the log that LMDB does not have yet. */
+  generation: number;
   /** The records of the log that LMDB does not have yet. */
   records: Buffer[];
   /** Every row that those records write, in their order. */
@@ -55,7 +57,7 @@ export async function readStoredData(directory: string): Promise<StoredData> {
       }
     }
   }
-  return { flushed, records, logged, recovered: [...recovered.values()] };
+  return { flushed, generation: first, records, logged, recovered: [...recovered.values()] };
 }
 
 function effectsOf(change: unknown[]): Effect[] {
