@@ -5,14 +5,14 @@ import { dirname, extname, join } from 'node:path';
 
 const [library = '', ownFile, otherFile, volume] = process.argv.slice(2);
 const load = (path: string) => import(join(dirname(library), '..', path + extname(library)));
-const { connect, openCluster } = await load('client/connect');
+const { connect, openCluster } = await load('client/library/connect');
 const [index, mds, osd, sessions, volumes, xattrs, placement] = await Promise.all(
   ['index', 'mds', 'osd', 'session', 'volume', 'xattr', 'placement'].map((name) =>
     load(`core/protocol/${name}-operations`),
   ),
 );
-const { scan } = await load('node/server/inspection');
-const { fetchReport } = await load('core/control');
+const { scan } = await load('node/inspection/routes');
+const { fetchReport } = await load('core/routing/control');
 
 const caller = { uid: 0, gid: 0, groups: [] };
 const [client, neighbour] = await Promise.all(
