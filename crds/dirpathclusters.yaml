@@ -416,6 +416,10 @@ spec:
                   description: Change this text to restart all servers, one at a time.
                   type: string
                   maxLength: 64
+                maxFeatureLevel:
+                  description: The feature level is not raised above this, so that a downgrade stays possible. It never lowers the level.
+                  type: integer
+                  minimum: 1
                 image:
                   description: The default is the operator's own image. Kubernetes only.
                   type: string
@@ -466,6 +470,9 @@ spec:
                 keys:
                   description: A fingerprint of the cluster key and certificates in use. Clusters only.
                   type: string
+                featureLevel:
+                  description: The feature level. A release that lacks it cannot run the servers. Clusters only.
+                  type: integer
                 conditions:
                   type: array
                   items:

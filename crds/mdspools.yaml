@@ -252,6 +252,9 @@ spec:
                 keys:
                   description: A fingerprint of the cluster key and certificates in use. Clusters only.
                   type: string
+                featureLevel:
+                  description: The feature level. A release that lacks it cannot run the servers. Clusters only.
+                  type: integer
                 conditions:
                   type: array
                   items:

@@ -1,3 +1,4 @@
+import { realpathSync } from 'node:fs';
 import { Argument, type Command, Option } from 'commander';
 import { DirPathError } from '../../core/errors.ts';
 import { wholeNumber } from '../common/arguments.ts';
@@ -19,6 +20,25 @@ async function local(command: Command) {
   return { ...commands, paths: await commands.locate(localDirectory(command)) };
 }
 
+async function awaitReady(command: Command, timeoutSeconds: number): Promise<void> {
+  const { pathsOf } = await import('../../operator/runtime/local/files.ts');
+  const { waitUntilReady } = await import('../../operator/runtime/local/waiting.ts');
+  let line = '';
+  const show = (message: string): void => {
+    line = message.slice(0, (process.stderr.columns || 80) - 1);
+  };
+  const waiting = { timeoutMs: timeoutSeconds * 1000, show };
+  await withProgress(
+    () => line,
+    () => waitUntilReady(pathsOf(localDirectory(command)), waiting),
+  );
+}
+
+const MAX_LEVEL = [
+  '--max-feature-level <n>',
+  'do not raise the feature level above this, so that a downgrade stays possible',
+] as const;
+
 function addLifecycleCommands(program: Command): void {
   const size = (flags: string, description: string): Option =>
     new Option(flags, description).argParser(wholeNumber).conflicts('file');
@@ -29,6 +49,7 @@ function addLifecycleCommands(program: Command): void {
     .addOption(size('--mds <n>', 'how many metadata servers (default: 3)'))
     .addOption(size('--osd <n>', 'how many object servers (default: 2)'))
     .addOption(size('--copies <n>', 'how many copies of everything (default: 2)'))
+    .addOption(size(...MAX_LEVEL))
     .option('--detach', 'run in the background, and return once the cluster serves')
     .option('--quiet', 'do not suggest what to try')
     .action((options, command) => up(localDirectory(command), options, command));
@@ -43,6 +64,18 @@ function addLifecycleCommands(program: Command): void {
           ? `Stopped the cluster in ${paths.directory}.\n`
           : `No cluster runs in ${paths.directory}.\n`,
       );
+    });
+
+  program
+    .command('upgrade')
+    .description('move a running local cluster to this version, one server at a time')
+    .option(...MAX_LEVEL, wholeNumber)
+    .option('--timeout <seconds>', 'when to stop waiting; the upgrade goes on', wholeNumber, 300)
+    .action(async (options, command) => {
+      const { upgrade, paths } = await local(command);
+      await upgrade(paths, realpathSync(process.argv[1] as string), options);
+      await awaitReady(command, options.timeout);
+      await print(`The cluster in ${paths.directory} runs this version.\n`);
     });
 
   program
@@ -111,18 +144,7 @@ function addChangeCommands(program: Command): void {
     .command('wait')
     .description('wait until a local cluster matches its spec and nothing is moving')
     .option('--timeout <seconds>', 'when to give up', wholeNumber, 300)
-    .action(async ({ timeout }, command) => {
-      const { pathsOf } = await import('../../operator/runtime/local/files.ts');
-      const { waitUntilReady } = await import('../../operator/runtime/local/waiting.ts');
-      let line = '';
-      const show = (message: string): void => {
-        line = message.slice(0, (process.stderr.columns || 80) - 1);
-      };
-      await withProgress(
-        () => line,
-        () => waitUntilReady(pathsOf(localDirectory(command)), { timeoutMs: timeout * 1000, show }),
-      );
-    });
+    .action(({ timeout }, command) => awaitReady(command, timeout));
 
   program
     .command('accept-loss')

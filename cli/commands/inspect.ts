@@ -47,7 +47,19 @@ function describeHistory({ history: { metadataBytes, chunkBytes } }: Status): st
   return `\nHistory and checkpoints hold ${held}; \`dirpath expire\` frees what is history.\n`;
 }
 
-function describe({ healthy, tableVersion, moves, problems, members }: Status): string {
+function describeLevel({ featureLevel, members }: Status): string {
+  const highest = Math.max(featureLevel, ...members.map((member) => member.supportedLevel ?? 0));
+  if (highest === featureLevel) return `Feature level ${featureLevel}.\n`;
+  const tooOld = members.filter(({ supportedLevel }) => (supportedLevel ?? highest) < highest);
+  const next =
+    tooOld.length > 0
+      ? `Too old for level ${highest}: ${listed(tooOld.map(({ name }) => name))}`
+      : `The members that answer support level ${highest}`;
+  return `Feature level ${featureLevel}. ${next}.\n`;
+}
+
+function describe(status: Status): string {
+  const { healthy, tableVersion, moves, problems, members } = status;
   const heading = `${healthy ? 'Healthy' : 'Not healthy'}. Table version ${tableVersion}, ${moves} slots moving.\n`;
   const rows = members.map((member) => [
     escapeControls(member.name),
@@ -76,7 +88,7 @@ function describe({ healthy, tableVersion, moves, problems, members }: Status): 
     ],
     ...rows,
   ]);
-  return `${heading}${problems.map((problem) => `  ! ${escapeControls(problem)}\n`).join('')}\n${table}`;
+  return `${heading}${problems.map((problem) => `  ! ${escapeControls(problem)}\n`).join('')}${describeLevel(status)}\n${table}`;
 }
 
 /**

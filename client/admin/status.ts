@@ -6,6 +6,7 @@ import {
   type MoveStatus,
   movesIn,
 } from '../../core/admin/load-status.ts';
+import { featureLevelOf, levelsOf } from '../../core/cluster/feature-level.ts';
 import type { HistoryReport, Report } from '../../core/cluster/report.ts';
 import {
   findMember,
@@ -37,12 +38,17 @@ export interface MemberStatus extends MemberLoad {
   entries: number;
   bytes: number;
   metricsUrl: string;
+  /** The highest feature level that its code has, and the one that its volume demands. */
+  supportedLevel: number | null;
+  recordedLevel: number | null;
 }
 
 export interface Status {
   healthy: boolean;
   /** Rises with every change to any tier's table. */
   tableVersion: number;
+  /** A release that lacks this level cannot run the servers. */
+  featureLevel: number;
   /** Slots with a copy being filled. */
   moves: number;
   movesUnderWay: MoveStatus[];
@@ -131,12 +137,15 @@ export function summarize(tables: Table[], reports: Reports): Status {
         ...usage,
         ...loadOf(table, id, reports),
         metricsUrl,
+        supportedLevel: report ? levelsOf(report).supported : null,
+        recordedLevel: report ? levelsOf(report).recorded : null,
       };
     }),
   );
   return {
     healthy: problems.length === 0,
     tableVersion: tables.reduce((sum, table) => sum + table.version, 0),
+    featureLevel: Math.min(...tables.map(featureLevelOf)),
     moves: tables.flatMap((table) => table.slots).filter((slot) => slot.joining.length > 0).length,
     movesUnderWay: tables.flatMap(movesIn),
     problems,

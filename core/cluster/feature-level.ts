@@ -1,3 +1,4 @@
+import type { Report, ServerLevels } from './report.ts';
 import { ROLES, type Table, type Tables } from './table.ts';
 
 // During a rolling upgrade, servers of two versions replicate to each other. The feature level says
@@ -14,8 +15,11 @@ import { ROLES, type Table, type Tables } from './table.ts';
 //    `featureLevel`.
 //
 // So whoever sees a level in a table knows that no member will ever again run code that lacks it.
-// A server may still get that table later than its peers. It must accept from them whatever its
-// code supports, and consult the level only for what it starts itself.
+// A server may still get that table later than its peers. It therefore stores whatever a primary
+// replicates to it, and has the caller of a newer operation try again until the table has come.
+//
+// To add something, give it the next level: `level` on a call's definition or on a row kind, or an
+// entry in `RECORD_LEVELS`. Code that uses it asks `allows` first, and falls back otherwise.
 
 /** What each level brings. A level that has been released never changes. */
 export const FEATURE_LEVELS = {
@@ -43,4 +47,29 @@ export function requiredLevelOf(table: Table | undefined): number {
 /** The tables get a level at different moments, and the cluster has it once all three do. */
 export function clusterLevelOf(tables: Tables): number {
   return Math.min(...ROLES.map((tier) => featureLevelOf(tables[tier])));
+}
+
+/** Whether a call or a kind of row may be used under this table. */
+export function allows(table: Table | undefined, feature: { level?: number }): boolean {
+  return (feature.level ?? INITIAL_LEVEL) <= featureLevelOf(table);
+}
+
+export interface Levels {
+  required: number;
+  feature: number;
+}
+
+/** The initial level is left out, so that such a table is just what the first release writes. */
+export function levelFields({
+  required,
+  feature,
+}: Levels): Pick<Table, 'requiredLevel' | 'featureLevel'> {
+  return {
+    ...(required > INITIAL_LEVEL && { requiredLevel: required }),
+    ...(feature > INITIAL_LEVEL && { featureLevel: feature }),
+  };
+}
+
+export function levelsOf({ levels }: Report): ServerLevels {
+  return levels ?? { supported: INITIAL_LEVEL, recorded: INITIAL_LEVEL, feature: INITIAL_LEVEL };
 }

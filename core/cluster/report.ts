@@ -42,6 +42,18 @@ export interface Report {
   bytes: number;
   load: LoadReport;
   history?: HistoryReport;
+  /** The first release sends none. */
+  levels?: ServerLevels;
+}
+
+/** See feature-level.ts. */
+export interface ServerLevels {
+  /** The highest that its code has. */
+  supported: number;
+  /** Code below this level refuses to start on its volume. */
+  recorded: number;
+  /** The feature level in the table of its tier. */
+  feature: number;
 }
 
 /** Of the slots that it leads. */

@@ -24,6 +24,11 @@ export interface Definition<Args, Result> {
   /** As it is sent. It is released, so it stays when the code's own name for the call changes. */
   name: string;
   kind: CallKind;
+  /**
+   * The feature level from which it may be sent; by default the initial one. The router enforces it
+   * for an operation. The caller of a procedure asks `allows` itself.
+   */
+  level?: number;
   /** The server checks the arguments against this before its handler sees them. */
   args: z.ZodType<Args>;
   /** Never set; it carries the type. */

@@ -1,3 +1,4 @@
+import { allows, featureLevelOf } from '../cluster/feature-level.ts';
 import { findMember, type Member, parseTable, readersOf, type Table } from '../cluster/table.ts';
 import { backoffMs, type Cancel, type Environment, every, sleep } from '../environment.ts';
 import { DirPathError, hasCode, isTransient } from '../errors.ts';
@@ -69,6 +70,11 @@ export class Router {
     this.#client = environment.randomBytes(9).toString('base64');
   }
 
+  /** False while the cluster's feature level is below the operation's. The caller then falls back. */
+  allows(operation: Pick<Operation<unknown, unknown>, 'tier' | 'level'>): boolean {
+    return allows(this.tables.latest[operation.tier], operation);
+  }
+
   call<Args, Result>(
     operation: Operation<Args, Result>,
     args: Args,
@@ -135,6 +141,13 @@ export class Router {
     const { tier, kind } = operation;
     const table = this.tables.latest[tier];
     if (!table) throw new DirPathError('EAGAIN', `there is no ${tier} table yet`);
+    // Not on a retry: this error says that nothing was done, and an earlier attempt may have been.
+    if (!retried && !allows(table, operation)) {
+      throw new DirPathError(
+        'ENOTSUP',
+        `${operation.name} needs feature level ${operation.level}, and the cluster has ${featureLevelOf(table)}; see \`dirpath status\``,
+      );
+    }
     const slot = operation.slot(args, table.slots.length);
     const primary = findMember(table, table.slots[slot]?.primary ?? '');
     if (!primary) throw new DirPathError('EINVAL', `the ${tier} tier has no slot ${slot}`);

@@ -1,3 +1,4 @@
+import { featureLevelOf } from '../../core/cluster/feature-level.ts';
 import {
   findMember,
   holdersOf,
@@ -8,6 +9,7 @@ import {
 import { DirPathError, invariant, isTransient, messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import type { Effect } from '../schema/keys.ts';
+import { checkRowLevels } from '../schema/levels.ts';
 import { LOG_ENTRY } from '../schema/log-records.ts';
 import { BLOB_COMMIT_MS } from '../storage/blobs.ts';
 import type { Copy } from '../storage/copy.ts';
@@ -327,6 +329,7 @@ export class Primary {
       );
     }
     if (store.congested) throw this.#unavailable('is waiting for a flush');
+    checkRowLevels(this.table.tier, effects, featureLevelOf(this.table));
     const entry = { epoch: this.epoch, effects };
     const bytes = LOG_ENTRY.encode(entry);
     if (bytes.length > MAX_ENTRY_BYTES)

@@ -1,3 +1,4 @@
+import { FEATURE_LEVELS } from '../../core/cluster/feature-level.ts';
 import type { PackedTable } from '../../core/cluster/table.ts';
 import type { KeyRecord } from '../../core/security/key-records.ts';
 import type { Effect } from './keys.ts';
@@ -22,3 +23,15 @@ export type LogRecord =
   | [kind: 'leasing', leasing: boolean]
   | [kind: 'key', record: KeyRecord]
   | [kind: 'table', table: PackedTable];
+
+/** A record is written only to a volume that has recorded its level, so no older code replays it. */
+export const RECORD_LEVELS: Record<LogRecord[0], number> = {
+  append: FEATURE_LEVELS.initial,
+  patch: FEATURE_LEVELS.initial,
+  restart: FEATURE_LEVELS.initial,
+  verify: FEATURE_LEVELS.initial,
+  forget: FEATURE_LEVELS.initial,
+  leasing: FEATURE_LEVELS.initial,
+  key: FEATURE_LEVELS.initial,
+  table: FEATURE_LEVELS.initial,
+};

@@ -1,3 +1,4 @@
+import { INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
 import { decodeTrusted, encode } from '../../core/codec.ts';
 import { prefixRange, type Row } from './keys.ts';
 
@@ -11,6 +12,8 @@ export interface Layout<Value> {
 export interface RowKind<Id extends unknown[], Value> extends Layout<Value> {
   /** The first byte of its keys. No two kinds in one tier share it. */
   tag: string;
+  /** The feature level from which it may be written. */
+  level: number;
   /** The bounds of all its keys. */
   range: [from: string, to: string];
   key(...id: Id): string;
@@ -21,11 +24,13 @@ export function rowKind<Id extends unknown[], Value>(
   tag: string,
   keyAfterTag: (...id: Id) => string,
   layout: Layout<Value>,
+  level = INITIAL_LEVEL,
 ): RowKind<Id, Value> {
   const key = (...id: Id): string => tag + keyAfterTag(...id);
   return {
     ...layout,
     tag,
+    level,
     range: prefixRange(tag),
     key,
     row: (...idAndValue) => [

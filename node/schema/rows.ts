@@ -306,7 +306,7 @@ export const LEASING_ROW = rowKind('l', single, asItIs<true>());
  */
 export const REBUILT_ROW = rowKind('r', single, asBytes);
 
-export type AnyRowKind = Pick<RowKind<[], unknown>, 'tag' | 'encode' | 'decode'>;
+export type AnyRowKind = Pick<RowKind<[], unknown>, 'tag' | 'level' | 'encode' | 'decode'>;
 
 const inEverySlot = [USAGE_ROW, RESULT_ROW];
 const inMetadataSlots = [

@@ -1,3 +1,4 @@
+import { allows } from '../../core/cluster/feature-level.ts';
 import { packTable, readersOf, type Table } from '../../core/cluster/table.ts';
 import { DirPathError, hasCode, toFailure } from '../../core/errors.ts';
 import type { OnSubject } from '../../core/protocol/identity.ts';
@@ -124,6 +125,11 @@ export function dispatch(
   const [version, args, id, wanted, onBehalfOf] = parseEnvelope(operation, body, peer.claims);
   const { table, member } = own;
   if (!table) throw new DirPathError('EAGAIN', 'the server has no mapping table yet');
+  if (!allows(table, operation))
+    throw new DirPathError(
+      'EAGAIN',
+      `the server has not heard of feature level ${operation.level}`,
+    );
   const slot = operation.slot(args, table.slots.length);
   if (slot >= table.slots.length) throw new DirPathError('EINVAL', `there is no slot ${slot}`);
   const subject = operation.subject?.(args);

@@ -65,7 +65,7 @@ export async function runServerProcess(role: Role, options: ProcessOptions): Pro
     scrubIntervalMs: options.scrubInterval && options.scrubInterval * 1000,
     observe: (operation, outcome, durationMs) => metrics.observe(operation, outcome, durationMs),
     failed(error) {
-      logger.fatal({ err: error }, 'the disk failed');
+      logger.fatal({ err: error }, 'the server cannot go on');
       ended.reject(error);
     },
   });

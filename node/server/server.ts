@@ -1,8 +1,10 @@
+import { featureLevelOf, SUPPORTED_LEVEL } from '../../core/cluster/feature-level.ts';
 import type { DiskReport, Report } from '../../core/cluster/report.ts';
 import {
   packTable,
   parseTable,
   type Role,
+  type Table,
   tablesNewerThan,
   versionsOf,
 } from '../../core/cluster/table.ts';
@@ -47,6 +49,7 @@ import { measureDisk } from './disk-space.ts';
 import { checkKey, dispatch } from './dispatch.ts';
 import { Housekeeping } from './housekeeping.ts';
 import { KeyRecordStore } from './key-record-store.ts';
+import { LevelKeeper, TooOld, withLevelsKept } from './level-keeper.ts';
 import { LoadMeter } from './load.ts';
 import { Reader } from './reader.ts';
 import { ReportVersions } from './report-versions.ts';
@@ -79,11 +82,13 @@ export interface ServerOptions {
   logger: Logger;
   reserveBytes?: number | undefined;
   scrubIntervalMs?: number | undefined;
+  /** Lets the simulation run a server as an older release. */
+  supportedLevel?: number;
   /** Called for each request to a slot, with `ok` or the error's code. */
   observe?(operation: string, outcome: string, durationMs: number): void;
   /**
-   * The disk can no longer be trusted. The server has stopped answering, and its process should
-   * end.
+   * The disk can no longer be trusted, or the code is too old for the cluster. The server has
+   * stopped answering, and its process should end.
    */
   failed(error: unknown): void;
 }
@@ -103,6 +108,7 @@ export class Server {
   readonly #grants: Grants;
   readonly #keyRecords: KeyRecordStore;
   readonly #keys: { current: Key; fingerprint: string };
+  readonly #levels: LevelKeeper;
   readonly #reader: Reader;
   readonly #load: LoadMeter;
   readonly #reportVersions: ReportVersions;
@@ -146,6 +152,7 @@ export class Server {
     this.#options = options;
     this.#disk = disk;
     this.#keys = keysOf(keyring);
+    this.#levels = new LevelKeeper(options.disk, options.supportedLevel ?? SUPPORTED_LEVEL);
     this.#keyRecords = new KeyRecordStore(store, () => this.#acceptor.review());
     this.#gate = new Gate(clock, keyring, (name) => this.#keyRecords.isRevoked(name));
     this.#pool = new ConnectionPool(environment, this.#keys, (recall) =>
@@ -226,6 +233,11 @@ export class Server {
       unreachable: host.peers.unreachable(),
       load: this.#load.report(),
       history: reportHistory(slots.serving()),
+      levels: {
+        supported: this.#levels.supported,
+        recorded: this.#options.disk.level,
+        feature: featureLevelOf(tables[this.#options.role]),
+      },
       ...slots.report(),
     };
   }
@@ -273,13 +285,28 @@ export class Server {
     });
   }
 
+  async #install(tables: Table[]): Promise<void> {
+    const stored = this.replica.host.store.tables;
+    // Another cluster's tables are refused below, and must leave no mark on the volume.
+    const cluster = Object.values(stored)[0]?.cluster;
+    const own = tables.filter((table) => table.cluster === (cluster ?? table.cluster));
+    await this.#levels.record(own).catch((error) => {
+      if (error instanceof TooOld) {
+        this.halt();
+        this.#options.failed(error);
+      }
+      throw error;
+    });
+    await this.replica.install(tables.map((table) => withLevelsKept(table, stored)));
+  }
+
   #controlHandlers(): Handler<Claims>[] {
     const { replica } = this;
     return [
       handler(control.newerTables, (_, known) =>
         tablesNewerThan(replica.tables, { ...versionsOf({}), ...known }).map(packTable),
       ),
-      handler(control.install, (_, tables) => replica.install(tables.map(parseTable))),
+      handler(control.install, (_, tables) => this.#install(tables.map(parseTable))),
       handler(control.capacity, () => this.#disk),
       handler(control.exchangeKeyRecords, (claims, records) =>
         this.#keyRecords.exchange(records, claims),

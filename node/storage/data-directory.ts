@@ -13,6 +13,7 @@ import {
 } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { open as openLmdb, type RootDatabase } from 'lmdb';
+import { INITIAL_LEVEL, SUPPORTED_LEVEL } from '../../core/cluster/feature-level.ts';
 import type { Role } from '../../core/cluster/table.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
@@ -21,9 +22,6 @@ import { syncDirectory, writeFileDurably } from '../../core/system/durable-file.
 import type { Row } from '../schema/keys.ts';
 import type { BlobFiles, Database, Disk, LogFile } from './disk.ts';
 import { rebuildDatabase } from './rebuild.ts';
-
-/** Covers everything in a data directory: the log, the rows and the chunk files. */
-export const DATA_FORMAT = 1;
 
 const IDENTITY_FILE = 'member.json';
 const DATABASE_FILE = 'rows.mdb';
@@ -37,6 +35,21 @@ export interface DataDirectory extends Disk {
   close(): Promise<void>;
 }
 
+interface Identity {
+  /**
+   * Covers everything in the directory: the log, the rows and the chunk files. It is the feature
+   * level that the server has recorded. This field is the one that the first release checks, so
+   * that release too refuses a directory of a later level.
+   */
+  format: number;
+  role: Role;
+  member: string;
+}
+
+function writeIdentity(directory: string, identity: Identity): Promise<void> {
+  return writeFileDurably(join(directory, IDENTITY_FILE), `${JSON.stringify(identity)}\n`, 0o660);
+}
+
 async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
   try {
     return await work;
@@ -47,7 +60,7 @@ async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
 }
 
 /** Undefined for a directory that has never been a member's. */
-async function readIdentity(directory: string, role: Role): Promise<string | undefined> {
+async function readIdentity(directory: string, role: Role): Promise<Identity | undefined> {
   const refuse = (cause: string): DirPathError =>
     new DirPathError('EINVAL', `${directory} ${cause}`);
   const text = await unlessMissing(readFile(join(directory, IDENTITY_FILE), 'utf8'));
@@ -63,9 +76,12 @@ async function readIdentity(directory: string, role: Role): Promise<string | und
   } catch {
     throw refuse(`has an unreadable ${IDENTITY_FILE}; restore that file, or empty the directory`);
   }
-  if (identity.format !== DATA_FORMAT) {
+  const { format } = identity;
+  if (typeof format !== 'number' || !Number.isInteger(format) || format < INITIAL_LEVEL)
+    throw refuse(`has no data format in ${IDENTITY_FILE}; restore that file`);
+  if (format > SUPPORTED_LEVEL) {
     throw refuse(
-      `has data format ${identity.format}, and this release reads ${DATA_FORMAT}; run the release that wrote it`,
+      `has data format ${format}, and this release reads up to ${SUPPORTED_LEVEL}; run a release that supports feature level ${format}`,
     );
   }
   if (identity.role !== role)
@@ -79,7 +95,7 @@ async function readIdentity(directory: string, role: Role): Promise<string | und
       throw refuse(`has lost ${name}; empty the directory, and the server joins as a new member`);
     });
   }
-  return identity.member;
+  return { format, role, member: identity.member };
 }
 
 /** The file never shrinks, so this is where the space of deleted rows goes. */
@@ -208,7 +224,7 @@ function adaptBlobFiles(root: string): BlobFiles {
 export async function openDataDirectory(directory: string, role: Role): Promise<DataDirectory> {
   await mkdir(directory, { recursive: true, mode: 0o700 });
   const unlock = await lockDirectory(directory);
-  let member = await readIdentity(directory, role).catch(async (error) => {
+  const found = await readIdentity(directory, role).catch(async (error) => {
     await unlock();
     throw error;
   });
@@ -218,15 +234,22 @@ export async function openDataDirectory(directory: string, role: Role): Promise<
   await rebuildIfRequested(directory);
   const lmdb = openDatabase(join(directory, DATABASE_FILE));
   await mkdir(join(directory, 'chunks'), { recursive: true });
-  if (member === undefined) {
-    member = randomBytes(8).toString('hex');
+  let identity = found ?? { format: INITIAL_LEVEL, role, member: randomBytes(8).toString('hex') };
+  if (!found) {
     await syncDirectory(directory);
-    const identity = JSON.stringify({ format: DATA_FORMAT, role, member });
-    await writeFileDurably(join(directory, IDENTITY_FILE), `${identity}\n`, 0o660);
+    await writeIdentity(directory, identity);
     await syncDirectory(dirname(directory));
   }
   return {
-    member,
+    member: identity.member,
+    get level() {
+      return identity.format;
+    },
+    async recordLevel(level) {
+      const raised = { ...identity, format: level };
+      await writeIdentity(directory, raised);
+      identity = raised;
+    },
     database: adaptDatabase(lmdb),
     logFiles: [await adaptLogFile(logs[0]), await adaptLogFile(logs[1])],
     blobFiles: adaptBlobFiles(join(directory, 'chunks')),

@@ -6,6 +6,10 @@ import type { Effect, Row } from '../schema/keys.ts';
  */
 export interface Disk {
   readonly member: string;
+  /** Code that does not support this feature level refuses to start here. */
+  readonly level: number;
+  /** Durable once it resolves, and `level` changes only then. */
+  recordLevel(level: number): Promise<void>;
   readonly database: Database;
   readonly logFiles: readonly [LogFile, LogFile];
   readonly blobFiles: BlobFiles;

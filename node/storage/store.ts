@@ -6,7 +6,7 @@ import type { KeyRecord } from '../../core/security/key-records.ts';
 import type { Effect, Row } from '../schema/keys.ts';
 import { OWN_SLOT, ownKey, prefixRange, slotInKey, uint16Key } from '../schema/keys.ts';
 import type { LogEntry, LogRecord } from '../schema/log-records.ts';
-import { LOG_ENTRY } from '../schema/log-records.ts';
+import { LOG_ENTRY, RECORD_LEVELS } from '../schema/log-records.ts';
 import type { RowKind } from '../schema/row-kind.ts';
 import {
   BLOB_ROW,
@@ -42,6 +42,7 @@ export class Store {
   readonly tables: Tables = {};
   readonly keyRecords = new Map<string, KeyRecord>();
   readonly blobs: Blobs;
+  readonly #disk: Disk;
   readonly #rows: Rows;
   readonly #log: Log;
   readonly #clock: Clock;
@@ -58,6 +59,7 @@ export class Store {
     fail: (error: unknown) => void,
   ) {
     this.blobs = new Blobs(disk.blobFiles, clock);
+    this.#disk = disk;
     this.#rows = rows;
     this.#log = log;
     this.#clock = clock;
@@ -153,6 +155,7 @@ export class Store {
   record(record: LogRecord, options: { entry?: LogEntry; lazy?: boolean } = {}): void {
     const entry = options.entry ?? entryOf(record);
     checkRecord(this, record, entry);
+    invariant(RECORD_LEVELS[record[0]] <= this.#disk.level, 'the volume has the level of a record');
     this.#log.append(encode(record), options.lazy);
     this.#apply(record, entry);
     if (this.#log.bytes > FLUSH_BYTES) this.#startFlush();
@@ -222,6 +225,7 @@ export class Store {
     id: NoInfer<Id>,
     value: NoInfer<Value> | null,
   ): void {
+    invariant(kind.level <= this.#disk.level, 'the volume has the level of a row');
     this.#rows.set(ownKey(kind.key(...id)), value === null ? null : kind.encode(value));
   }
 

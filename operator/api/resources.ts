@@ -92,6 +92,13 @@ export const clusterSpecSchema = z
       .max(64)
       .optional()
       .describe('Change this text to restart all servers, one at a time.'),
+    maxFeatureLevel: z
+      .int()
+      .min(1)
+      .optional()
+      .describe(
+        'The feature level is not raised above this, so that a downgrade stays possible. It never lowers the level.',
+      ),
     image: z
       .string()
       .min(1)

@@ -9,6 +9,7 @@ export const CONDITIONS = {
   SpaceAvailable: 'No disk is full.',
   KeysCurrent: 'Servers accept no key or certificate that has been replaced.',
   PinsHeld: 'Every pin names a directory and a pool, and that pool leads the slots of the pin.',
+  LevelCurrent: 'The cluster has the highest feature level that the operator supports.',
 } as const;
 
 export type ConditionType = keyof typeof CONDITIONS;
@@ -31,6 +32,10 @@ export const statusSchema = z.object({
     .string()
     .optional()
     .describe('A fingerprint of the cluster key and certificates in use. Clusters only.'),
+  featureLevel: z
+    .int()
+    .optional()
+    .describe('The feature level. A release that lacks it cannot run the servers. Clusters only.'),
   conditions: z
     .array(conditionSchema)
     .describe('A pool has only Ready, which covers its whole tier.'),

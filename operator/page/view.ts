@@ -44,6 +44,7 @@ export interface View {
   /** Since the operator last judged the cluster. */
   ageMs: number;
   balancer: string;
+  featureLevel: number | null;
   conditions: Condition[];
   tiers: TierView[];
   historyAgesMs: number[];
@@ -142,6 +143,7 @@ export async function viewOf(cluster: string, activity: ActivityLog): Promise<Vi
     wallMs: pass.wallMs,
     ageMs: clock.wallMs() - pass.wallMs,
     balancer: pass.cluster.spec.balancer.mode,
+    featureLevel: pass.assessment?.featureLevel ?? null,
     conditions: pass.conditions.map(readable),
     tiers: tables.map((table) => tierOf(table, pass, activity)),
     historyAgesMs: activity.history.agesMs(clock.monotonicMs()),

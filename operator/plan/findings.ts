@@ -19,6 +19,7 @@ export const REASONS = {
   CannotDrain: ['Ready'],
   CopiesDamaged: ['Ready', 'Redundant'],
   ForeignVolume: ['Ready'],
+  ServersTooOld: ['Ready'],
   ServersNotReady: ['Ready'],
   CopiesMissing: ['Ready', 'Redundant'],
   Moving: ['Ready'],
@@ -31,6 +32,8 @@ export const REASONS = {
   DiskFull: ['SpaceAvailable'],
   BadPin: ['PinsHeld'],
   PinPending: ['PinsHeld'],
+  LevelPending: ['LevelCurrent'],
+  LevelHeld: ['LevelCurrent'],
   DomainsShared: ['DomainsSeparate'],
 } as const satisfies Record<string, readonly ConditionType[]>;
 

@@ -1,3 +1,4 @@
+import type { Levels } from '../../core/cluster/feature-level.ts';
 import type { Report } from '../../core/cluster/report.ts';
 import type { Consistency, Role, Table } from '../../core/cluster/table.ts';
 import type { BalancerSpec, Capacity } from '../api/balancing.ts';
@@ -59,6 +60,8 @@ export interface TierObservation {
   sightings: ReadonlyMap<string, Sighting>;
   /** Ids of members that have been silent for long enough to be declared down. */
   silent: ReadonlySet<string>;
+  /** What `planLevels` has decided for all tiers. Without it, the table's levels stay. */
+  levels?: Levels;
   /** Of the metadata tier, oldest first. */
   samples?: LoadSample[];
   wallMs: number;

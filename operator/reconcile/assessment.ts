@@ -1,3 +1,4 @@
+import { clusterLevelOf } from '../../core/cluster/feature-level.ts';
 import { ROLES, tablesNewerThan } from '../../core/cluster/table.ts';
 import { type Finding, listOf } from '../plan/findings.ts';
 import type { Server } from '../plan/observation.ts';
@@ -66,6 +67,17 @@ export function assessCluster(
     result.serving &&= health.serving && informed;
     if (!health.serving || !informed || !controller.isSettled())
       note('Settling', `the ${tier} servers are taking up a change`);
+  }
+
+  if (ROLES.every((tier) => loop.tables[tier])) {
+    const { required, obstacle } = loop.levels();
+    result.featureLevel = clusterLevelOf(loop.tables);
+    if (obstacle) result.findings.push(obstacle);
+    else if (result.featureLevel < required) {
+      result.findings.push({ reason: 'Settling', message: `feature level ${required} is next` });
+      // So the first client of a new cluster finds it at its level.
+      result.serving = false;
+    }
   }
 
   for (const [name, { state }] of world.instances) {

@@ -123,6 +123,7 @@ export class Reconciler {
     const assessment = {
       servers: this.assessment?.servers ?? [],
       keys: this.#started && fingerprintOf([this.#started.keys.keyring.current]),
+      featureLevel: this.assessment?.featureLevel,
       findings: [...problems, ...(this.assessment?.findings ?? [])],
     };
     const wallMs = this.#environment.clock.wallMs();
@@ -161,7 +162,8 @@ export class Reconciler {
     const pins = balancer.pins.judge(world, loop.tables.mds);
     const mds = { ...tierSpecOf(world, 'mds'), pins: pins.wishes };
     const specs = { index: tierSpecOf(world, 'index'), mds, osd: tierSpecOf(world, 'osd') };
-    loop.steer({ specs, servers: plan.servers, strays: plan.strays });
+    const { maxFeatureLevel } = world.cluster.spec;
+    loop.steer({ specs, servers: plan.servers, strays: plan.strays, maxFeatureLevel });
     // Before the first reports, a new leader would call a healthy cluster down.
     if (!this.assessment) await loop.refresh();
     balancer.tend(world);
@@ -181,7 +183,9 @@ export class Reconciler {
         breaks(finding, 'Ready') &&
         !['Restarting', 'CannotDrain', 'Rotating', 'BadCertificates'].includes(finding.reason),
     );
-    for (const name of planRestarts(world, outdated, loop.monitor.sightings(), { isStable })) {
+    const tooOld = Object.values(assessment.tiers).flatMap((tier) => tier.tooOld);
+    const due = planRestarts(world, outdated, loop.monitor.sightings(), { isStable, tooOld });
+    for (const name of due) {
       await attempt(async () => {
         if (!(await runtime.restart(name, revisionOf(plan, name) as string))) return;
         this.#record({

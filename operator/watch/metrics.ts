@@ -22,6 +22,9 @@ export class OperatorMetrics {
     'cluster',
     'tier',
   ]);
+  readonly #featureLevel = this.#gauge('feature_level', 'The feature level of the cluster.', [
+    'cluster',
+  ]);
   readonly #members = this.#gauge('members', 'Members by state.', ['cluster', 'tier', 'state']);
   readonly #slots = this.#gauge('slots', 'Slots that are unavailable, short or moving.', [
     'cluster',
@@ -77,6 +80,8 @@ export class OperatorMetrics {
       this.#passes.set({ cluster }, pass.wallMs / 1000);
       for (const { type, status } of pass.conditions)
         this.#conditions.set({ cluster, type }, status === 'True' ? 1 : 0);
+      const featureLevel = pass.assessment?.featureLevel;
+      if (featureLevel) this.#featureLevel.set({ cluster }, featureLevel);
       this.#overloaded.set({ cluster }, activity.overloaded().length);
       for (const tier of ROLES) {
         this.#stalls.set(

@@ -112,9 +112,10 @@ test('a second server on one data directory is refused, until the first has died
 test.each([
   [
     'an unknown format version',
-    { format: 2, role: 'mds', member: 'm' },
-    /has data format 2, and this release reads 1/,
+    { format: 99, role: 'mds', member: 'm' },
+    /has data format 99, and this release reads up to \d+; run a release that supports feature level 99/,
   ],
+  ['no format version', { role: 'mds', member: 'm' }, /has no data format in member\.json/],
   ['another role', { format: 1, role: 'osd', member: 'm' }, /belongs to an osd server/],
   ['a member whose files are gone', { format: 1, role: 'mds', member: 'm' }, /has lost rows\.mdb/],
 ])('the data of %s is refused and left as it is', async (_, identity, message) => {

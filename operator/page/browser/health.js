@@ -11,6 +11,8 @@ const CHANGES = [
   'PinPending',
   'Rotating',
   'OldKeysAccepted',
+  'LevelPending',
+  'LevelHeld',
 ];
 const STOPS_SERVICE = ['Available', 'SpaceAvailable'];
 
@@ -39,12 +41,13 @@ function overallHealth(conditions) {
 }
 
 /** @param {View} view */
-export function summary({ cluster, conditions, balancer, wallMs }) {
+export function summary({ cluster, conditions, balancer, featureLevel, wallMs }) {
+  const level = featureLevel ? ` · feature level ${featureLevel}` : '';
   const { label, tone } = overallHealth(conditions);
   return [
     html('strong', {}, cluster),
     html('span', { class: `badge ${tone}` }, label),
-    html('small', {}, `Balancer ${balancer.toLowerCase()} · as of ${time(wallMs)}`),
+    html('small', {}, `Balancer ${balancer.toLowerCase()}${level} · as of ${time(wallMs)}`),
   ];
 }
 

@@ -1,3 +1,4 @@
+import { featureLevelOf, levelsOf, requiredLevelOf } from '../../../core/cluster/feature-level.ts';
 import type { PrimaryReport, Report } from '../../../core/cluster/report.ts';
 import type { Member, Slot } from '../../../core/cluster/table.ts';
 import { MiB } from '../../../core/limits.ts';
@@ -34,6 +35,7 @@ export class Roster {
         listed.has(id) ||
         !server.wanted ||
         !sighting.answering ||
+        levelsOf(sighting.report).recorded < this.requiredLevel ||
         !endpoint ||
         domain === undefined
       )
@@ -41,6 +43,24 @@ export class Roster {
       this.members.push({ id, name, pool, ...endpoint, weight, domain, state: 'active' });
     }
     this.#byId = new Map(this.members.map((member) => [member.id, member]));
+  }
+
+  /**
+   * A server joins only once it has recorded this level. The members of a first table learn the
+   * required level from that table, so they are held only to the level that is in use.
+   */
+  get requiredLevel(): number {
+    const { table, levels } = this.#observation;
+    if (!levels) return requiredLevelOf(table);
+    return table ? levels.required : levels.feature;
+  }
+
+  /** Only an operator that knew nothing of levels can have admitted such a member. */
+  #isTooOld(id: string): boolean {
+    const { table, levels } = this.#observation;
+    const report = this.reportOf(id);
+    const level = levels?.feature ?? featureLevelOf(table);
+    return report !== undefined && levelsOf(report).supported < level;
   }
 
   member(id: string): Member | undefined {
@@ -145,7 +165,7 @@ export class Roster {
       state: server?.wanted ? 'active' : 'draining',
     };
     const down = !this.answers(id) && (replaced || silent.has(id) || member.state === 'down');
-    return down
+    return down || this.#isTooOld(id)
       ? { ...now, state: 'down', downSince: downSince ?? new Date(wallMs).toISOString() }
       : now;
   }

@@ -1,6 +1,7 @@
+import { levelsOf } from '../../../core/cluster/feature-level.ts';
 import { holdersOf, inSyncOf, type Member, type Table } from '../../../core/cluster/table.ts';
 import { countOf, type Finding, listOf, type Reason } from '../findings.ts';
-import type { TierObservation } from '../observation.ts';
+import type { Server, TierObservation } from '../observation.ts';
 import { Roster } from '../placement/membership.ts';
 import { damageOf } from './failover.ts';
 import { strandedSlots } from './loss.ts';
@@ -9,6 +10,8 @@ export interface TierHealth {
   findings: Finding[];
   /** The members that slots without a good copy wait for. */
   awaited: Member[];
+  /** The servers that are kept out of all slots, since they lack the cluster's feature level. */
+  tooOld: string[];
   /** Every slot is served, in its current epoch. */
   serving: boolean;
   slots: { unavailable: number; short: number; moving: number };
@@ -53,6 +56,16 @@ function checkMembers(
       `${name} has ${limit} and refuses writes; delete files, enlarge its volume or add servers`,
     );
   }
+}
+
+function tooOldServers({ spec, servers, sightings }: TierObservation, roster: Roster): string[] {
+  const isTooOld = ({ name, role }: Server): boolean => {
+    const sighting = sightings.get(name);
+    if (role !== spec.tier || !sighting?.answering) return false;
+    const isKeptOut = (roster.member(sighting.report.member)?.state ?? 'down') === 'down';
+    return isKeptOut && levelsOf(sighting.report).supported < roster.requiredLevel;
+  };
+  return servers.filter(isTooOld).map(({ name }) => name);
 }
 
 /** Zones are judged where the tier has several, and nodes otherwise. */
@@ -132,11 +145,16 @@ export function assessTier(observation: TierObservation, table: Table): TierHeal
   }
   checkMembers(observation, table, roster, note);
   checkDomains(table, note);
+  const tooOld = tooOldServers(observation, roster);
+  if (tooOld.length > 0) {
+    const remedy = `run a release that supports feature level ${roster.requiredLevel}`;
+    note('ServersTooOld', `${listOf(tooOld)} cannot join; ${remedy}`);
+  }
 
   const serving = table.slots.every(
     (slot, number) =>
       roster.primaryReport(number, slot)?.serving &&
       holdersOf(slot).every((id) => roster.isLive(id)),
   );
-  return { findings, awaited, serving, slots: { unavailable: lost, short, moving } };
+  return { findings, awaited, tooOld, serving, slots: { unavailable: lost, short, moving } };
 }

@@ -19,18 +19,20 @@ export function outdatedServers(world: World, plan: GroupPlan): Server[] {
 
 /**
  * Which of the outdated servers to restart now. `isStable` says that every server answers and every
- * slot has its copies.
+ * slot has its copies. `tooOld` names those that are kept out for their feature level.
  */
 export function planRestarts(
   world: World,
   outdated: Server[],
   sightings: ReadonlyMap<string, Sighting>,
-  { isStable }: { isStable: boolean },
+  { isStable, tooOld = [] }: { isStable: boolean; tooOld?: string[] },
 ): string[] {
   const names = outdated.map(({ name }) => name);
   // These serve nothing, and the new template may be the cure for a bad image or limit.
   const broken = names.filter(
-    (name) => world.instances.get(name)?.state === 'starting' && !sightings.get(name)?.answering,
+    (name) =>
+      tooOld.includes(name) ||
+      (world.instances.get(name)?.state === 'starting' && !sightings.get(name)?.answering),
   );
   if (broken.length > 0) return broken;
   return isStable && [...world.instances.values()].every(({ state }) => state === 'running')

@@ -13,6 +13,8 @@ export interface Assessment {
   findings: Finding[];
   /** The fingerprint of the current generation, once it is known. */
   keys?: string | undefined;
+  /** Missing until there are tables. */
+  featureLevel?: number | undefined;
   servers: (Server & { answering: boolean })[];
 }
 
@@ -56,12 +58,17 @@ export function statusOf(resource: Cluster | Pool, assessment: Assessment, wallM
   }
   const keys =
     resource.kind === 'DirPathCluster' ? (assessment.keys ?? resource.status?.keys) : undefined;
+  const featureLevel =
+    resource.kind === 'DirPathCluster'
+      ? (assessment.featureLevel ?? resource.status?.featureLevel)
+      : undefined;
   return {
     observedGeneration: resource.metadata.generation,
     replicas: servers.length,
     readyReplicas: servers.filter(({ answering }) => answering).length,
     selector,
     ...(keys && { keys }),
+    ...(featureLevel && { featureLevel }),
     conditions: types.map((type) => conditionOf(resource, type, findings, wallMs)),
   };
 }

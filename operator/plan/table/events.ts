@@ -1,3 +1,4 @@
+import { featureLevelOf } from '../../../core/cluster/feature-level.ts';
 import type { Member, Table } from '../../../core/cluster/table.ts';
 import type { PlanEvent } from '../observation.ts';
 import type { Step } from '../placement/next-table.ts';
@@ -50,6 +51,11 @@ export function eventsOf(before: Table | undefined, next: Table, steps: Step[]):
     const count = steps.filter((step) => step === reason).length;
     const where = `${next.tier} table ${next.version}, ${count} of ${next.slots.length} slots`;
     if (count > 0) events.push({ type, reason, message: `${where}: ${what}` });
+  }
+  // All three tables get the level, and one event is enough.
+  if (next.tier === 'index' && featureLevelOf(next) > featureLevelOf(before)) {
+    const message = `the feature level is now ${featureLevelOf(next)}; releases that lack it can no longer run this cluster`;
+    events.push({ type: 'Normal', reason: 'FeatureLevelRaised', message });
   }
   return events;
 }

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { levelFields } from '../../../core/cluster/feature-level.ts';
 import {
   holdersOf,
   inSyncOf,
@@ -31,7 +32,7 @@ export interface TierPlan {
 
 /** The next table of one tier, or nothing if the present one should stay. */
 export function planTier(observation: TierObservation): TierPlan | undefined {
-  const { spec, table } = observation;
+  const { spec, table, levels } = observation;
   const roster = new Roster(observation);
   if (!table) return firstPlan(observation, roster);
 
@@ -67,6 +68,7 @@ export function planTier(observation: TierObservation): TierPlan | undefined {
     slots,
     ...(spec.consistency && { consistency: spec.consistency }),
     ...(spec.retention && { retention: spec.retention }),
+    ...(levels && levelFields(levels)),
   };
   if (!spec.retention) delete planned.retention;
   if (isDeepStrictEqual(planned, table)) return undefined;
@@ -97,7 +99,7 @@ function withRouting(
  * overlooked.
  */
 function firstPlan(
-  { spec, servers, sightings }: TierObservation,
+  { spec, servers, sightings, levels }: TierObservation,
   roster: Roster,
 ): TierPlan | undefined {
   const { cluster, tier, copies, minCopies, moveBytesPerSecond } = spec;
@@ -118,6 +120,7 @@ function firstPlan(
     slots,
     ...(spec.consistency && { consistency: spec.consistency }),
     ...(spec.retention && { retention: spec.retention }),
+    ...(levels && levelFields(levels)),
   };
   return { table, events: eventsOf(undefined, table, []) };
 }

@@ -12,6 +12,7 @@ import { ConnectionPool } from '../../../core/wire/pool.ts';
 import type { PlanEvent, Server, TierObservation, TierSpec } from '../../plan/observation.ts';
 import { clusterIdOf, type StoredTables } from '../../plan/recovery/adoption.ts';
 import { type LoadSample, withSample } from '../../plan/samples.ts';
+import { type LevelPlan, planLevels } from '../../plan/table/levels.ts';
 import type { TableStore } from '../../runtime.ts';
 import { KeyRecordSpreader } from './key-record-spreader.ts';
 import { ANSWER_MS, Monitor, POLL_MS } from './monitor.ts';
@@ -36,6 +37,7 @@ export interface Intent {
   specs: Record<Role, TierSpec>;
   servers: Server[];
   strays: string[];
+  maxFeatureLevel?: number | undefined;
 }
 
 /**
@@ -119,9 +121,14 @@ export class TableLoop {
       servers: storedTables.servers,
       sightings: storedTables.sightings,
       silent: this.monitor.silent(),
+      levels: this.levels(storedTables),
       ...(tier === 'mds' && { samples: this.samples }),
       wallMs: this.#options.environment.clock.wallMs(),
     };
+  }
+
+  levels(storedTables = this.#storedTables()): LevelPlan {
+    return planLevels({ ...storedTables, maxFeatureLevel: this.#intent?.maxFeatureLevel });
   }
 
   /** The last report of each MDS that is not down. */

@@ -1,3 +1,4 @@
+import { levelsOf, requiredLevelOf } from '../../../core/cluster/feature-level.ts';
 import type { Report } from '../../../core/cluster/report.ts';
 import {
   type Role,
@@ -14,6 +15,16 @@ import type { ConnectionPool } from '../../../core/wire/pool.ts';
 import { withDeadline } from './deadline.ts';
 
 const TRANSFER_MS = 5000;
+
+/**
+ * A server that got a table while it ran older code has its version, but has not recorded its
+ * level. It needs that table again.
+ */
+function versionsHeld(report: Report, tables: Tables): Versions {
+  const { supported, recorded } = levelsOf(report);
+  const due = Math.min(supported, requiredLevelOf(tables[report.role]));
+  return recorded < due ? { ...report.versions, [report.role]: 0 } : report.versions;
+}
 
 /** Carries tables to and from servers, on other connections than those of the reports. */
 export class TablePublisher {
@@ -39,7 +50,7 @@ export class TablePublisher {
     this.#busy.add(address);
     const target = { address, id: report.member };
     const lacking = (): Table[] =>
-      tablesNewerThan(tables, this.#sent.get(report) ?? report.versions).filter(
+      tablesNewerThan(tables, this.#sent.get(report) ?? versionsHeld(report, tables)).filter(
         ({ cluster }) => (report.cluster ?? cluster) === cluster,
       );
     try {

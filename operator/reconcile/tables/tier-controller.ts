@@ -57,7 +57,8 @@ function printOf(primaries: PrimaryReport[]): string {
 }
 
 /** All that a plan depends on, apart from time and sizes. */
-function fingerprintOf({ spec, table, servers, sightings, silent }: TierObservation): string {
+function fingerprintOf(observation: TierObservation): string {
+  const { spec, table, servers, sightings, silent, levels } = observation;
   const own = servers.filter(({ role }) => role === spec.tier);
   const reports = own.map(({ name }) => {
     const sighting = sightings.get(name);
@@ -71,10 +72,11 @@ function fingerprintOf({ spec, table, servers, sightings, silent }: TierObservat
       stopping,
       disk.full,
       damaged,
+      sighting.report.levels,
       printOf(primaries),
     ];
   });
-  return JSON.stringify([spec, table?.version, own, reports, [...silent]]);
+  return JSON.stringify([spec, table?.version, own, reports, [...silent], levels]);
 }
 
 function isReadHot({ spec, sightings }: TierObservation): boolean {

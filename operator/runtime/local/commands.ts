@@ -1,10 +1,12 @@
 import { mkdir, readFile, realpath, rm } from 'node:fs/promises';
-import { resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
+import { requiredLevelOf, SUPPORTED_LEVEL } from '../../../core/cluster/feature-level.ts';
+import { tableSchema } from '../../../core/cluster/table.ts';
 import { DirPathError, hasCode, messageOf } from '../../../core/errors.ts';
 import { type Manifest, readManifests } from '../../api/manifests.ts';
 import { lostMembersOf } from '../../api/resources.ts';
-import { type Paths, pathsOf, unlessMissing } from './files.ts';
+import { type Paths, pathsOf, readStored, unlessMissing } from './files.ts';
 import { lastWords, launch } from './launch.ts';
 import { isRunning, type ProcessId, terminate } from './processes.ts';
 import { findOperator } from './progress.ts';
@@ -98,6 +100,31 @@ export async function down(paths: Paths): Promise<boolean> {
   await Promise.all(servers.map((server) => terminate(server.process as ProcessId)));
   if (!(await findOperator(paths))) await rm(paths.operator, { force: true });
   return operator !== undefined || servers.length > 0;
+}
+
+/**
+ * Replaces the operator with one that runs `entry`, which then restarts the servers one at a time.
+ * Resolves once that operator runs.
+ */
+export async function upgrade(
+  paths: Paths,
+  entry: string,
+  { maxFeatureLevel }: Pick<Sizes, 'maxFeatureLevel'>,
+): Promise<void> {
+  await requireSpec(paths);
+  const level = requiredLevelOf(await readStored(join(paths.tables, 'index.json'), tableSchema));
+  if (level > SUPPORTED_LEVEL) {
+    throw new DirPathError(
+      'ENOTSUP',
+      `the cluster has feature level ${level}, and this release supports up to ${SUPPORTED_LEVEL}; run a newer release`,
+    );
+  }
+  await scale(paths, { maxFeatureLevel });
+  const operator = await findOperator(paths);
+  // On SIGTERM it would stop the servers too. An operator may be killed at any point.
+  if (operator) await terminate(operator, ['SIGKILL']);
+  for (const server of await findServers(paths)) await server.markOutdated();
+  await detach(paths, entry);
 }
 
 export async function apply(paths: Paths, file: string): Promise<Manifest[]> {

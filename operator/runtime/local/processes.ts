@@ -75,8 +75,11 @@ export async function signal(target: ProcessId, name: 'SIGTERM' | 'SIGKILL'): Pr
 }
 
 /** Resolves once the process is gone. */
-export async function terminate(target: ProcessId): Promise<void> {
-  for (const name of ['SIGTERM', 'SIGKILL'] as const) {
+export async function terminate(
+  target: ProcessId,
+  signals: ('SIGTERM' | 'SIGKILL')[] = ['SIGTERM', 'SIGKILL'],
+): Promise<void> {
+  for (const name of signals) {
     await signal(target, name);
     const deadline = performance.now() + STOP_MS;
     while (performance.now() < deadline) {

@@ -128,6 +128,11 @@ export class ServerProcess {
     else await this.#ended();
   }
 
+  /** Has the next operator restart it, as it would after a change of its settings. */
+  async markOutdated(): Promise<void> {
+    if (this.process) await writeStored(this.#record, { pid: this.process.pid, revision: '' });
+  }
+
   async askToStop(): Promise<void> {
     if (!this.process || this.#stopAskedAtMs !== undefined) return;
     this.#stopAskedAtMs = performance.now();

@@ -14,6 +14,7 @@ export interface Sizes {
   mds?: number;
   osd?: number;
   copies?: number;
+  maxFeatureLevel?: number;
   /** Which pool `mds` and `osd` mean, where there are several. */
   pool?: string;
 }
@@ -49,21 +50,24 @@ function resize(
  * one.
  */
 export function manifestsFor(spec: Spec | undefined, sizes: Sizes): Manifest[] {
+  const { maxFeatureLevel } = sizes;
+  const held = maxFeatureLevel === undefined ? {} : { maxFeatureLevel };
   if (!spec) {
     const { mds = 3, osd = 2, copies = Math.max(1, Math.min(2, mds, osd)) } = sizes;
     const clusterRef = { name: DEFAULT_NAME };
     return [
-      manifestOf('DirPathCluster', DEFAULT_NAME, { copies }),
+      manifestOf('DirPathCluster', DEFAULT_NAME, { copies, ...held }),
       manifestOf('MdsPool', DEFAULT_NAME, { clusterRef, replicas: mds }),
       manifestOf('OsdPool', DEFAULT_NAME, { clusterRef, replicas: osd }),
     ];
   }
   const { mds, osd, copies, pool } = sizes;
   const { cluster } = spec;
+  const changes = { ...(copies !== undefined && { copies }), ...held };
   return [
-    ...(copies === undefined
+    ...(Object.keys(changes).length === 0
       ? []
-      : [manifestOf('DirPathCluster', cluster.metadata.name, { ...cluster.spec, copies })]),
+      : [manifestOf('DirPathCluster', cluster.metadata.name, { ...cluster.spec, ...changes })]),
     ...(mds === undefined ? [] : [resize(spec, 'MdsPool', pool, mds)]),
     ...(osd === undefined ? [] : [resize(spec, 'OsdPool', pool, osd)]),
   ];

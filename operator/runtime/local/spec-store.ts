@@ -10,12 +10,14 @@ import {
   ACCEPT_LOSS_ANNOTATION,
   type Cluster,
   clusterSpecSchema,
+  GROUP,
   mdsPoolSpecSchema,
   type Pool,
 } from '../../api/resources.ts';
 import { type Paths, readStored, writeStored } from './files.ts';
 
 const LOCK_ATTEMPTS = 100;
+const MAX_LEVEL_ANNOTATION = `${GROUP}/max-feature-level`;
 
 const envelope = {
   apiVersion: z.string(),
@@ -23,7 +25,15 @@ const envelope = {
     name: z.string(),
     uid: z.string(),
     generation: z.int(),
-    annotations: z.record(z.string(), z.string()).optional(),
+    annotations: z
+      .object({
+        [MAX_LEVEL_ANNOTATION]: z
+          .string()
+          .regex(/^[1-9]\d*$/)
+          .optional(),
+      })
+      .catchall(z.string())
+      .optional(),
   }),
 };
 const specSchema = z.object({
@@ -39,8 +49,30 @@ export interface Spec {
   pools: Pool[];
 }
 
-export function readSpec(paths: Paths): Promise<Spec | undefined> {
-  return readStored(paths.manifests, specSchema);
+/**
+ * The first release refuses a spec with a field that it does not know, and a downgrade to it is
+ * what `maxFeatureLevel` is for. So the file has that field as an annotation.
+ */
+function toStored({ cluster, pools }: Spec): Spec {
+  const { maxFeatureLevel, ...spec } = cluster.spec;
+  if (maxFeatureLevel === undefined) return { cluster, pools };
+  const annotations = {
+    ...cluster.metadata.annotations,
+    [MAX_LEVEL_ANNOTATION]: String(maxFeatureLevel),
+  };
+  return { cluster: { ...cluster, metadata: { ...cluster.metadata, annotations }, spec }, pools };
+}
+
+function fromStored({ cluster, pools }: Spec): Spec {
+  const { [MAX_LEVEL_ANNOTATION]: level, ...annotations } = cluster.metadata.annotations ?? {};
+  if (level === undefined) return { cluster, pools };
+  const spec = { ...cluster.spec, maxFeatureLevel: Number(level) };
+  return { cluster: { ...cluster, metadata: { ...cluster.metadata, annotations }, spec }, pools };
+}
+
+export async function readSpec(paths: Paths): Promise<Spec | undefined> {
+  const stored = await readStored(paths.manifests, specSchema);
+  return stored && fromStored(stored);
 }
 
 export async function requireSpec(paths: Paths): Promise<Spec> {
@@ -71,7 +103,7 @@ export async function updateSpec(
   const unlock = await lockSpec(paths);
   try {
     const spec = change(await readSpec(paths));
-    await writeStored(paths.manifests, spec);
+    await writeStored(paths.manifests, toStored(spec));
     return spec;
   } finally {
     await unlock();

@@ -1,4 +1,5 @@
 import sortedBtree from 'sorted-btree';
+import { INITIAL_LEVEL } from '../../../core/cluster/feature-level.ts';
 import type { Effect, Row } from '../../../node/schema/keys.ts';
 import type { Disk, LogFile } from '../../../node/storage/disk.ts';
 import type { Process } from './process.ts';
@@ -33,6 +34,7 @@ export class Volume {
   readonly member: string;
   /** By `slot/name`. */
   readonly blobs = new Map<string, Buffer>();
+  level = INITIAL_LEVEL;
   /** Every write takes up to this much longer. */
   slownessMs = 0;
   readonly #scheduler: Scheduler;
@@ -53,8 +55,16 @@ export class Volume {
         else rows.delete(key);
       }
     };
+    const volume = this;
     return {
       member: this.member,
+      get level() {
+        return volume.level;
+      },
+      recordLevel: (level) =>
+        this.#write(process, () => {
+          this.level = level;
+        }),
       database: {
         get: (key) => rows.get(key),
         from: (key) => rows.entries(key) as Iterable<Row>,
