@@ -11,6 +11,7 @@ const ALL_PASSED = {
   'test/formats/rows.test.ts': ['passed'],
   'test/package/install.test.ts': ['passed'],
   'test/release/clients.test.ts': ['passed'],
+  'test/release/upgrade.test.ts': ['passed'],
   'test/e2e/kubernetes.test.ts': ['passed'],
 };
 

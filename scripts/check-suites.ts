@@ -10,6 +10,7 @@ const REQUIRED = [
   'test/formats/rows.test.ts',
   'test/package/install.test.ts',
   'test/release/clients.test.ts',
+  'test/release/upgrade.test.ts',
   'test/e2e/kubernetes.test.ts',
 ];
 

@@ -49,18 +49,18 @@ function describeHistory({ history: { metadataBytes, chunkBytes } }: Status): st
 
 function describeLevel({ featureLevel, members }: Status): string {
   const highest = Math.max(featureLevel, ...members.map((member) => member.supportedLevel ?? 0));
-  if (highest === featureLevel) return `Feature level ${featureLevel}.\n`;
+  if (highest === featureLevel) return `Feature level ${featureLevel}.`;
   const tooOld = members.filter(({ supportedLevel }) => (supportedLevel ?? highest) < highest);
   const next =
     tooOld.length > 0
       ? `Too old for level ${highest}: ${listed(tooOld.map(({ name }) => name))}`
       : `The members that answer support level ${highest}`;
-  return `Feature level ${featureLevel}. ${next}.\n`;
+  return `Feature level ${featureLevel}. ${next}.`;
 }
 
 function describe(status: Status): string {
   const { healthy, tableVersion, moves, problems, members } = status;
-  const heading = `${healthy ? 'Healthy' : 'Not healthy'}. Table version ${tableVersion}, ${moves} slots moving.\n`;
+  const heading = `${healthy ? 'Healthy' : 'Not healthy'}. Table version ${tableVersion}, ${moves} slots moving. ${describeLevel(status)}\n`;
   const rows = members.map((member) => [
     escapeControls(member.name),
     member.role,
@@ -88,7 +88,7 @@ function describe(status: Status): string {
     ],
     ...rows,
   ]);
-  return `${heading}${problems.map((problem) => `  ! ${escapeControls(problem)}\n`).join('')}${describeLevel(status)}\n${table}`;
+  return `${heading}${problems.map((problem) => `  ! ${escapeControls(problem)}\n`).join('')}\n${table}`;
 }
 
 /**

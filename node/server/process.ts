@@ -14,6 +14,7 @@ import { openDataDirectory } from '../storage/data-directory.ts';
 import { MisorderedDatabase } from '../storage/rebuild.ts';
 import { createHttp } from './http.ts';
 import { followKeyFile } from './key-file.ts';
+import { TooOld } from './level-keeper.ts';
 import { ServerMetrics } from './metrics.ts';
 import { Server } from './server.ts';
 
@@ -65,7 +66,10 @@ export async function runServerProcess(role: Role, options: ProcessOptions): Pro
     scrubIntervalMs: options.scrubInterval && options.scrubInterval * 1000,
     observe: (operation, outcome, durationMs) => metrics.observe(operation, outcome, durationMs),
     failed(error) {
-      logger.fatal({ err: error }, 'the server cannot go on');
+      logger.fatal(
+        { err: error },
+        error instanceof TooOld ? 'this release is too old' : 'the disk failed',
+      );
       ended.reject(error);
     },
   });

@@ -1,6 +1,7 @@
 import { type Tables, unpackTable } from '../../core/cluster/table.ts';
 import { decodeTrusted, encode } from '../../core/codec.ts';
 import type { Clock } from '../../core/environment.ts';
+import { invariant } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import type { KeyRecord } from '../../core/security/key-records.ts';
 import type { Effect, Row } from '../schema/keys.ts';

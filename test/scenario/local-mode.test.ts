@@ -4,6 +4,7 @@ import { existsSync } from 'node:fs';
 import { readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { SUPPORTED_LEVEL } from '../../core/cluster/feature-level.ts';
 import { ROLES } from '../../core/cluster/table.ts';
 import { inspect } from '../../operator/runtime/local/processes.ts';
 import { CLI, LocalCluster } from '../support/local-cluster.ts';
@@ -72,11 +73,15 @@ test('bad manifests and files of unknown formats are refused by name, and change
   expect(await cluster.attempt('scale', 'mds', '999')).toMatchObject(refusal('spec.replicas'));
   expect(await readFile(stored, 'utf8')).toBe(before);
 
-  for (const file of ['servers/demo-mds-0/member.json', 'tables/osd.json', 'spec/manifests.json']) {
+  for (const [file, known] of [
+    ['servers/demo-mds-0/member.json', `up to ${SUPPORTED_LEVEL}`],
+    ['tables/osd.json', '1'],
+    ['spec/manifests.json', '1'],
+  ] as const) {
     const path = join(cluster.directory, file);
-    await writeFile(path, (await readFile(path, 'utf8')).replace('"format":1', '"format":2'));
+    await writeFile(path, (await readFile(path, 'utf8')).replace(/"format":\d+/, '"format":99'));
     expect(await cluster.attempt('up', '--detach')).toMatchObject(
-      refusal('format 2, and this release reads 1'),
+      refusal(`format 99, and this release reads ${known}`),
     );
     await cluster.run('down');
   }

@@ -38,11 +38,12 @@ describe.each([
       const path = holders(stage)[0]?.includes(source) ? '/a/a' : '/b/a';
       // A write meets the copy while it is being filled.
       let writing = Promise.resolve();
-      cluster.api.onSwap = () => {
+      const onSwap = (): void => {
         if (!cluster.api.tables[tier]?.slots.some(({ joining }) => joining.length > 0)) return;
-        cluster.api.onSwap = undefined;
+        cluster.api.watchers.delete(onSwap);
         writing = stage.perform(append(path, 'G')).catch(cluster.scheduler.fail);
       };
+      cluster.api.watchers.add(onSwap);
       cluster.shape = { ...cluster.shape, replicas };
       const unmoved = () =>
         holders(stage).flat().includes(source) ? 'the slot has not moved' : undefined;

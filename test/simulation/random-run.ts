@@ -1,3 +1,4 @@
+import { INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
 import { checkAftermath } from './checks/aftermath.ts';
 import { History } from './checks/history.ts';
 import { CLIENT_FAULTS } from './client-faults.ts';
@@ -7,10 +8,12 @@ import type { Scheduler } from './engine/scheduler.ts';
 import { FAULTS } from './faults.ts';
 import { Actors } from './probes/actors.ts';
 import { THEMES, themed } from './probes/choice.ts';
+import { checkLevelReached, upgradeAtRandom } from './upgrade.ts';
 import { Workload } from './workload.ts';
 
 /** Too short to be noticed, about as long as a lease, and long enough for a failover. */
 const DURATIONS_MS = [30, 300, 2500, 4500];
+const UPGRADE_CHANCE = 0.2;
 
 export function randomShape(random: Random): Shape {
   const copies = random.pick([1, 2, 2, 2, 3, 3]);
@@ -45,10 +48,11 @@ export async function wreak(cluster: SimulatedCluster, workload: Workload): Prom
   const focus = random.pick(['index', 'mds', 'mds', 'osd']);
   const lasting: Promise<void>[] = [];
   let swapped = (): void => {};
-  api.onSwap = () => {
+  const onSwap = (): void => {
     if (random.chance(0.3)) workload.stir(2);
     swapped();
   };
+  api.watchers.add(onSwap);
 
   for (let count = random.integer(3, 7); count > 0; count--) {
     await new Promise<void>((resolve) => {
@@ -74,7 +78,7 @@ export async function wreak(cluster: SimulatedCluster, workload: Workload): Prom
     lasting.push(ending);
   }
   await Promise.all(lasting);
-  api.onSwap = undefined;
+  api.watchers.delete(onSwap);
 }
 
 /**
@@ -87,14 +91,17 @@ export async function randomRun(scheduler: Scheduler): Promise<void> {
   const cluster = new SimulatedCluster(scheduler, themed(randomShape(random), theme, random));
   scheduler.note('theme', theme.name);
   scheduler.note('shape', JSON.stringify(cluster.shape));
+  const upgrades = random.chance(UPGRADE_CHANCE);
+  if (upgrades) cluster.supportedLevel = INITIAL_LEVEL;
   await cluster.converge();
   const history = new History(scheduler);
   const workload = new Workload(cluster, history, !theme.hasWorkload);
   const actors = new Actors(cluster, workload);
   const lastChecks = await Promise.all(theme.probes(history).map((probe) => probe(actors)));
-  await wreak(cluster, workload);
+  await Promise.all([wreak(cluster, workload), upgrades && upgradeAtRandom(cluster)]);
   await actors.stop();
   await cluster.converge();
   for (const check of lastChecks) await check?.();
   await checkAftermath(cluster, history);
+  checkLevelReached(cluster);
 }

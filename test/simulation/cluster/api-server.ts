@@ -22,7 +22,8 @@ export class ApiServer {
   readonly tables: Tables = {};
   /** While above 0, half of the calls fail, some of them after they took effect. */
   outages = 0;
-  onSwap: (() => void) | undefined;
+  /** Called after each swap. */
+  readonly watchers = new Set<() => void>();
   readonly #cluster: SimulatedCluster;
 
   constructor(cluster: SimulatedCluster) {
@@ -104,7 +105,7 @@ export class ApiServer {
     );
     for (const { directory, members } of table.readers ?? [])
       scheduler.note('api', `readers of ${directory}: ${members}`);
-    this.onSwap?.();
+    for (const watcher of this.watchers) watcher();
     return String(table.version);
   }
 

@@ -1,5 +1,6 @@
 import { type CacheOptions, Cluster } from '../../../client/cluster/cluster.ts';
 import { DirPathClient } from '../../../client/library/client.ts';
+import { SUPPORTED_LEVEL } from '../../../core/cluster/feature-level.ts';
 import type { Role } from '../../../core/cluster/table.ts';
 import type { ConnectionFile } from '../../../core/security/connection-file.ts';
 import type { Server } from '../../../node/server/server.ts';
@@ -13,6 +14,7 @@ import {
 import { breaks } from '../../../operator/plan/findings.ts';
 import type { World } from '../../../operator/plan/observed-state.ts';
 import { Reconciler } from '../../../operator/reconcile/reconciler.ts';
+import { NoOldMember } from '../checks/feature-level.ts';
 import { SinglePrimary } from '../checks/single-primary.ts';
 import { Network } from '../engine/network.ts';
 import { type Machine, Process } from '../engine/process.ts';
@@ -64,6 +66,9 @@ export class SimulatedCluster {
   readonly processes = new Set<Process>();
   /** Members whose volumes were destroyed. */
   readonly lostMembers = new Set<string>();
+  readonly noOldMember = new NoOldMember();
+  /** Of the code that a new pod gets. */
+  supportedLevel = SUPPORTED_LEVEL;
   /** Replace it to apply a change. */
   shape: Shape;
   connection: ConnectionFile | undefined;
@@ -77,6 +82,7 @@ export class SimulatedCluster {
     this.shape = shape;
     this.network = new Network(scheduler);
     this.clusterKey = scheduler.random.bytes(32);
+    this.api.watchers.add(() => this.checkLevels());
     this.operator = this.startOperator();
   }
 
@@ -107,6 +113,11 @@ export class SimulatedCluster {
   started(server: Server, process: Process, role: Role): void {
     this.#singlePrimary.watch(server, process, role);
     if (this.shape.readsPerRead) exaggerateReads(server, this.shape.readsPerRead);
+  }
+
+  checkLevels(): void {
+    const violation = this.noOldMember.findViolation(this.api.tables);
+    if (violation) this.scheduler.fail(new Error(violation));
   }
 
   startOperator(): SimulatedCluster['operator'] {

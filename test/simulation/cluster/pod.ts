@@ -1,10 +1,13 @@
 import { keyringOf } from '../../../core/security/keyring.ts';
+import { TooOld } from '../../../node/server/level-keeper.ts';
 import { Server } from '../../../node/server/server.ts';
 import type { ServerName } from '../../../operator/api/names.ts';
 import type { Instance } from '../../../operator/plan/observed-state.ts';
 import type { Machine, Process } from '../engine/process.ts';
 import { Volume } from '../engine/volume.ts';
 import type { SimulatedCluster } from './cluster.ts';
+
+const RESTART_MS = 1000;
 
 /**
  * A server's place in the cluster. Like a pod of a StatefulSet, it comes back without the
@@ -16,6 +19,8 @@ export class Pod {
   readonly machine: Machine;
   readonly place: ServerName;
   volume: Volume;
+  /** Of the code that its next process runs. */
+  supportedLevel: number;
   process: Process | undefined;
   /** Undefined until it has recovered. */
   server: Server | undefined;
@@ -33,6 +38,7 @@ export class Pod {
     this.address = `${name}:7000`;
     this.machine = cluster.machine(name);
     this.place = place;
+    this.supportedLevel = cluster.supportedLevel;
     this.volume = this.#newVolume();
   }
 
@@ -105,10 +111,15 @@ export class Pod {
     this.instance = undefined;
     if (this.#revision === undefined) return;
     const { scheduler, clusterKey } = this.#cluster;
-    const process = this.#cluster.spawn(this.machine);
     const instance: Instance = { revision: this.#revision, state: 'starting', domain: this.name };
-    this.process = process;
+    const { supportedLevel } = this;
     this.instance = instance;
+    // This is the check of a real data directory's format. The operator's next pass tries again.
+    if (this.volume.level > supportedLevel) return;
+    const process = this.#cluster.spawn(this.machine);
+    this.process = process;
+    this.#cluster.noOldMember.watch(process, this.volume.member, supportedLevel);
+    this.#cluster.checkLevels();
     scheduler.note(this.name, `starts as ${this.volume.member}`);
     const { environment, logger } = process;
     const options = {
@@ -117,10 +128,19 @@ export class Pod {
       logger,
       keyring: keyringOf(clusterKey),
       listen: this.address,
+      supportedLevel,
+    };
+    const failed = (error: unknown): void => {
+      if (!(error instanceof TooOld)) {
+        scheduler.fail(error);
+        return;
+      }
+      scheduler.note(this.name, `stops: ${error.message}`);
+      if (this.process === process) scheduler.after(RESTART_MS, this.crash());
     };
     const disk = this.volume.mountIn(process);
     const { scrubIntervalMs } = this.#cluster.shape;
-    Server.start({ ...options, disk, scrubIntervalMs, failed: scheduler.fail }).then((server) => {
+    Server.start({ ...options, disk, scrubIntervalMs, failed }).then((server) => {
       if (this.process !== process) return process.kill();
       this.server = server;
       instance.state = 'running';
