@@ -1,6 +1,7 @@
 import { readFile, rm } from 'node:fs/promises';
 import { unpack } from 'msgpackr';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
 import { decodeTrusted, encode } from '../../core/codec.ts';
 import { LOG_ENTRY, type LogRecord } from '../../node/schema/log-records.ts';
 import type { RowKind } from '../../node/schema/row-kind.ts';
@@ -14,9 +15,9 @@ import { KeyReader, RELEASED_ROWS } from './released-rows.ts';
 import { OWN_SLOT, readStoredData, type StoredData, type StoredRow } from './stored-data.ts';
 import { STORED_NAMES } from './stored-names.ts';
 
-/** Such as `mds f`. */
+/** A kind's name is its tier and its tag, such as `mds f`. */
 const TODAYS_KINDS = Object.entries(ROW_KINDS).flatMap(([tier, kinds]) =>
-  kinds.map(({ tag }) => `${tier} ${tag}`),
+  kinds.map(({ tag, level }) => ({ name: `${tier} ${tag}`, level })),
 );
 
 const RELEASED_KINDS = Object.entries(RELEASED_ROWS).flatMap(([tier, rows]) =>
@@ -25,6 +26,8 @@ const RELEASED_KINDS = Object.entries(RELEASED_ROWS).flatMap(([tier, rows]) =>
 
 /** No operation of an OSD has its result remembered, and `r` lasts only while a server starts. */
 const NEVER_AT_REST = ['osd Q', 'own r'];
+
+const namesOf = (kinds: { name: string }[]): string[] => kinds.map(({ name }) => name).sort();
 
 const hex = (bytes: Buffer): string => bytes.toString('hex');
 
@@ -39,12 +42,14 @@ function pathsIn(value: unknown): string[] {
 }
 
 test('no two kinds of row in a tier share a tag', () => {
-  expect(TODAYS_KINDS).toEqual([...new Set(TODAYS_KINDS)]);
+  const names = namesOf(TODAYS_KINDS);
+  expect(names).toEqual([...new Set(names)]);
 });
 
-test('the kinds of row are those of the release', () => {
-  const released = RELEASED_KINDS.map(({ name }) => name);
-  expect(TODAYS_KINDS.toSorted()).toEqual([...released, ...NEVER_AT_REST].sort());
+test('a kind of row that the first release lacks needs a higher feature level', () => {
+  const released = namesOf(RELEASED_KINDS);
+  const initial = TODAYS_KINDS.filter(({ level }) => level === INITIAL_LEVEL);
+  expect(namesOf(initial)).toEqual([...released, ...NEVER_AT_REST].sort());
 });
 
 test('docs/formats.md lists every kind of row, and no other', async () => {
@@ -55,7 +60,7 @@ test('docs/formats.md lists every kind of row, and no other', async () => {
       .split(', ')
       .flatMap((tier) => tags.split(', ').map((tag) => `${tier.toLowerCase()} ${tag[1]}`)),
   );
-  expect(listed.sort()).toEqual(TODAYS_KINDS.toSorted());
+  expect(listed.sort()).toEqual(namesOf(TODAYS_KINDS));
 });
 
 describe.each(RELEASES)('the bytes that %s has stored', (commit) => {
@@ -78,7 +83,7 @@ describe.each(RELEASES)('the bytes that %s has stored', (commit) => {
   afterAll(() => fixture && rm(fixture.root, { recursive: true }));
 
   test('have every kind of row and of log record, and open transactions', async () => {
-    expect([...rowsByKind.keys()].sort()).toEqual(RELEASED_KINDS.map(({ name }) => name).sort());
+    expect([...rowsByKind.keys()].sort()).toEqual(namesOf(RELEASED_KINDS));
     expect(await findGaps(fixture.servers)).toEqual([]);
   });
 
