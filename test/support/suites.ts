@@ -4,22 +4,31 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
 /**
  * What `npm run test:long` runs, longest first. `npm test` runs every other file but those of the
- * end-to-end suite. A file belongs here if it takes more than about 40 s on two idle cores.
+ * end-to-end suite. Files move here to keep `npm test` well under ten minutes on two cores. One
+ * that builds a release belongs here too, since it needs the git history.
  */
 export const LONG_FILES = [
-  'test/release/**/*.test.ts',
   'test/simulation/moves.test.ts',
-  'test/failure/crash.test.ts',
+  'test/release/**/*.test.ts',
   'test/package/install.test.ts',
-  'test/failure/disk.test.ts',
-  'test/scenario/scaling.test.ts',
-  'test/scenario/operator.test.ts',
-  'test/history/commands.test.ts',
+  'test/failure/crash.test.ts',
   'test/simulation/transactions.test.ts',
+  'test/scenario/operator.test.ts',
+  'test/scenario/scaling.test.ts',
+  'test/formats/fixture.test.ts',
+  'test/failure/disk.test.ts',
+  'test/mount/programs.test.ts',
+  'test/history/commands.test.ts',
   'test/balance/live.test.ts',
   'test/failure/loss.test.ts',
   'test/security/rotation.test.ts',
   'test/simulation/reshards.test.ts',
+  'test/history/archive.test.ts',
+  'test/monitoring/page.test.ts',
+  'test/simulation/history.test.ts',
+  'test/sizing/command.test.ts',
+  'test/monitoring/scrape.test.ts',
+  'test/history/looking-back.test.ts',
 ];
 
 /** The slowest files of `npm test`. Those that mostly wait alternate with those that compute. */
@@ -27,14 +36,21 @@ const SLOW_FILES = [
   'test/server/space.test.ts',
   'test/client/linux.test.ts',
   'test/mount/consistency.test.ts',
-  'test/scenario/local-mode.test.ts',
-  'test/mount/locks.test.ts',
   'test/simulation/seeds.test.ts',
-  'test/security/doors.test.ts',
-  'test/mount/delegation.test.ts',
+  'test/scenario/local-mode.test.ts',
   'test/cli/files.test.ts',
-  'test/mechanisms/sessions.test.ts',
+  'test/mount/locks.test.ts',
+  'operator/plan/table/placement.test.ts',
+  'test/security/doors.test.ts',
+  'test/balance/migration.test.ts',
+  'test/csi/plugin.test.ts',
+  'test/sizing/strategies.test.ts',
+  'test/server/process.test.ts',
   'test/mount/**/*.test.ts',
+  'test/client/library.test.ts',
+  'test/failure/fsck.test.ts',
+  'scripts/surface/surface.test.ts',
+  'test/mechanisms/sessions.test.ts',
 ];
 
 const FIRST_FILES = [...LONG_FILES, ...SLOW_FILES];
