@@ -8,11 +8,11 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
  * that builds a release belongs here too, since it needs the git history.
  */
 export const LONG_FILES = [
-  'test/simulation/moves.test.ts',
-  'test/release/**/*.test.ts',
   'test/package/install.test.ts',
-  'test/failure/crash.test.ts',
+  'test/simulation/moves.test.ts',
   'test/simulation/transactions.test.ts',
+  'test/release/**/*.test.ts',
+  'test/failure/crash.test.ts',
   'test/scenario/operator.test.ts',
   'test/scenario/scaling.test.ts',
   'test/formats/fixture.test.ts',
