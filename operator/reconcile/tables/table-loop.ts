@@ -103,13 +103,13 @@ export class TableLoop {
     this.monitor.watch(intent.servers);
     this.#cancel ??= every(this.#options.environment.clock, POLL_MS, () => {
       this.monitor.tick(this.tables);
-      void this.#round(GATHER_MS);
+      void this.#pollAndUpdate(GATHER_MS);
     });
   }
 
   /** Polls now, and gives slow servers time to answer or to be seen not to. */
   refresh(): Promise<void> {
-    return this.#round(ANSWER_MS + 2 * POLL_MS);
+    return this.#pollAndUpdate(ANSWER_MS + 2 * POLL_MS);
   }
 
   observe(tier: Role): TierObservation {
@@ -151,7 +151,7 @@ export class TableLoop {
     return { tables: this.tables, servers, sightings: this.monitor.sightings(), strays };
   }
 
-  async #round(patienceMs: number): Promise<void> {
+  async #pollAndUpdate(patienceMs: number): Promise<void> {
     await Promise.race([this.monitor.poll(), sleep(this.#options.environment.clock, patienceMs)]);
     if (this.#stopped || !this.#intent) return;
     void this.#spreader.spread(this.#intent.servers, this.monitor.sightings());

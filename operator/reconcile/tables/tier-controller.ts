@@ -96,7 +96,7 @@ export class TierController {
   #notBeforeMs = Number.NEGATIVE_INFINITY;
   /** The last observation for which there was nothing to do. */
   #settled: { fingerprint: string; atMs: number } | undefined;
-  #round: Promise<void> | undefined;
+  #updating: Promise<void> | undefined;
 
   constructor(tier: Role, host: TierHost) {
     this.#tier = tier;
@@ -117,7 +117,7 @@ export class TierController {
   run(): Promise<void> {
     const { clock } = this.#host;
     if (clock.monotonicMs() < this.#notBeforeMs) return Promise.resolve();
-    this.#round ??= this.#advance()
+    this.#updating ??= this.#advance()
       .catch((error): Finding => {
         // A swap that failed may have happened all the same, or have lost against another
         // operator's.
@@ -130,9 +130,9 @@ export class TierController {
       })
       .then((obstacle) => {
         this.obstacle = obstacle;
-        this.#round = undefined;
+        this.#updating = undefined;
       });
-    return this.#round;
+    return this.#updating;
   }
 
   async #advance(): Promise<Finding | undefined> {
