@@ -66,7 +66,8 @@ describe('a new installation', () => {
     expect(await site.kubectl('get', 'mdspools')).toMatch(
       /CLUSTER +WANTED +UP +WEIGHT +READY.*\ndemo +demo +3 +3 +1 +True/,
     );
-    expect(await site.kubectl('get', 'mappingtables')).toMatch(/demo-osd +osd +1 +2/);
+    // The first table asks the servers to record the feature level, and the second has it.
+    expect(await site.kubectl('get', 'mappingtables')).toMatch(/demo-osd +osd +2 +2/);
     expect(await site.kubectl('explain', 'osdpool.spec.weight')).toContain('share of slots');
     expect(await site.kubectl('events', '--for', CLUSTER)).toContain('MemberJoined');
     expect(await site.condition(CLUSTER, 'DomainsSeparate')).toMatchObject({
