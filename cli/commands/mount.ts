@@ -106,7 +106,7 @@ export function addMountCommand(program: Command): void {
     .option('--allow-other', 'let other users of this machine in, as far as modes allow')
     .option(
       '--no-delegation',
-      'make every create and unlink durable before it returns, at a cost in speed',
+      'make every change to a name or to attributes durable before it returns, at a cost in speed',
     )
     .option('--path <directory>', 'the directory of the cluster to mount', '/')
     .option('--http <host:port>', 'where it serves /metrics; or the absolute path of a Unix socket')

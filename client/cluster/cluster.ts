@@ -8,6 +8,7 @@ import { MAX_CLIENT_REQUESTS_IN_FLIGHT, MAX_TIMEOUT_MS, MiB } from '../../core/l
 import { identityOf, type OnSubject } from '../../core/protocol/identity.ts';
 import type { Leased } from '../../core/protocol/lease.ts';
 import type { Operation } from '../../core/protocol/operation.ts';
+import type { CallKind } from '../../core/protocol/procedure.ts';
 import { keepOpen } from '../../core/protocol/session-operations.ts';
 import type { Granted, Located } from '../../core/protocol/values.ts';
 import { Router } from '../../core/routing/router.ts';
@@ -38,21 +39,6 @@ export interface CacheOptions {
   prefetch?: boolean | undefined;
 }
 
-/**
- * Stands between a client's calls and the servers, for changes that the client has made but not
- * sent.
- */
-export interface Interceptor {
-  /** Undefined if a server must answer. */
-  answer<Args, Result>(operation: Operation<Args, Result>, args: Args): Result | undefined;
-  /**
-   * Sends the unsent changes to the call's files, and gives back the delegations of its
-   * directories. Undefined if the call need not wait.
-   */
-  clear<Args>(operation: Operation<Args, unknown>, args: Args): Promise<unknown> | undefined;
-  recall(topics: string[]): void;
-}
-
 /** A client's connections to a cluster, with the limits on what it has in flight. */
 export class Cluster {
   readonly environment: Environment;
@@ -66,8 +52,8 @@ export class Cluster {
    * present.
    */
   atMs: number | undefined;
-  /** Set by a mount. */
-  interceptor: Interceptor | undefined;
+  /** Set by a mount: what a call of this kind must wait for, if anything. */
+  barrier: ((kind: CallKind) => Promise<void> | undefined) | undefined;
   /** For the few calls that must not wait in the queue. */
   readonly router: Router;
   // Half of what a server allows, since requests that timed out here may still be running there.
@@ -105,10 +91,7 @@ export class Cluster {
   ) {
     this.environment = environment;
     this.keys = keys;
-    this.pool = new ConnectionPool(environment, keys, (recall) => {
-      this.interceptor?.recall(recall.topics);
-      return this.cache.recall(recall);
-    });
+    this.pool = new ConnectionPool(environment, keys, (recall) => this.cache.recall(recall));
     this.cache = new ClientCache(environment.clock, this, caching.cacheBytes ?? CACHE_BYTES);
     this.lookups = new Lookups(this, caching.prefetch ?? true);
     // The session's renewals and `keepOpen` skip the request queue. Waiting behind a busy client's
@@ -140,12 +123,8 @@ export class Cluster {
   }
 
   call<Args, Result>(operation: Operation<Args, Result>, args: Args): Promise<Result> {
-    const result = this.interceptor?.answer(operation, args);
-    if (result !== undefined) return Promise.resolve(result);
-    return (
-      this.interceptor?.clear(operation, args)?.then(() => this.send(operation, args)) ??
-      this.send(operation, args)
-    );
+    const send = (): Promise<Result> => this.#send(operation, args);
+    return this.barrier?.(operation.kind)?.then(send) ?? send();
   }
 
   callLeased<Args, Result>(
@@ -153,16 +132,11 @@ export class Cluster {
     args: Args,
   ): Promise<Leased<Result>> {
     if (this.atMs !== undefined)
-      return this.send(operation, args).then((result) => ({ result, lease: null }));
-    const result = this.interceptor?.answer(operation, args);
-    if (result !== undefined) return Promise.resolve({ result, lease: null });
-    const send = (): Promise<Leased<Result>> =>
-      this.#requests.run(() => this.router.callLeased(operation, args));
-    return this.interceptor?.clear(operation, args)?.then(send) ?? send();
+      return this.#send(operation, args).then((result) => ({ result, lease: null }));
+    return this.#requests.run(() => this.router.callLeased(operation, args));
   }
 
-  /** Like `call`, but the interceptor does not see it. */
-  send<Args, Result>(operation: Operation<Args, Result>, args: Args): Promise<Result> {
+  #send<Args, Result>(operation: Operation<Args, Result>, args: Args): Promise<Result> {
     const limiter = operation.tier === 'osd' ? this.#transfers : this.#requests;
     const { atMs } = this;
     if (atMs !== undefined) return limiter.run(() => callAt(this.router, atMs, operation, args));

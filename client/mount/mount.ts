@@ -31,7 +31,7 @@ import { MountParts } from './state/parts.ts';
 //    (`state/inodes.ts`, `state/handles.ts`) and does the work through `Cluster`. A read may be
 //    answered from the cache of leased results, and a write may be buffered
 //    (`state/write-back.ts`). A change in a delegated directory is answered at once and sent later
-//    (`client/delegation/`).
+//    (`client/journal/`).
 // 3. The handler returns a `Finish`: a synchronous function that builds the reply and records what
 //    the kernel will then have, such as a reference to an inode or a cached name.
 // 4. The dispatcher runs the `Finish` and writes the reply in one turn of the event loop. So no
@@ -66,7 +66,7 @@ export interface MountOptions {
   path: Path;
   readOnly: boolean;
   allowOther: boolean;
-  /** False makes every create and unlink durable before it returns. */
+  /** False makes every change to a name or to attributes durable before it returns. */
   delegation?: boolean;
   maxInodes?: number;
   metrics?: MountMetrics | undefined;
@@ -128,7 +128,7 @@ async function flushBeforeUnmount({
     MAX_LAST_FLUSH_MS,
     dirty.flush().then(() => delegations.giveAllBack()),
   );
-  return dirty.files.size + delegations.size === 0 && dirty.losses === lossesBefore;
+  return dirty.files.size === 0 && delegations.isIdle && dirty.losses === lossesBefore;
 }
 
 export async function mount(cluster: Cluster, options: MountOptions): Promise<Mount> {
@@ -136,7 +136,8 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
   const limits = claims.kind === 'client' ? claims : { readOnly: false, user: null };
   const readOnly = options.readOnly || limits.readOnly;
   const fullAccess = readOnly ? READ : READ | WRITE;
-  // With a key that is tied to a user the servers check each `open`, so a lookup asks for no access.
+  // With a key that is tied to a user the servers check each `open`, so a lookup asks for no
+  // access.
   const access = (limits.user ? 0 : fullAccess) as Access;
   const root = await new Walker(cluster, MOUNT_USER)
     .restarting((walker) => walker.directory(parsePath(options.path)))

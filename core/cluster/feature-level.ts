@@ -27,6 +27,8 @@ export const FEATURE_LEVELS = {
   initial: 1,
   /** Servers, the operator and clients know of levels. */
   levels: 2,
+  /** Mounts have journals. */
+  journal: 3,
 } as const;
 
 export const INITIAL_LEVEL: number = FEATURE_LEVELS.initial;

@@ -144,6 +144,7 @@ export const tableSchema = z.object({
     .describe('The level that servers record on their volumes. It is raised before featureLevel.'),
 });
 
+export type Pin = z.infer<typeof pinSchema>;
 export type Member = z.infer<typeof memberSchema>;
 export type Slot = z.infer<typeof slotSchema>;
 export type Table = z.infer<typeof tableSchema>;

@@ -25,6 +25,17 @@ export function slotOfDirectory(directory: number, slotCount: number, shard = 0)
   return hashId(directory, shard) % slotCount;
 }
 
+/** Among the slots of its pin, if it has one. */
+export function slotOfNewDirectory(
+  id: number,
+  slotCount: number,
+  pinned?: number[] | null,
+): number {
+  return pinned
+    ? (pinned[slotOfDirectory(id, pinned.length)] as number)
+    : slotOfDirectory(id, slotCount);
+}
+
 export function slotOfChunk(chunk: number, slotCount: number): number {
   return hashId(chunk, 0) % slotCount;
 }
@@ -32,6 +43,11 @@ export function slotOfChunk(chunk: number, slotCount: number): number {
 /** File and chunk ids carry the MDS slot that issued them, which keeps their records for good. */
 export function makeId(counter: number, homeSlot: number): number {
   return counter * MAX_SLOTS + homeSlot;
+}
+
+/** The counter that `makeId` was given. */
+export function numberInId(id: number): number {
+  return Math.floor(id / MAX_SLOTS);
 }
 
 export function homeSlotOf(id: number): number {

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { DirPathError } from '../errors.ts';
 import { homeSlotOf } from '../filesystem/placement.ts';
 import { KiB } from '../limits.ts';
 import { returning } from './operation.ts';
@@ -11,15 +12,45 @@ export const MAX_XATTR_BYTES = 64 * KiB;
 
 export type Xattr = [name: Buffer, value: Buffer];
 
+const xattrName = value
+  .bytes(255)
+  .refine((name) => name.length > 0 && !name.includes(0), 'expected a name');
+
+export const bytesOfXattrs = (all: Xattr[]): number =>
+  all.reduce((sum, [name, content]) => sum + name.length + 1 + content.length, 0);
+
+/** All of one file or directory. */
+export const xattrs = z
+  .array(z.tuple([xattrName, value.bytes(MAX_XATTR_BYTES)]))
+  .refine(
+    (all) => bytesOfXattrs(all) <= MAX_XATTR_BYTES,
+    `expected at most ${MAX_XATTR_BYTES} bytes`,
+  );
+
 const change = z.object({
   node: value.granted,
-  name: value.bytes(255).refine((name) => name.length > 0 && !name.includes(0), 'expected a name'),
+  name: xattrName,
   /** Null removes it. */
   value: value.bytes(MAX_XATTR_BYTES).nullable(),
   /** Fails with `EEXIST` or `ENODATA` unless it is as stated. */
   exists: z.boolean().optional(),
 });
 export type XattrChange = z.infer<typeof change>;
+
+export function xattrsAfter(before: Xattr[], change: Omit<XattrChange, 'node'>): Xattr[] {
+  const after = before.filter(([name]) => !name.equals(change.name));
+  const existed = after.length < before.length;
+  if (existed && change.exists === false) throw new DirPathError('EEXIST');
+  if (!existed && (change.exists || !change.value)) throw new DirPathError('ENODATA');
+  if (change.value) after.push([change.name, change.value]);
+  if (bytesOfXattrs(after) > MAX_XATTR_BYTES) {
+    throw new DirPathError(
+      'ENOSPC',
+      `the extended attributes of one file take at most ${MAX_XATTR_BYTES} bytes`,
+    );
+  }
+  return after;
+}
 
 const node = z.object({ node: value.granted });
 const ofDirectory = { tier: 'index', slot: () => 0 } as const;

@@ -2,6 +2,7 @@ import { resourceInKey } from '../schema/key-parts.ts';
 import type { Effect } from '../schema/keys.ts';
 import {
   DELEGATION_ROW,
+  JOURNAL_ROW,
   LOCK_ROW,
   OPEN_ROW,
   SESSION_RESOURCE_ROW,
@@ -95,6 +96,7 @@ export class Bookkeeping {
         open: OPEN_ROW.key(id, session),
         lock: LOCK_ROW.key(id),
         delegation: DELEGATION_ROW.key(id),
+        journal: JOURNAL_ROW.key(session),
       }[kind];
       yield {
         kind: 'wrong-holding',

@@ -27,6 +27,7 @@ import {
   COUNTER_ROW,
   DEAD_ROW,
   DECISION_ROW,
+  DELEGATED_DIRECTORY_ROW,
   DELEGATION_ROW,
   ENTRY_ROW,
   EXTENT_ROW,
@@ -35,6 +36,8 @@ import {
   HEADER_ROW,
   HISTORY_ROW,
   INLINE_ROW,
+  JOURNAL_DIRECTORY_ROW,
+  JOURNAL_ROW,
   KEPT_ROW,
   LIVE_ROW,
   LOCK_ROW,
@@ -155,6 +158,9 @@ const index: Record<string, RowReader> = {
   [QUOTA_ROW.tag]: mark,
   [XATTR_ROW.tag]: mark,
   [SESSION_ROW.tag]: saysNothing,
+  [JOURNAL_ROW.tag]: saysNothing,
+  [DELEGATED_DIRECTORY_ROW.tag]: saysNothing,
+  [JOURNAL_DIRECTORY_ROW.tag]: saysNothing,
   [SUCCESSES_ROW.tag]: saysNothing,
   [COUNTER_ROW.tag]: saysNothing,
   [DECISION_ROW.tag]: saysNothing,
@@ -283,6 +289,9 @@ const mds: Record<string, RowReader> = {
   [DELEGATION_ROW.tag](key, value, { books }) {
     const { session } = DELEGATION_ROW.decode(value);
     books.held.set(SESSION_RESOURCE_ROW.key(session, 'delegation', idInKey(key)), [key, value]);
+  },
+  [JOURNAL_ROW.tag](key, value, { books }) {
+    books.held.set(SESSION_RESOURCE_ROW.key(key.slice(1), 'journal', 0), [key, value]);
   },
   [KEPT_ROW.tag]: inTransit,
   [DEAD_ROW.tag]: inTransit,

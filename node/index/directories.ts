@@ -1,4 +1,3 @@
-import type { Table } from '../../core/cluster/table.ts';
 import { DirPathError } from '../../core/errors.ts';
 import {
   type Caller,
@@ -8,7 +7,7 @@ import {
   newOwnership,
   SEARCH,
 } from '../../core/filesystem/permissions.ts';
-import { ROOT_DIRECTORY, slotOfDirectory } from '../../core/filesystem/placement.ts';
+import { ROOT_DIRECTORY, slotOfNewDirectory } from '../../core/filesystem/placement.ts';
 import { packShards, shardOfName } from '../../core/filesystem/shards.ts';
 import * as operations from '../../core/protocol/index-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
@@ -18,7 +17,6 @@ import { takeNumbers } from '../namespace/counter.ts';
 import { emptyHeader } from '../namespace/records.ts';
 import { changeXattr, readXattrs } from '../namespace/xattrs.ts';
 import type { Primary } from '../replica/primary.ts';
-import type { DirectoryRow } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import { type Name, remove, rename } from '../transactions/unlinking.ts';
 import type { IndexParts } from './parts.ts';
@@ -48,38 +46,10 @@ function idSource(): (primary: Primary) => Promise<number> {
   };
 }
 
-/** The nearest pin above it decides, and otherwise its id. */
-function slotForNew(
-  tree: DirectoryTree,
-  { pins, slots }: Table,
-  parent: number,
-  id: number,
-): number {
-  for (const ancestor of pins?.length ? [parent, ...tree.ancestorsOf(parent)] : []) {
-    const pin = pins?.find(({ directory }) => directory === ancestor);
-    if (pin) return pin.slots[slotOfDirectory(id, pin.slots.length)] as number;
-  }
-  return slotOfDirectory(id, slots.length);
-}
-
 /** Resolving paths, and every change that a user can make to a directory. */
 export function directoryRoutes(parts: IndexParts): Route[] {
   const { coordinator } = parts;
   const newId = idSource();
-
-  const describe = (claims: Claims, caller: Caller, row: DirectoryRow): operations.Directory => {
-    const { id, uid, gid, mode, ctimeNs, shards, hasXattrs } = row;
-    return {
-      id,
-      uid,
-      gid,
-      mode,
-      ctimeNs,
-      shards,
-      hasXattrs,
-      grant: parts.context.grants.forDirectory(claims, { ...row, caller }),
-    };
-  };
 
   const nameIn = (tree: DirectoryTree, claims: Claims, granted: Granted, name: Buffer): Name => {
     const parent = parts.current(tree, claims, granted);
@@ -101,9 +71,9 @@ export function directoryRoutes(parts: IndexParts): Route[] {
           args.steps,
         );
         return {
-          directory: describe(claims, caller, directory),
+          directory: parts.describe(claims, caller, directory),
           walked,
-          target: target ? describe(claims, caller, target) : null,
+          target: target ? parts.describe(claims, caller, target) : null,
         };
       }),
     ),
@@ -117,7 +87,7 @@ export function directoryRoutes(parts: IndexParts): Route[] {
         const first = {
           directory: id,
           shard: 0,
-          slot: slotForNew(tree, parts.mdsTable, parent.id, id),
+          slot: slotOfNewDirectory(id, tree.slotCount, parts.pinOver(tree, parent.id)?.slots),
         };
         transaction.need({ kind: 'entry', ...entry }, { kind: 'shard', ...first });
         if (transaction.entry(entry)) throw new DirPathError('EEXIST');
@@ -143,7 +113,7 @@ export function directoryRoutes(parts: IndexParts): Route[] {
           volume: parent.volume,
           hasXattrs: false,
         });
-        return describe(call.claims, parent.caller, row);
+        return parts.describe(call.claims, parent.caller, row);
       });
     }),
 

@@ -1,6 +1,7 @@
-import type { Table } from '../../core/cluster/table.ts';
+import type { Pin, Table } from '../../core/cluster/table.ts';
 import { DirPathError } from '../../core/errors.ts';
 import type { Caller } from '../../core/filesystem/permissions.ts';
+import type { Directory } from '../../core/protocol/index-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Claims } from '../../core/security/keys.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
@@ -26,8 +27,24 @@ export class IndexParts {
     return table;
   }
 
-  tree(batch: WriteBatch): DirectoryTree {
-    return new DirectoryTree(batch, this.mdsTable.slots.length);
+  tree(batch: WriteBatch, options?: { placementOnly: boolean }): DirectoryTree {
+    return new DirectoryTree(batch, this.mdsTable.slots.length, options);
+  }
+
+  describe(claims: Claims, caller: Caller, row: DirectoryRow): Directory {
+    const { id, uid, gid, mode, ctimeNs, shards, hasXattrs } = row;
+    const grant = this.context.grants.forDirectory(claims, { ...row, caller });
+    return { id, uid, gid, mode, ctimeNs, shards, hasXattrs, grant };
+  }
+
+  /** The pin of the directory itself, or else the nearest above it. */
+  pinOver(tree: DirectoryTree, directory: number): Pin | undefined {
+    const { pins } = this.mdsTable;
+    for (const ancestor of pins?.length ? [directory, ...tree.ancestorsOf(directory)] : []) {
+      const pin = pins?.find((candidate) => candidate.directory === ancestor);
+      if (pin) return pin;
+    }
+    return undefined;
   }
 
   /** The grant proves the way there. The row is taken fresh. */

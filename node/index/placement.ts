@@ -12,6 +12,8 @@ import { reshard } from './resharding.ts';
 import type { DirectoryTree } from './tree.ts';
 
 const SLASH = Buffer.from('/');
+/** The balancer looks at busy directories all the time, and must not take them from their mounts. */
+const PLACEMENT_ONLY = { placementOnly: true };
 
 const placementOf = (tree: DirectoryTree, row: DirectoryRow): operations.Placement => ({
   id: row.id,
@@ -63,12 +65,14 @@ export function placementRoutes(parts: IndexParts): Route[] {
     gate.route,
 
     route(operations.describeDirectories, (call, { directories }) =>
-      call.run((batch) => directories.map((directory) => describe(parts.tree(batch), directory))),
+      call.run((batch) =>
+        directories.map((directory) => describe(parts.tree(batch, PLACEMENT_ONLY), directory)),
+      ),
     ),
 
     route(operations.listPlacedDirectories, (call, { after }) =>
       call.run((batch) => {
-        const tree = parts.tree(batch);
+        const tree = parts.tree(batch, PLACEMENT_ONLY);
         const rows = batch.range(
           PLACED_ROW.key(after === null ? 0 : after + 1),
           PLACED_ROW.range[1],
@@ -79,7 +83,7 @@ export function placementRoutes(parts: IndexParts): Route[] {
 
     route(operations.listSubdirectories, (call, { directory, after }) =>
       call.run((batch) => {
-        const tree = parts.tree(batch);
+        const tree = parts.tree(batch, PLACEMENT_ONLY);
         const [prefix, end] = prefixRange(CHILD_ROW.key(directory, Buffer.alloc(0)));
         return page(
           batch.range(after ? `${CHILD_ROW.key(directory, after)}\0` : prefix, end),

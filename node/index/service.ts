@@ -2,6 +2,7 @@ import { withHistory } from '../history/service.ts';
 import { skipLostNumbers } from '../namespace/counter.ts';
 import type { Service, ServiceContext } from '../service/service.ts';
 import { directoryRoutes } from './directories.ts';
+import { journalRoutes } from './journals.ts';
 import { IndexParts } from './parts.ts';
 import { placementRoutes } from './placement.ts';
 import { SessionRegistry } from './sessions.ts';
@@ -18,6 +19,7 @@ export function indexService(context: ServiceContext): Service {
       ...directoryRoutes(parts),
       ...placementRoutes(parts),
       ...volumeRoutes(parts),
+      ...journalRoutes(parts, sessions),
       ...sessions.routes,
       parts.coordinator.route,
     ],

@@ -5,12 +5,26 @@ import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { SESSION_ROW } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
+import { endJournal } from './delegated-rows.ts';
 
 const MAX_SESSIONS = 65_536;
 /**
  * Time in which this server did not run or serve, beyond this much, is not held against a session.
  */
 const MAX_COUNTED_GAP_MS = 1000;
+
+/** Beyond this many changed rows, further sessions are ended in the next step. */
+const MAX_WRITES = 65_536;
+
+const lives = (batch: WriteBatch, session: string): boolean =>
+  batch.get(SESSION_ROW, session) !== undefined;
+
+/** False if its journal takes another step. The session lasts until then, and expires again. */
+function end(batch: WriteBatch, session: string): boolean {
+  if (batch.writes > MAX_WRITES || !endJournal(batch, session)) return false;
+  batch.delete(SESSION_ROW.key(session));
+  return true;
+}
 
 /**
  * Which sessions live. That is stored; renewals are not. A new primary starts every lease afresh,
@@ -27,28 +41,34 @@ export class SessionRegistry {
     this.#clock = clock;
   }
 
+  open(batch: WriteBatch, session: string): void {
+    if (this.#silence.size >= MAX_SESSIONS)
+      throw new DirPathError('EUSERS', `a cluster has at most ${MAX_SESSIONS} sessions`);
+    batch.put(SESSION_ROW, session, null);
+    this.#silence.set(session, 0);
+  }
+
+  /** False if it has ended. */
+  renew(batch: WriteBatch, session: string): boolean {
+    if (!lives(batch, session)) return false;
+    this.#silence.set(session, 0);
+    return true;
+  }
+
   get routes(): Route[] {
-    const lives = (batch: WriteBatch, session: string): boolean =>
-      batch.get(SESSION_ROW, session) !== undefined;
     return [
       route(operations.openSession, (call, { session }) =>
         call.run((batch) => {
-          if (this.#silence.size >= MAX_SESSIONS)
-            throw new DirPathError('EUSERS', `a cluster has at most ${MAX_SESSIONS} sessions`);
-          batch.put(SESSION_ROW, session, null);
-          this.#silence.set(session, 0);
+          this.open(batch, session);
           return null;
         }),
       ),
       route(operations.renewSession, (call, { session }) =>
-        call.run((batch) => {
-          if (lives(batch, session)) this.#silence.set(session, 0);
-          return lives(batch, session);
-        }),
+        call.run((batch) => this.renew(batch, session)),
       ),
       route(operations.closeSession, (call, { session }) =>
         call.run((batch) => {
-          batch.delete(SESSION_ROW.key(session));
+          end(batch, session);
           return null;
         }),
       ),
@@ -76,8 +96,7 @@ export class SessionRegistry {
         if (silentMs >= operations.SESSION_LEASE_MS) silent.push(session);
         else this.#silence.set(session, silentMs + gapMs);
       }
-      for (const session of silent) batch.delete(SESSION_ROW.key(session));
-      return silent;
+      return silent.filter((session) => end(batch, session));
     });
     for (const session of expired) this.#silence.delete(session);
   }

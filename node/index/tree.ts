@@ -14,6 +14,7 @@ import {
 } from '../schema/rows.ts';
 import type { DirectoryRow, Place, ShardAddress } from '../schema/values.ts';
 import type { Tree } from '../transactions/unlinking.ts';
+import { checkRowNotDelegated } from './delegated-rows.ts';
 
 /** Bounds the walk to the root that each rename makes. */
 export const MAX_DEPTH = 4096;
@@ -39,7 +40,11 @@ export class DirectoryTree implements Tree {
   readonly slotCount: number;
   readonly #batch: WriteBatch;
 
-  constructor(batch: WriteBatch, slotCount: number) {
+  readonly #placementOnly: boolean;
+
+  /** With `placementOnly` it shows delegated rows too, since no journal changes where they lie. */
+  constructor(batch: WriteBatch, slotCount: number, { placementOnly = false } = {}) {
+    this.#placementOnly = placementOnly;
     this.slotCount = slotCount;
     this.#batch = batch;
   }
@@ -98,10 +103,15 @@ export class DirectoryTree implements Tree {
     return directory === ancestor || [...this.ancestorsOf(directory)].includes(ancestor);
   }
 
-  add(parent: number, name: Buffer, row: Omit<DirectoryRow, 'ctimeNs'>): DirectoryRow {
+  add(
+    parent: number,
+    name: Buffer,
+    row: Omit<DirectoryRow, 'ctimeNs'>,
+    ctimeNs?: bigint,
+  ): DirectoryRow {
     this.#batch.put(PARENT_ROW, row.id, { parent, name });
     this.#batch.count(1, 0);
-    return this.update(row);
+    return this.update(row, ctimeNs);
   }
 
   update(changed: Omit<DirectoryRow, 'ctimeNs'>, ctimeNs = this.#batch.nowNs): DirectoryRow {
@@ -120,16 +130,17 @@ export class DirectoryTree implements Tree {
     if (shards) this.#batch.delete(PLACED_ROW.key(directory));
     if (volume === directory) this.#batch.delete(QUOTA_ROW.key(volume));
     if (hasXattrs) this.#batch.delete(XATTR_ROW.key(directory));
-    this.#detach(directory);
+    this.detach(directory);
   }
 
   move(directory: number, parent: number, name: Buffer): void {
     const row = this.ownershipOf(directory);
-    this.#detach(directory);
+    this.detach(directory);
     this.add(parent, name, row);
   }
 
-  #detach(directory: number): void {
+  /** The caller gives it another place in the same batch. */
+  detach(directory: number): void {
     this.#batch.delete(childKeyAt(this.#placeOrFail(directory)));
     this.#batch.delete(PARENT_ROW.key(directory));
     this.#batch.count(-1, 0);
@@ -139,6 +150,7 @@ export class DirectoryTree implements Tree {
    * A lease names directories by id, so that it tells a confined key no name from above its root.
    */
   #seen(row: DirectoryRow): DirectoryRow {
+    if (!this.#placementOnly) checkRowNotDelegated(this.#batch, row.id);
     this.#batch.dependencies.push(PARENT_ROW.key(row.id));
     return row;
   }

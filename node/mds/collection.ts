@@ -2,7 +2,15 @@ import { forEachParallel } from '../../core/concurrency.ts';
 import { deleteChunk } from '../../core/protocol/osd-operations.ts';
 import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
 import { bury } from '../history/kept-chunks.ts';
-import { allocatedBytes, charge, getFile, putFile, setInline } from '../namespace/records.ts';
+import { isJournalReserved } from '../namespace/journal-row.ts';
+import {
+  allocatedBytes,
+  charge,
+  endUpload,
+  getFile,
+  putFile,
+  setInline,
+} from '../namespace/records.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
@@ -10,7 +18,6 @@ import { DEAD_ROW, FILE_ROW, TRASH_ROW, UPLOAD_ROW, XATTR_ROW } from '../schema/
 import type { ServiceContext } from '../service/service.ts';
 import { extentsIn, punch } from './extents.ts';
 import { isKeptOpen } from './open-files.ts';
-import { endUpload } from './uploads.ts';
 
 const BATCH = 512;
 const MAX_WRITES = 4096;
@@ -65,6 +72,7 @@ function emptyTrash(batch: WriteBatch, graceMs: number): void {
 function expireUploads(batch: WriteBatch): void {
   for (const { key, value: upload } of batch.first(UPLOAD_ROW, BATCH)) {
     if (upload.expiresMs > batch.nowMs) continue;
+    if (upload.session && isJournalReserved(batch, upload.session)) continue;
     endUpload(batch, idInKey(key));
     bury(batch, idInKey(key));
   }

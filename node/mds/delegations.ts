@@ -1,11 +1,11 @@
 import { DirPathError } from '../../core/errors.ts';
 import { READ, WRITE } from '../../core/filesystem/permissions.ts';
 import { makeId } from '../../core/filesystem/placement.ts';
-import { MAX_PAGE_ENTRIES, MiB } from '../../core/limits.ts';
+import { MAX_PAGE_ENTRIES } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/delegation-operations.ts';
 import type { Granted, Located } from '../../core/protocol/values.ts';
 import { takeNumbers } from '../namespace/counter.ts';
-import { delegationTopic, readDelegation } from '../namespace/delegation.ts';
+import { delegationTopic, endDelegation, readDelegation } from '../namespace/delegation.ts';
 import { getHeader, putHeader } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { uint32Key } from '../schema/keys.ts';
@@ -22,29 +22,19 @@ import {
 } from '../transactions/reservations.ts';
 import type { Transaction } from '../transactions/transaction.ts';
 import type { Name } from '../transactions/unlinking.ts';
-import { DelegatedRoom } from './delegated-room.ts';
+import { BYTES_PER_DELEGATION } from './delegated-room.ts';
 import { readEntries } from './listing.ts';
 import { insertFile } from './new-files.ts';
 import { checkShard, type MdsParts } from './parts.ts';
 
-/**
- * Beyond what delegations may store. With less left of its quota, a volume's writes are checked one
- * by one.
- */
-const MARGIN_BYTES = 56 * MiB;
+// Delegations of single shards, as the mounts of the first release use them. Later mounts have
+// journals instead.
 
 interface OwnDelegation {
   parent: DirectoryGrant;
   at: ShardAddress;
   header: Header;
   ids: number[];
-}
-
-/** Also for a session that has ended. */
-export function endDelegation(batch: WriteBatch, directory: number, session: string): void {
-  if (batch.get(DELEGATION_ROW, directory)?.session === session)
-    batch.delete(DELEGATION_ROW.key(directory));
-  batch.delete(SESSION_RESOURCE_ROW.key(session, 'delegation', directory));
 }
 
 function applyOne(
@@ -76,9 +66,9 @@ export function delegationRoutes({
   coordinator,
   quotas,
   sessions,
+  room,
   host,
 }: MdsParts): Route[] {
-  const room = new DelegatedRoom(host.store);
   const enter = (call: Call, located: Located): [DirectoryGrant, ShardAddress] => {
     const entered = checkShard(grants, call, located);
     // The holder decides owners and modes itself.
@@ -105,14 +95,8 @@ export function delegationRoutes({
   };
 
   const hasRoom = (call: Call, { volume }: DirectoryGrant, at: ShardAddress): boolean => {
-    try {
-      call.primary.checkSpace();
-      quotas.checkRoom(volume, MARGIN_BYTES + room.bytesWith(volume, at));
-      return true;
-    } catch (error) {
-      if (error instanceof DirPathError) return false;
-      throw error;
-    }
+    const isCounted = room.includes(at.slot, DELEGATION_ROW.key(at.directory));
+    return room.has(call.primary, volume, isCounted ? 0 : BYTES_PER_DELEGATION);
   };
 
   /** Writes the row, with up to `count` more ids, which it returns. */
@@ -126,7 +110,7 @@ export function delegationRoutes({
     const length = hasRoom(call, parent, at)
       ? Math.min(count, operations.MAX_DELEGATED_IDS - ids.length)
       : 0;
-    if (length > 0) room.add(parent.volume, at);
+    if (length > 0) room.add(parent.volume, at.slot, DELEGATION_ROW.key(at.directory));
     const first = length > 0 ? takeNumbers(batch, length) : 0;
     const added = Array.from({ length }, (_, index) => makeId(first + index, batch.slot));
     batch.put(DELEGATION_ROW, at.directory, {

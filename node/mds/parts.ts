@@ -7,6 +7,7 @@ import type { DirectoryGrant, Grants } from '../service/grants.ts';
 import type { Call } from '../service/service.ts';
 import type { Coordinator } from '../transactions/coordinator.ts';
 import type { Participant } from '../transactions/participant.ts';
+import type { DelegatedRoom } from './delegated-room.ts';
 import type { Quotas } from './quotas.ts';
 import type { SessionWatch } from './sessions.ts';
 
@@ -16,6 +17,7 @@ export interface MdsParts {
   participant: Participant;
   coordinator: Coordinator;
   quotas: Quotas;
+  room: DelegatedRoom;
   sessions: SessionWatch;
   host: Host;
 }

@@ -36,15 +36,21 @@ export class Quotas {
     this.#context = context;
   }
 
-  checkRoom(volume: number, bytes = 1): void {
+  /** Has the caller try again if the index has not been asked about the volume yet. */
+  checkKnown(volume: number): void {
     if (volume === NO_VOLUME) return;
     const allowance = this.#allowanceOf(volume);
     allowance.idleReports = 0;
-    if (allowance.bytesLeft === undefined) {
-      this.report(this.#serving).catch(() => {});
-      throw new DirPathError('EAGAIN', 'the quota of the volume is not known yet');
-    }
-    if (allowance.admitted + bytes > allowance.bytesLeft) throw new DirPathError('EDQUOT');
+    if (allowance.bytesLeft !== undefined) return;
+    this.report(this.#serving).catch(() => {});
+    throw new DirPathError('EAGAIN', 'the quota of the volume is not known yet');
+  }
+
+  checkRoom(volume: number, bytes = 1): void {
+    if (volume === NO_VOLUME) return;
+    this.checkKnown(volume);
+    const { admitted, bytesLeft = 0 } = this.#allowanceOf(volume);
+    if (admitted + bytes > bytesLeft) throw new DirPathError('EDQUOT');
   }
 
   /**

@@ -10,7 +10,9 @@ import { batchRoutes } from './batches.ts';
 import { collectGarbage } from './collection.ts';
 import { compact } from './compaction.ts';
 import { contentRoutes } from './contents.ts';
+import { DelegatedRoom } from './delegated-room.ts';
 import { delegationRoutes } from './delegations.ts';
+import { journalRoutes } from './journals.ts';
 import { listingRoutes } from './listing.ts';
 import { nameRoutes } from './names.ts';
 import type { MdsParts } from './parts.ts';
@@ -41,6 +43,7 @@ export function mdsService(context: ServiceContext): Service {
     participant,
     coordinator,
     quotas,
+    room: new DelegatedRoom(context.host.store, quotas),
     sessions,
     host: context.host,
   };
@@ -48,6 +51,7 @@ export function mdsService(context: ServiceContext): Service {
     nameRoutes,
     batchRoutes,
     delegationRoutes,
+    journalRoutes,
     listingRoutes,
     attributeRoutes,
     contentRoutes,

@@ -8,15 +8,16 @@ import {
   testLock,
 } from '../../core/protocol/session-operations.ts';
 import type { Router } from '../../core/routing/router.ts';
-import { delegationTopic } from '../namespace/delegation.ts';
+import { delegationTopic, endDelegation } from '../namespace/delegation.ts';
+import { isJournalReserved } from '../namespace/journal-row.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { resourceInKey } from '../schema/key-parts.ts';
 import { prefixRange } from '../schema/keys.ts';
-import { SESSION_RESOURCE_ROW } from '../schema/rows.ts';
+import { JOURNAL_ROW, SESSION_RESOURCE_ROW } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
-import { endDelegation } from './delegations.ts';
+
 import { applyLock, checkLocked, dropLocks, findConflict } from './locks.ts';
 import { markClosed, markOpen } from './open-files.ts';
 import type { MdsParts } from './parts.ts';
@@ -37,14 +38,20 @@ function* sessionsIn(batch: WriteBatch): Generator<string> {
 }
 
 /** True if more is left. */
-function cleanUp(batch: WriteBatch, session: string): boolean {
+export function cleanUp(batch: WriteBatch, session: string): boolean {
+  if (isJournalReserved(batch, session)) return true;
+  // First, so that no batch commits while the rest is half gone.
+  if (batch.peek(JOURNAL_ROW, session)) {
+    batch.delete(JOURNAL_ROW.key(session));
+    batch.delete(SESSION_RESOURCE_ROW.key(session, 'journal', 0));
+  }
   const resources = batch.first(SESSION_RESOURCE_ROW, BATCH, session);
   for (const { key } of resources) {
     const { kind, id } = resourceInKey(key);
     if (kind === 'upload') abandonUpload(batch, id);
     else if (kind === 'open') markClosed(batch, id, session);
     else if (kind === 'lock') dropLocks(batch, id, session);
-    else {
+    else if (kind === 'delegation') {
       batch.touch(delegationTopic(id));
       endDelegation(batch, id, session);
     }

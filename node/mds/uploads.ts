@@ -2,10 +2,11 @@ import { DirPathError } from '../../core/errors.ts';
 import { makeId } from '../../core/filesystem/placement.ts';
 import { bury } from '../history/kept-chunks.ts';
 import { takeNumbers } from '../namespace/counter.ts';
+import { endUpload } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
 import { LIVE_ROW, SESSION_RESOURCE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
-import type { LiveChunk, Upload } from '../schema/values.ts';
+import type { LiveChunk } from '../schema/values.ts';
 import { CHUNK_GRANT_MS } from '../service/grants.ts';
 import { BLOB_COMMIT_MS } from '../storage/blobs.ts';
 
@@ -49,13 +50,6 @@ export function commitUpload(batch: WriteBatch, chunk: number, live: LiveChunk):
   }
   endUpload(batch, chunk);
   batch.put(LIVE_ROW, chunk, live);
-}
-
-export function endUpload(batch: WriteBatch, chunk: number): Upload | undefined {
-  const upload = batch.get(UPLOAD_ROW, chunk);
-  batch.delete(UPLOAD_ROW.key(chunk));
-  if (upload?.session) batch.delete(SESSION_RESOURCE_ROW.key(upload.session, 'upload', chunk));
-  return upload;
 }
 
 /** The chunk is deleted now, and once more when its grant can no longer be used. */

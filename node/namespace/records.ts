@@ -4,8 +4,16 @@ import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
 import type { Attributes } from '../../core/protocol/values.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { FILE_ROW, HEADER_ROW, INLINE_ROW, TRASH_ROW, VOLUME_ROW } from '../schema/rows.ts';
-import type { FileRecord, Header } from '../schema/values.ts';
+import {
+  FILE_ROW,
+  HEADER_ROW,
+  INLINE_ROW,
+  SESSION_RESOURCE_ROW,
+  TRASH_ROW,
+  UPLOAD_ROW,
+  VOLUME_ROW,
+} from '../schema/rows.ts';
+import type { FileRecord, Header, Upload } from '../schema/values.ts';
 
 // Reading and changing the rows of an MDS slot that make up the namespace.
 
@@ -86,6 +94,13 @@ export function setInline(batch: WriteBatch, id: number, file: FileRecord, data:
   else if (file.inlineBytes > 0) batch.delete(INLINE_ROW.key(id));
   batch.count(0, data.length - file.inlineBytes);
   file.inlineBytes = data.length;
+}
+
+export function endUpload(batch: WriteBatch, chunk: number): Upload | undefined {
+  const upload = batch.get(UPLOAD_ROW, chunk);
+  batch.delete(UPLOAD_ROW.key(chunk));
+  if (upload?.session) batch.delete(SESSION_RESOURCE_ROW.key(upload.session, 'upload', chunk));
+  return upload;
 }
 
 export function attributesOf(id: number, file: FileRecord): Attributes {

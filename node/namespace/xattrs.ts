@@ -7,11 +7,7 @@ import {
   type Ownership,
   READ,
 } from '../../core/filesystem/permissions.ts';
-import {
-  MAX_XATTR_BYTES,
-  type Xattr,
-  type XattrChange,
-} from '../../core/protocol/xattr-operations.ts';
+import { type Xattr, type XattrChange, xattrsAfter } from '../../core/protocol/xattr-operations.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { XATTR_ROW } from '../schema/rows.ts';
 
@@ -38,21 +34,12 @@ export function changeXattr(
 ): boolean {
   checkSetXattr(caller, node, change.name, kind);
   const { id } = change.node;
-  const before = batch.get(XATTR_ROW, id) ?? [];
-  const after = before.filter(([name]) => !name.equals(change.name));
-  const existed = after.length < before.length;
-  if (existed && change.exists === false) throw new DirPathError('EEXIST');
-  if (!existed && (change.exists || !change.value)) throw new DirPathError('ENODATA');
-  if (change.value) after.push([change.name, change.value]);
-  if (
-    after.reduce((sum, [name, value]) => sum + name.length + 1 + value.length, 0) > MAX_XATTR_BYTES
-  ) {
-    throw new DirPathError(
-      'ENOSPC',
-      `the extended attributes of one file take at most ${MAX_XATTR_BYTES} bytes`,
-    );
-  }
-  if (after.length > 0) batch.put(XATTR_ROW, id, after);
+  return putXattrs(batch, id, xattrsAfter(batch.get(XATTR_ROW, id) ?? [], change));
+}
+
+/** Returns whether there are any. */
+export function putXattrs(batch: WriteBatch, id: number, xattrs: Xattr[]): boolean {
+  if (xattrs.length > 0) batch.put(XATTR_ROW, id, xattrs);
   else batch.delete(XATTR_ROW.key(id));
-  return after.length > 0;
+  return xattrs.length > 0;
 }

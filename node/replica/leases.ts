@@ -37,8 +37,9 @@ import { LEASE_MS } from './timing.ts';
 // they have all run out when a successor may start. A server that hands a slot over recalls its
 // leases before it says so, and one that has crashed leads nothing for a lease's time (peers.ts).
 //
-// Why a writer gets its turn: by the second invariant its wait has an end, and no lease is granted
-// on a topic that a writer waits for, or that was recalled a moment ago.
+// Why a writer gets its turn: by the second invariant its wait has an end, and no shared lease is
+// granted on a topic that a writer waits for, or that was recalled a moment ago. An exclusive one
+// goes to whoever asks first once its holder has let go.
 //
 // Two settings give up part of this on purpose. With `timeout` consistency a writer tells other
 // clients but does not wait for them. With `readerStalenessMs` it waits for readers only when it

@@ -47,6 +47,8 @@ export class WriteBatch {
   dependencies: string[] = [];
   /** The client that the work is done for. */
   client: string | undefined;
+  /** The session whose journal the work is done for. It may use what is delegated to that. */
+  journal: string | undefined;
   changesPermissions = false;
   /**
    * Its changes follow from what is durable already, and would be made again alike if they were

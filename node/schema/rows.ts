@@ -1,3 +1,4 @@
+import { FEATURE_LEVELS } from '../../core/cluster/feature-level.ts';
 import type { PackedTable, Role } from '../../core/cluster/table.ts';
 import { hashName } from '../../core/filesystem/placement.ts';
 import type { Catalog } from '../../core/protocol/history-operations.ts';
@@ -29,6 +30,7 @@ import type {
   Header,
   HeldLock,
   History,
+  JournalRow,
   KeptChunk,
   LiveChunk,
   Place,
@@ -110,6 +112,13 @@ export const HISTORY_ROW = rowKind(
   ),
 );
 
+export const JOURNAL_ROW = rowKind(
+  'J',
+  (session: string) => session,
+  asList<JournalRow>('volume', 'numbers', 'bytes'),
+  FEATURE_LEVELS.journal,
+);
+
 // ---- In the index
 
 const directoryLayout = asList<DirectoryRow>(
@@ -147,6 +156,22 @@ export const QUOTA_ROW = rowKind('q', (volume: number) => idKey(volume), asItIs<
 
 /** Marks a living session. */
 export const SESSION_ROW = rowKind('j', (session: string) => session, asMark);
+
+/** Names the session whose journal has this directory's row to itself. */
+export const DELEGATED_DIRECTORY_ROW = rowKind(
+  'y',
+  (directory: number) => idKey(directory),
+  asItIs<string>(),
+  FEATURE_LEVELS.journal,
+);
+
+/** Lists those directories by session, for giving them back. */
+export const JOURNAL_DIRECTORY_ROW = rowKind(
+  'Y',
+  (session: string, directory: number) => session + idKey(directory),
+  asMark,
+  FEATURE_LEVELS.journal,
+);
 
 /** A copy of two times from the catalog, so that the index's metrics do not need the OSDs. */
 export const SUCCESSES_ROW = rowKind('M', single, asList<Successes>('checkpointMs', 'backupMs'));
@@ -245,7 +270,13 @@ export const DELEGATION_ROW = rowKind(
   asList<Delegation>('session', 'shard', 'usedAtMs', 'ids'),
 );
 
-export const RESOURCE_LETTERS = { upload: 'u', open: 'o', lock: 'l', delegation: 'd' } as const;
+export const RESOURCE_LETTERS = {
+  upload: 'u',
+  open: 'o',
+  lock: 'l',
+  delegation: 'd',
+  journal: 'j',
+} as const;
 
 export type ResourceKind = keyof typeof RESOURCE_LETTERS;
 
@@ -316,6 +347,7 @@ const inMetadataSlots = [
   DECISION_ROW,
   UNDO_ROW,
   HISTORY_ROW,
+  JOURNAL_ROW,
 ];
 
 export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
@@ -327,6 +359,8 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
     PLACED_ROW,
     QUOTA_ROW,
     SESSION_ROW,
+    DELEGATED_DIRECTORY_ROW,
+    JOURNAL_DIRECTORY_ROW,
     SUCCESSES_ROW,
   ],
   mds: [

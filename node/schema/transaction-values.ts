@@ -1,3 +1,4 @@
+import type { JournaledFile } from '../../core/protocol/journal-operations.ts';
 import type { Entry, Header, ShardAddress } from './values.ts';
 
 // What two-phase commit stores. All but `PreparedTransaction` are stored and sent with the names of
@@ -24,7 +25,18 @@ export type Change =
       header: Header | null;
       arriving?: MovedEntry[];
       leaving?: [start: number, end: number];
-    } & ShardAddress);
+    } & ShardAddress)
+  /** A file that a journal made, as it is now. */
+  | { kind: 'file'; file: number; state: JournaledFile; nlink: number; volume: number }
+  /** The directories that a journal's batch made and removed in the slot, and the room it used. */
+  | {
+      kind: 'journal';
+      slot: number;
+      session: string;
+      made: number[];
+      removed: number[];
+      spentBytes: number;
+    };
 
 export interface CoordinatorAddress {
   tier: 'index' | 'mds';

@@ -86,8 +86,17 @@ export interface Delegation {
   session: string;
   shard: number;
   usedAtMs: number;
-  /** Set aside for the files that the session creates. */
+  /** Set aside for new files. A journal has its own, in its `JournalRow`. */
   ids: number[];
+}
+
+/** What a slot has set aside for a mount's journal. */
+export interface JournalRow {
+  volume: number;
+  /** Of the slot's counter: for directories in the index, and for files on an MDS. */
+  numbers: [first: number, end: number][];
+  /** What its files may still store here. */
+  bytes: number;
 }
 
 export interface VolumeCount {

@@ -37,6 +37,7 @@ import { reportHistory } from '../history/service.ts';
 import { indexService } from '../index/service.ts';
 import { inspectionRoutes } from '../inspection/routes.ts';
 import { mdsService } from '../mds/service.ts';
+import { Delegated } from '../namespace/delegation.ts';
 import { osdService } from '../osd/service.ts';
 import { Replica } from '../replica/replica.ts';
 import { HEARTBEAT_MS, TICK_MS } from '../replica/timing.ts';
@@ -48,6 +49,7 @@ import { Store } from '../storage/store.ts';
 import { measureDisk } from './disk-space.ts';
 import { checkKey, dispatch } from './dispatch.ts';
 import { Housekeeping } from './housekeeping.ts';
+import { JournalRecalls } from './journal-recalls.ts';
 import { KeyRecordStore } from './key-record-store.ts';
 import { LevelKeeper, TooOld, withLevelsKept } from './level-keeper.ts';
 import { LoadMeter } from './load.ts';
@@ -110,6 +112,7 @@ export class Server {
   readonly #keys: { current: Key; fingerprint: string };
   readonly #levels: LevelKeeper;
   readonly #reader: Reader;
+  readonly #recalls: JournalRecalls;
   readonly #load: LoadMeter;
   readonly #reportVersions: ReportVersions;
   readonly #routes: Map<string, Route>;
@@ -173,6 +176,7 @@ export class Server {
     const grants = new Grants(Buffer.from(keyring.grantKey, 'hex'), clock);
     this.#grants = grants;
     const service: Service = SERVICES[role]({ environment, host, grants, router: this.#router });
+    this.#recalls = new JournalRecalls(this.#router);
     this.#reader = new Reader(environment, this.#router, grants);
     this.#load = new LoadMeter(clock, (...shard) => service.entriesIn?.(...shard) ?? null);
     this.#reportVersions = new ReportVersions(environment.randomBytes(9).toString('base64'));
@@ -350,6 +354,7 @@ export class Server {
       });
     } catch (error) {
       outcome = error instanceof DirPathError ? error.code : 'EIO';
+      if (error instanceof Delegated) this.#recalls.send(error);
       if (!(error instanceof DirPathError))
         logger.error({ err: error, operation: route.definition.name }, 'a request failed');
       // Another slot was out of reach. That is our trouble, and the caller should keep trying.
@@ -357,7 +362,8 @@ export class Server {
         throw new DirPathError('EAGAIN', messageOf(error));
       throw error;
     } finally {
-      observe?.(route.definition.name, outcome, environment.clock.monotonicMs() - startedAt);
+      const { name, waits } = route.definition;
+      observe?.(name, outcome, waits ? 0 : environment.clock.monotonicMs() - startedAt);
     }
   }
 }

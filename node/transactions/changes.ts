@@ -1,4 +1,6 @@
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
+import { endDelegation, putDelegation } from '../namespace/delegation.ts';
+import { putJournaledFile } from '../namespace/journaled-file.ts';
 import {
   charge,
   emptyHeader,
@@ -10,7 +12,7 @@ import {
 } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { entryPrefix, entryRange } from '../schema/key-parts.ts';
-import { ENTRY_ROW, FILE_ROW, HEADER_ROW } from '../schema/rows.ts';
+import { ENTRY_ROW, FILE_ROW, HEADER_ROW, JOURNAL_ROW } from '../schema/rows.ts';
 import type { Change } from '../schema/transaction-values.ts';
 import type { Header } from '../schema/values.ts';
 
@@ -98,8 +100,22 @@ function changeShard(
   }
 }
 
+function changeJournal(
+  batch: WriteBatch,
+  { session, made, removed, spentBytes }: Change & { kind: 'journal' },
+): void {
+  const journal = batch.get(JOURNAL_ROW, session);
+  // Only an accepted loss or a repair can have taken the row since it was reserved.
+  if (!journal) return;
+  batch.put(JOURNAL_ROW, session, { ...journal, bytes: journal.bytes - spentBytes });
+  for (const directory of made) putDelegation(batch, { directory, shard: 0 }, session);
+  for (const directory of removed) endDelegation(batch, directory, session);
+}
+
 export function applyChange(batch: WriteBatch, change: Change, decidedNs?: bigint): void {
   if (change.kind === 'entry') changeEntry(batch, change, decidedNs);
   else if (change.kind === 'links') changeLinks(batch, change.file, change.by, decidedNs);
-  else changeShard(batch, change);
+  else if (change.kind === 'shard') changeShard(batch, change);
+  else if (change.kind === 'file') putJournaledFile(batch, change);
+  else changeJournal(batch, change);
 }

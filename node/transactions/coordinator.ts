@@ -1,5 +1,5 @@
 import { forEachParallel } from '../../core/concurrency.ts';
-import { DirPathError, invariant } from '../../core/errors.ts';
+import { DirPathError, hasCode, invariant, isTransient } from '../../core/errors.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { DECISION_ROW } from '../schema/rows.ts';
@@ -14,8 +14,9 @@ import { NeedsReservations, Transaction, type TransactionState } from './transac
 // Two-phase commit with presumed abort, for changes to the namespace that span slots.
 //
 // One slot is the *coordinator*: the index if a directory is made, moved, removed or resharded, and
-// otherwise the slot of the destination directory. The other slots are *participants*. Each keeps
-// its part in replicated rows, so the protocol survives a failover of any of them.
+// otherwise the slot of the destination directory, or the one that a journal's batch names. The
+// other slots are *participants*. Each keeps its part in replicated rows, so the protocol survives
+// a failover of any of them.
 //
 //   1. Prepare. A participant reserves the rows that it is asked for, ends the leases on them, and
 //      returns their contents. From then on every other request for those rows waits.
@@ -48,7 +49,7 @@ import { NeedsReservations, Transaction, type TransactionState } from './transac
 //
 //   - A transaction is decided once, and is never both undecided and committed.
 //   - A row is reserved for one transaction at a time.
-//   - Only reserved rows are changed from another slot, and only by that slot's own decision.
+//   - A decision changes only what a reservation keeps others from, and only in its own slot.
 //
 // Why it is atomic: a reserved row can be neither read nor cached until the decision is applied to
 // it, so nobody sees one half of a change. Once "aborted" has been answered the id is not in
@@ -108,10 +109,14 @@ export class Coordinator {
    * `work` runs again whenever it turns out to need more rows, and must have no effect but through
    * its argument.
    */
-  async transact<T>(call: Call, work: (transaction: Transaction) => T): Promise<T> {
+  async transact<T>(
+    call: Call,
+    work: (transaction: Transaction) => T,
+    { journal }: { journal?: string } = {},
+  ): Promise<T> {
     const { router } = this.#context;
     const id = this.#nextId();
-    const state: TransactionState = { id, rows: new Map(), tokens: new Map(), stampMs: 0 };
+    const state: TransactionState = { id, journal, rows: new Map(), tokens: new Map(), stampMs: 0 };
     let decisions: Decision[] | undefined;
     const { repairs } = call.primary;
     const decide = (batch: WriteBatch): T => {
@@ -143,9 +148,13 @@ export class Coordinator {
           return result;
         } catch (error) {
           if (!(error instanceof NeedsReservations)) throw error;
-          await forEachParallel(bySlot(error.reservations), PARALLEL_PARTICIPANTS, (reservations) =>
-            this.#prepare(call, state, ...reservations),
-          );
+          const refusal = await this.#prepareAll(call, state, error.reservations);
+          // A duplicate of the request may have committed meanwhile, and be the very cause. Its
+          // remembered result is then the answer.
+          if (refusal)
+            return await call.run<T>(() => {
+              throw refusal;
+            });
         }
       }
       throw new DirPathError('EAGAIN', 'the names kept changing');
@@ -178,6 +187,23 @@ export class Coordinator {
     return nowMs.toString(36) + this.#life + this.#started.toString(36);
   }
 
+  /** Gives a participant's refusal. Trouble that may pass is thrown. */
+  async #prepareAll(
+    call: Call,
+    state: TransactionState,
+    reservations: Reservation[],
+  ): Promise<unknown> {
+    try {
+      await forEachParallel(bySlot(reservations), PARALLEL_PARTICIPANTS, (ofSlot) =>
+        this.#prepare(call, state, ...ofSlot),
+      );
+      return undefined;
+    } catch (error) {
+      if (isTransient(error) || hasCode(error, 'ETIMEDOUT', 'ESHUTDOWN')) throw error;
+      return error;
+    }
+  }
+
   async #prepare(
     { primary, client }: Call,
     state: TransactionState,
@@ -191,6 +217,7 @@ export class Coordinator {
       decider: coordinator,
       holds: reservations,
       client,
+      ...(state.journal && { journal: state.journal }),
     });
     // Another token means that the participant has dropped our earlier reservations.
     if ((state.tokens.get(slot) ?? token) !== token) this.#undecided.delete(state.id);

@@ -112,8 +112,15 @@ export class Participant {
 
   #prepare(
     batch: WriteBatch,
-    { transaction, decider: coordinator, holds: reservations, client }: protocol.PrepareArgs,
+    {
+      transaction,
+      decider: coordinator,
+      holds: reservations,
+      client,
+      journal,
+    }: protocol.PrepareArgs,
   ): protocol.PrepareResult {
+    batch.journal = journal;
     const rows: [string, unknown][] = [];
     for (const reservation of reservations) {
       const row = readReserved(batch, reservation, transaction);

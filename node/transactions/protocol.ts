@@ -15,6 +15,8 @@ export interface PrepareArgs {
   holds: Reservation[];
   /** Whose request it is, which a recall of leases tells the holders. */
   client: string | undefined;
+  /** See `WriteBatch.journal`. */
+  journal?: string;
 }
 
 export interface FinishArgs {

@@ -1,14 +1,22 @@
 import { DirPathError } from '../../core/errors.ts';
 import { hashName } from '../../core/filesystem/placement.ts';
 import { MAX_MOVED_ENTRIES } from '../../core/protocol/placement-operations.ts';
-import { checkNotDelegated } from '../namespace/delegation.ts';
+import { checkDelegatedTo, checkNotDelegated } from '../namespace/delegation.ts';
+import { NO_FILE, requireJournal } from '../namespace/journal-row.ts';
 import { getFile, getHeader } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { entryPrefix, entryRange } from '../schema/key-parts.ts';
 import { idKey } from '../schema/keys.ts';
-import { ENTRY_ROW, FILE_ROW, HEADER_ROW, RESERVATION_ROW } from '../schema/rows.ts';
+import {
+  ENTRY_ROW,
+  FILE_ROW,
+  HEADER_ROW,
+  JOURNAL_ROW,
+  RESERVATION_ROW,
+  UPLOAD_ROW,
+} from '../schema/rows.ts';
 import type { EntryAddress, MovedEntry } from '../schema/transaction-values.ts';
-import type { Entry, FileRecord, Header, ShardAddress } from '../schema/values.ts';
+import type { Entry, FileRecord, Header, JournalRow, ShardAddress } from '../schema/values.ts';
 
 // Every read of a namespace row goes through here, so that none sees a row that a transaction may
 // be changing.
@@ -23,7 +31,9 @@ export type Reservation =
    * After `shard`: waits out the transactions that were already in it, and reads the entries from a
    * hash on.
    */
-  | ({ kind: 'range'; from: number } & ShardAddress);
+  | ({ kind: 'range'; from: number } & ShardAddress)
+  /** Keeps all that the session has in the slot, such as these uploads, from being cleaned up. */
+  | { kind: 'journal'; slot: number; session: string; uploads: number[] };
 
 export interface ReservedRow {
   /** Not `answerable` if the shard is not in this slot, or the name not in its range. */
@@ -33,6 +43,7 @@ export interface ReservedRow {
   emptiness: boolean;
   /** `from` is raised if there are too many entries to move at once. */
   range: { header: Header; from: number; entries: MovedEntry[] } | null;
+  journal: JournalRow;
 }
 
 /** Thrown out of a request's work, which runs again once that transaction has ended. */
@@ -44,7 +55,7 @@ export class Blocked {
   }
 }
 
-function checkFree(batch: WriteBatch, key: string, own: string | undefined): void {
+export function checkFree(batch: WriteBatch, key: string, own: string | undefined): void {
   const holder = batch.peek(RESERVATION_ROW, key);
   if (holder !== undefined && holder !== own) throw new Blocked(holder);
 }
@@ -52,6 +63,7 @@ function checkFree(batch: WriteBatch, key: string, own: string | undefined): voi
 export function keyOf(reservation: Reservation): string {
   if (reservation.kind === 'entry') return ENTRY_ROW.key(reservation.directory, reservation.name);
   if (reservation.kind === 'file') return FILE_ROW.key(reservation.file);
+  if (reservation.kind === 'journal') return JOURNAL_ROW.key(reservation.session);
   const key = HEADER_ROW.key(reservation.directory, reservation.shard);
   return reservation.kind === 'range' ? `${key}+` : key;
 }
@@ -62,7 +74,7 @@ export const extentOfShard = ({ directory, shard }: ShardAddress): string =>
 
 /** The leases that a reservation ends besides those on its own row. */
 export function widerTopicsOf(reservation: Reservation): string[] {
-  if (reservation.kind === 'file') return [];
+  if (reservation.kind === 'file' || reservation.kind === 'journal') return [];
   return [
     reservation.kind === 'entry'
       ? HEADER_ROW.key(reservation.directory, reservation.shard)
@@ -74,14 +86,28 @@ export function widerTopicsOf(reservation: Reservation): string[] {
 export const directoryGone = (): DirPathError =>
   new DirPathError('ERESTART', 'the directory was removed or resharded');
 
-export function readHeader(
-  batch: WriteBatch,
-  { directory, shard }: ShardAddress,
-  own?: string,
-): Header | undefined {
+export function readHeader(batch: WriteBatch, at: ShardAddress, own?: string): Header | undefined {
+  const { directory, shard } = at;
   checkFree(batch, HEADER_ROW.key(directory, shard), own);
-  checkNotDelegated(batch, directory);
-  return getHeader(batch, directory, shard);
+  const header = getHeader(batch, directory, shard);
+  if (header && batch.journal) checkDelegatedTo(batch, batch.journal, at);
+  else checkNotDelegated(batch, directory);
+  return header;
+}
+
+function readJournal(
+  batch: WriteBatch,
+  { session, uploads }: Reservation & { kind: 'journal' },
+  own: string | undefined,
+): JournalRow {
+  checkFree(batch, JOURNAL_ROW.key(session), own);
+  const journal = requireJournal(batch, session);
+  for (const chunk of uploads) {
+    const upload = batch.get(UPLOAD_ROW, chunk);
+    if (upload?.session !== session || upload.file !== NO_FILE)
+      throw new DirPathError('EKEYEXPIRED', `chunk ${chunk} is not an upload of this journal`);
+  }
+  return journal;
 }
 
 export function readFile(batch: WriteBatch, id: number, own?: string): FileRecord | undefined {
@@ -185,6 +211,7 @@ export function readReserved(
   own?: string,
 ): ReservedRow[keyof ReservedRow] {
   if (reservation.kind === 'file') return readFile(batch, reservation.file, own) ?? null;
+  if (reservation.kind === 'journal') return readJournal(batch, reservation, own);
   const header = readHeader(batch, reservation, own);
   if (reservation.kind === 'entry') return readEntry(batch, reservation, header, own);
   if (reservation.kind === 'emptiness') return !header || isEmpty(batch, reservation, header, own);

@@ -25,6 +25,8 @@ export class NeedsReservations {
  */
 export interface TransactionState {
   id: string;
+  /** See `WriteBatch.journal`. */
+  journal: string | undefined;
   /** By slot and key. */
   rows: Map<string, unknown>;
   /** By slot. */
@@ -34,6 +36,14 @@ export interface TransactionState {
 }
 
 const nameOf = (reservation: Reservation): string => `${slotOf(reservation)} ${keyOf(reservation)}`;
+
+/** Any one of them keeps others from the rows that the change writes. */
+function reservationsFor(change: Change): Reservation[] {
+  if (change.kind === 'links' || change.kind === 'file')
+    return [{ kind: 'file', file: change.file }];
+  if (change.kind === 'journal') return [{ ...change, uploads: [] }];
+  return change.kind === 'entry' ? [{ ...change, kind: 'shard' }, change] : [change];
+}
 
 /**
  * One run of an operation on the namespace. Rows in the coordinator's own slot are read and changed
@@ -49,6 +59,7 @@ export class Transaction {
 
   constructor(batch: WriteBatch, state: TransactionState, localSlot: number | undefined) {
     this.batch = batch;
+    batch.journal = state.journal;
     const stampMs = batch.recorder?.stamp(batch, state.stampMs) ?? state.stampMs;
     const timeNs = batch.nowNs;
     this.decisions = [...state.tokens].map(([slot, token]) => ({
@@ -94,9 +105,9 @@ export class Transaction {
       return;
     }
     const decision = this.decisions.find(({ slot }) => slot === slotOf(change));
-    const reservation: Reservation =
-      change.kind === 'links' ? { kind: 'file', file: change.file } : change;
-    invariant(decision && this.#state.rows.has(nameOf(reservation)), 'a changed row is reserved');
+    const isReserved = (reservation: Reservation): boolean =>
+      this.#state.rows.has(nameOf(reservation));
+    invariant(decision && reservationsFor(change).some(isReserved), 'a changed row is reserved');
     decision.changes.push(change);
   }
 }

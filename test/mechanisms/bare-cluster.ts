@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import type { Caching } from '../../client/cluster/cache.ts';
 import { Cluster } from '../../client/cluster/cluster.ts';
 import { DirPathClient } from '../../client/library/client.ts';
+import { SUPPORTED_LEVEL } from '../../core/cluster/feature-level.ts';
 import type { Role, Table } from '../../core/cluster/table.ts';
 import type { Environment, Socket } from '../../core/environment.ts';
 import { keyringOf } from '../../core/security/keyring.ts';
@@ -151,6 +152,7 @@ export class BareCluster {
       cluster: 'bare',
       tier,
       version: 1,
+      featureLevel: SUPPORTED_LEVEL,
       ...settings,
       members,
       slots,

@@ -7,7 +7,6 @@ import { openMany } from '../../core/protocol/batch-operations.ts';
 import { applyDelegated, delegate } from '../../core/protocol/delegation-operations.ts';
 import { resolve } from '../../core/protocol/index-operations.ts';
 import { setQuota } from '../../core/protocol/volume-operations.ts';
-import { Delegate } from '../support/delegate.ts';
 import { BareCluster, type User } from './bare-cluster.ts';
 
 let bare: BareCluster;
@@ -184,20 +183,24 @@ describe('a batch', () => {
   });
 });
 
-describe('delegation', () => {
-  const burst = async (holder: Delegate, directory: string) => {
-    for (let number = 0; number < 40; number++)
-      await holder.create(directory, `f${number}`, 'text');
-  };
-
+describe('the delegation that mounts of the first release use', () => {
   test('is not given in a volume that is nearly full, so its quota still refuses writes', async () => {
     await admin.fs.mkdir('/tight');
     await admin.cluster.call(setQuota, {
       directory: (await admin.fs.stat('/tight')).id,
       limitBytes: MiB,
     });
-    const holder = new Delegate((await bare.user()).cluster);
-    expect(await callsOf(() => burst(holder, '/tight'), ['applyDelegated'])).toBe(0);
+    const { cluster, fs } = await bare.user('none');
+    await fs.writeFile('/tight/first', '');
+    const { target } = await cluster.call(resolve, {
+      caller: { uid: 0, gid: 0, groups: [] },
+      from: null,
+      steps: [Buffer.from('tight')],
+    });
+    const asking = { session: await cluster.session.id(), ids: 1, maxEntries: 1 };
+    expect(
+      await cluster.call(delegate, { ...asking, directory: cluster.locate(target, 0) }),
+    ).toBeNull();
   });
 
   test('promises no more than is left of a quota', async () => {

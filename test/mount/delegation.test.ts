@@ -12,7 +12,7 @@ def fill(count, prefix='f'): [write(prefix + str(n), 'text ' + str(n), 'x') for 
 const DESCRIBE = `[[n, s.st_ino, s.st_size, s.st_mode, s.st_uid, str(s.st_mtime_ns), str(s.st_ctime_ns)] for n in names for s in [os.stat(n)]]`;
 
 async function callsOf(operation: string, work: () => Promise<unknown>): Promise<number> {
-  const members = await stage.rig.members('mds');
+  const members = [...(await stage.rig.members('mds')), ...(await stage.rig.members('index'))];
   const total = () =>
     metricTotal(
       members,
@@ -114,6 +114,46 @@ won`;
   expect(won.flat().sort((x, y) => x - y)).toEqual([...Array(400).keys()]);
   expect(stage.a.log + stage.b.log).toBe('');
   expect(await stage.rig.local.attempt('fsck')).toMatchObject({ code: 0 });
+});
+
+test('a file that is replaced over and over can always be opened and read', async () => {
+  const { a } = await stage.directory();
+  const [writer, reader] = [python(a), python(a)];
+  await writer.run(`write('file', 'text')`);
+  const replacing = writer.run(
+    `for n in range(1500): write('next', 'text'); os.rename('next', 'file')\nwrite('done', '')`,
+  );
+  const reading = reader.run(
+    `seen = set()\nwhile not os.path.exists('done'): seen.add(read('file'))\nlist(seen)`,
+  );
+  expect(await Promise.all([replacing, reading])).toEqual([null, ['text']]);
+});
+
+test('a tree is made and changed with hardly a call for any one change', async () => {
+  const { a, b } = await stage.directory();
+  const program = python(a);
+  const work = `
+for n in range(40):
+\tos.makedirs('new/sub'); write('new/sub/large', 'x' * 50000); os.symlink('sub/large', 'new/link')
+\tos.link('new/sub/large', 'new/other'); os.mkfifo('new/fifo'); os.setxattr('new/other', 'user.a', b'1')
+\tos.setxattr('new', 'user.b', b'2'); os.chown('new', 7, 8); os.chmod('new', 0o750); os.utime('new', ns=(1, 2))
+\tos.mkdir('gone'); os.rmdir('gone'); os.rename('new', str(n))
+0`;
+  const single =
+    'mkdir|removeDirectory|renameDirectory|create|makeNode|link|setXattr|setDirectory.*|commitChunks';
+  expect(await callsOf(`(${single})`, () => program.run(work))).toBeLessThan(100);
+  const seen = `[oct(s.st_mode), s.st_uid, s.st_mtime_ns, s.st_nlink, os.getxattr('39', 'user.b'), len(read('39/link')), os.stat('39/other').st_nlink, os.getxattr('39/sub/large', 'user.a'), len(os.listdir('.'))]`;
+  expect(await python(b).run(`s = os.stat('39')\n${seen}`)).toEqual([
+    '0o40750',
+    7,
+    2,
+    3,
+    '2',
+    50_000,
+    2,
+    '1',
+    40,
+  ]);
 });
 
 test('unlinking many files fetches their attributes in batches, and those stay coherent', async () => {

@@ -1,9 +1,10 @@
 import { expect } from 'vitest';
 import { parsePath } from '../../client/files/paths.ts';
 import { Walker } from '../../client/files/walker.ts';
+import { makeFile, remove } from '../../client/journal/name-changes.ts';
 import { hashName, slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { HASH_END } from '../../core/filesystem/shards.ts';
-import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
+import { openSession, SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
 import { Delegate } from '../support/delegate.ts';
 import { checkLeftovers } from './checks/leftovers.ts';
 import { scene } from './scene.ts';
@@ -77,6 +78,19 @@ scene(
     const resume = holder.process.pause();
     await stage.session.client.writeFile(`${DIRECTORY}/unsent`, 'theirs', { exclusive: true });
     resume();
+    // These wait for the batch, and might have relied on it.
+    const parent = { id: 1, resolve: () => Promise.reject(new Error('not reached')) };
+    const waiting = [
+      holder.cluster.call(openSession, { session: 'x'.repeat(16) }),
+      remove(
+        delegate.delegations,
+        { parent, name: Buffer.from('synced') },
+        { isDirectory: false, hasOneName: () => true },
+      ),
+    ];
+    expect(await Promise.allSettled(waiting)).toMatchObject(
+      waiting.map(() => ({ reason: { code: 'EIO' } })),
+    );
     await expect(delegate.create(DIRECTORY, 'unsent')).rejects.toMatchObject({ code: 'EEXIST' });
     expect([...delegate.lost]).toEqual([unsent]);
     expect(String(await holder.client.readFile(`${DIRECTORY}/unsent`))).toBe('theirs');
@@ -87,11 +101,13 @@ scene(
 scene('a directory with an unsent file is not empty', SHAPE, async (stage) => {
   await stage.session.client.mkdir(DIRECTORY);
   const delegate = new Delegate((await stage.cluster.connect('holder')).cluster);
-  for (let number = 0; number < 4; number++)
-    await delegate.unlink(DIRECTORY, 'brief', await delegate.create(DIRECTORY, 'brief'));
-  await delegate.delegations.settleDirectory(1);
+  for (let number = 0; number < 4; number++) {
+    await delegate.create(DIRECTORY, 'brief');
+    await delegate.unlink(DIRECTORY, 'brief');
+  }
+  await delegate.delegations.flush();
   await delegate.create(DIRECTORY, 'unsent');
-  expect(delegate.delegations.size).toBe(1);
+  expect(delegate.delegations.usable.tree.shards.size).toBe(1);
   await expect(stage.session.client.rmdir(DIRECTORY)).rejects.toMatchObject({ code: 'ENOTEMPTY' });
   await stage.session.client.rm(DIRECTORY, { recursive: true });
 });
@@ -111,14 +127,18 @@ scene(
     const whole = await new Walker(cluster, { uid: 0, gid: 0, groups: [] }).directory(
       parsePath(DIRECTORY),
     );
-    for (const name of lower.slice(0, 3)) await delegate.create(DIRECTORY, name);
+    for (const name of lower.slice(0, 3))
+      await stage.session.client.writeFile(`${DIRECTORY}/${name}`, '');
     await stage.resharder.change(DIRECTORY, 0, 'split', 1 - slotOfDirectory(whole.id, 2));
-    const late = delegate.delegations.create(whole, Buffer.from(upper[0]), {
-      mode: 0o644,
-      access: 6,
-      exclusive: true,
-    });
-    await expect(late).rejects.toMatchObject({ code: 'ERESTART' });
+    const parent = { id: whole.id, resolve: async () => whole };
+    const made = { type: 'file', mode: 0o644, device: 0, data: Buffer.alloc(0) } as const;
+    const late = makeFile(
+      delegate.delegations,
+      { parent, name: Buffer.from(upper[0]) },
+      made,
+      whole,
+    );
+    expect(await late).toBeUndefined();
 
     // Until the path can be cached again.
     await scheduler.sleep(500);

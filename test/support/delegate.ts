@@ -1,47 +1,196 @@
+import { basename, dirname } from 'node:path/posix';
+import { Answer } from '../../client/cluster/cache.ts';
 import type { Cluster } from '../../client/cluster/cluster.ts';
-import { Delegations } from '../../client/delegation/delegations.ts';
-import { writeRange } from '../../client/files/contents.ts';
-import { parsePath } from '../../client/files/paths.ts';
-import { Walker } from '../../client/files/walker.ts';
-import { READ, WRITE } from '../../core/filesystem/permissions.ts';
+import { truncate, writeRange } from '../../client/files/contents.ts';
+import { Delegations, type DirectoryRef, type Loss } from '../../client/journal/delegations.ts';
+import { textOf } from '../../client/journal/local-directory.ts';
+import * as names from '../../client/journal/name-changes.ts';
+import * as nodes from '../../client/journal/node-changes.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import { DirPathError, hasCode } from '../../core/errors.ts';
+import { READ, SUPERUSER, WRITE } from '../../core/filesystem/permissions.ts';
+import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
+import type { Directory } from '../../core/protocol/index-operations.ts';
+import { resolve } from '../../core/protocol/index-operations.ts';
+import * as mds from '../../core/protocol/mds-operations.ts';
+import type { Granted } from '../../core/protocol/values.ts';
+import type { Step } from './tree-program.ts';
 
-/** Uses delegation as a mount does, without a kernel. */
+const NO_DATA = Buffer.alloc(0);
+const ACCESS = (READ | WRITE) as 6;
+
+const keyOf = (from: number, steps: Buffer[]): string => `directory ${from}/${steps}`;
+
+/** Uses a journal as a mount does, without a kernel. What that declines goes to the servers. */
 export class Delegate {
   readonly delegations: Delegations;
-  /** The files whose creation or removal was reported lost. */
+  /** The files whose changes were reported lost. */
   readonly lost = new Set<number>();
+  onLoss: ((loss: Loss) => void) | undefined;
   readonly #cluster: Cluster;
-  readonly #walker: Walker;
+  readonly #client: DirPathClient;
 
   constructor(cluster: Cluster) {
     this.#cluster = cluster;
-    this.#walker = new Walker(cluster, { uid: 0, gid: 0, groups: [] }, 'eager');
-    this.delegations = new Delegations(cluster, true, (_, files) => {
-      for (const file of files) this.lost.add(file);
+    this.#client = new DirPathClient(cluster, { uid: 0, gid: 0 }, 'eager');
+    this.delegations = new Delegations(cluster, {
+      enabled: true,
+      isInUse: () => false,
+      onLoss: (loss) => {
+        for (const file of loss.files) this.lost.add(file);
+        this.onLoss?.(loss);
+      },
     });
   }
 
   /** Exclusively. Returns the file's id. */
   async create(directory: string, name: string, content = ''): Promise<number> {
-    const args = { mode: 0o644, access: (READ | WRITE) as 6, exclusive: true };
-    const { found } = await this.#walker.restarting(async (walker) =>
-      this.delegations.create(
-        await walker.directory(parsePath(directory)),
-        Buffer.from(name),
-        args,
-      ),
-    );
-    await writeRange(this.#cluster, found, 0, Buffer.from(content));
-    return found.id;
+    const file = await this.#create(await this.#nameAt(`${directory}/${name}`), 0o644);
+    if (content) await this.#append(file, Buffer.from(content));
+    return file.id;
   }
 
-  async unlink(directory: string, name: string, file: number): Promise<void> {
-    await this.#walker.restarting(async (walker) => {
-      const at = this.#cluster.locate(
-        await walker.directory(parsePath(directory)),
-        Buffer.from(name),
-      );
-      return this.delegations.unlink(at, Buffer.from(name), file);
+  unlink(directory: string, name: string): Promise<void> {
+    return this.perform(directory, { kind: 'unlink', path: `/${name}` });
+  }
+
+  async perform(root: string, step: Step): Promise<void> {
+    const { delegations } = this;
+    const client = this.#client;
+    const path = root + step.path;
+    const at = await this.#nameAt(path);
+    const found = ['mkdir', 'create', 'symlink'].includes(step.kind)
+      ? undefined
+      : await this.#find(at);
+    // No reader of these tests looks at a file under another name before the step is stored.
+    const hasOneName = (): boolean => true;
+    switch (step.kind) {
+      case 'create':
+        await this.#create(at, step.mode);
+        return;
+      case 'mkdir':
+        if (await names.makeDirectory(delegations, at, step.mode, SUPERUSER)) return;
+        return client.mkdir(path, step);
+      case 'symlink': {
+        const made = { type: 'symlink', mode: 0o777, device: 0, data: step.data } as const;
+        if (await names.makeFile(delegations, at, made, SUPERUSER)) return;
+        return client.symlink(step.data, path);
+      }
+      case 'append':
+        return this.#append(found, step.data);
+      case 'truncate':
+        if (await nodes.truncate(delegations, found.id, step.size)) return;
+        return truncate(this.#cluster, await this.#open(found), step.size);
+      case 'chmod': {
+        const { mode } = step;
+        if (!found.grant) {
+          if (await nodes.setDirectoryOwnership(delegations, found.id, { mode })) return;
+          await delegations.flush();
+          return client.chmod(path, mode);
+        }
+        if (!(await nodes.setFileAttributes(delegations, found.id, { mode })))
+          await this.#cluster.call(mds.setAttributes, { file: found, mode });
+        return;
+      }
+      case 'link':
+        if (await names.link(delegations, await this.#nameAt(root + step.to), found.id)) return;
+        await delegations.flush();
+        return client.link(path, root + step.to);
+      case 'rename': {
+        const to = await this.#nameAt(root + step.to);
+        if (await names.rename(delegations, at, to, { replace: true, hasOneName })) return;
+        return client.rename(path, root + step.to);
+      }
+      default: {
+        const isDirectory = step.kind === 'rmdir';
+        if (await names.remove(delegations, at, { isDirectory, hasOneName })) return;
+        return isDirectory ? client.rmdir(path) : client.unlink(path);
+      }
+    }
+  }
+
+  async #create(at: names.Name, mode: number): Promise<Granted> {
+    const made = { type: 'file', mode, device: 0, data: NO_DATA } as const;
+    const local = await names.makeFile(this.delegations, at, made, SUPERUSER);
+    if (local) return local;
+    return this.#cluster.restarting(async (attempt) => {
+      const parent = await this.#resolve(at.parent.id, [], attempt > 0);
+      const directory = this.#cluster.locate(parent, at.name);
+      const args = {
+        directory,
+        name: at.name,
+        mode,
+        access: ACCESS,
+        exclusive: true,
+        data: NO_DATA,
+      };
+      return (await this.#cluster.call(mds.create, args)).found;
+    });
+  }
+
+  async #append(file: Granted, data: Buffer): Promise<void> {
+    if (await nodes.write(this.delegations, file.id, [{ offset: null, data }])) return;
+    await writeRange(this.#cluster, await this.#open(file), null, data);
+  }
+
+  async #open({ id, grant }: Granted): Promise<Granted> {
+    await this.delegations.settleFile(id);
+    return this.#cluster.call(mds.open, { file: { id, grant }, access: ACCESS });
+  }
+
+  async #resolve(from: number, steps: Buffer[], fresh = false) {
+    const { cache } = this.#cluster;
+    const key = keyOf(from, steps);
+    const cached = fresh ? undefined : cache.peek<Directory>(key);
+    if (cached) return cached.result;
+    await this.delegations.leaveDirectory(from);
+    const { reply, keep } = await cache.fetch(
+      resolve,
+      { caller: SUPERUSER, from, steps },
+      key,
+      'eager',
+    );
+    const { target } = new Answer(reply).result;
+    // That a name is no directory is not covered by the lease.
+    if (target) keep(key, { result: target });
+    return target;
+  }
+
+  #refTo(id: number): DirectoryRef {
+    return { id, resolve: () => this.#resolve(id, []) };
+  }
+
+  async #nameAt(path: string): Promise<names.Name> {
+    const above = dirname(path);
+    const parent =
+      above === '/' ? ROOT_DIRECTORY : (await this.#find(await this.#nameAt(above))).id;
+    return { parent: this.#refTo(parent), name: Buffer.from(basename(path)) };
+  }
+
+  /** Only a file has a grant. */
+  async #find({ parent, name }: names.Name): Promise<Granted> {
+    const { delegations } = this;
+    const cluster = this.#cluster;
+    const directory =
+      delegations.usable?.tree.directories.get(parent.id)?.row ?? (await parent.resolve());
+    const shard = delegations.usable?.tree.shard(cluster.locate(directory, name));
+    if (shard?.answersFor(name)) {
+      const entry = shard.entries.get(textOf(name));
+      if (!entry) throw new DirPathError('ENOENT');
+      if (!entry.grant) await names.takeAhead(delegations, directory, name, entry.id);
+      return entry;
+    }
+    const known = cluster.cache.peek<Directory>(keyOf(parent.id, [name]));
+    if (known) return { id: known.result.id };
+    return cluster.restarting(async (attempt) => {
+      const at = cluster.locate(await this.#resolve(parent.id, [], attempt > 0), name);
+      try {
+        return await cluster.call(mds.lookup, { directory: at, name, access: 0 });
+      } catch (error) {
+        const subdirectory = hasCode(error, 'ERESTART') && (await this.#resolve(parent.id, [name]));
+        if (!subdirectory) throw error;
+        return { id: subdirectory.id };
+      }
     });
   }
 }

@@ -29,6 +29,8 @@ export const LONG_FILES = [
   'test/sizing/command.test.ts',
   'test/monitoring/scrape.test.ts',
   'test/history/looking-back.test.ts',
+  'test/simulation/journal.test.ts',
+  'test/mount/kills.test.ts',
 ];
 
 /** The slowest files of `npm test`. Those that mostly wait alternate with those that compute. */

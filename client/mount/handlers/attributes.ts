@@ -6,9 +6,10 @@ import {
 } from '../../../core/filesystem/permissions.ts';
 import { MAX_FILE_BYTES } from '../../../core/limits.ts';
 import { setDirectoryOwnership } from '../../../core/protocol/index-operations.ts';
-import { setAttributes, setDirectoryTimes } from '../../../core/protocol/mds-operations.ts';
+import { setDirectoryTimes } from '../../../core/protocol/mds-operations.ts';
 import { truncate } from '../../files/contents.ts';
 import { PARALLEL_SHARDS } from '../../files/walker.ts';
+import * as local from '../../journal/node-changes.ts';
 import { PERMISSION_MASK } from '../kernel/protocol.ts';
 import { attributesReply } from '../kernel/replies.ts';
 import {
@@ -21,6 +22,7 @@ import {
 } from '../kernel/request.ts';
 import { DirectoryInode } from '../state/directory-inode.ts';
 import type { FileInode } from '../state/file-inode.ts';
+import { localFile } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
 import { dropPrivileges } from '../state/privileges.ts';
 
@@ -66,7 +68,7 @@ function parseChange(body: Buffer): Change {
 }
 
 export function attributeHandlers(parts: MountParts): Handlers {
-  const { cluster, inodes, handles, kernelCache } = parts;
+  const { cluster, inodes, handles, kernelCache, delegations } = parts;
 
   async function showDirectory(inode: DirectoryInode): Promise<Finish> {
     const { attributes, validity } = await inode.attributes();
@@ -78,11 +80,13 @@ export function attributeHandlers(parts: MountParts): Handlers {
     inode: DirectoryInode,
     { ownership, times }: Change,
   ): Promise<Finish> {
-    if (!isEmpty(ownership) || isEmpty(times))
+    const changesRow = !isEmpty(ownership) || isEmpty(times);
+    if (changesRow && !(await local.setDirectoryOwnership(delegations, inode.id, ownership)))
       await inode.use((directory) =>
         cluster.call(setDirectoryOwnership, { directory, ...ownership }),
       );
-    if (!isEmpty(times)) {
+    inode.stats.clear();
+    if (!isEmpty(times) && !(await local.setDirectoryTimes(delegations, inode.id, times))) {
       await inode.use((resolved) =>
         forEachParallel(cluster.locateAll(resolved), PARALLEL_SHARDS, (directory) =>
           inode.stats.changing(directory, () =>
@@ -91,6 +95,7 @@ export function attributeHandlers(parts: MountParts): Handlers {
         ),
       );
     }
+    if (inode.local) return showDirectory(inode);
     const { attributes } = await inode.attributes();
     return () => attributesReply({ attributes, validMs: 0 });
   }
@@ -102,7 +107,7 @@ export function attributeHandlers(parts: MountParts): Handlers {
     const handle = valid & SET.handle ? handles.get(numberAt(body, 8)) : undefined;
     const file = handle?.writable ? handle.file : await inode.grantFor(WRITE);
     if (valid & KILL_PRIVILEGES) await dropPrivileges(parts, inode);
-    await truncate(cluster, file, size);
+    if (!(await local.truncate(delegations, file.id, size))) await truncate(cluster, file, size);
     inode.writeBack.truncated(size);
   }
 
@@ -113,12 +118,14 @@ export function attributeHandlers(parts: MountParts): Handlers {
   ): Promise<Finish> {
     const resizes = (request.body.readUInt32LE(0) & SET.size) !== 0;
     // The change waits for the buffered writes, which would otherwise undo a new size or time.
-    const attributes = await inode.writeBack.inTurn(async () => {
+    const answered = await inode.writeBack.inTurn(async () => {
       if (resizes) await resize(inode, request);
-      if (resizes && isEmpty(ownership))
-        return (await inode.current({ fresh: true })).file.attributes;
-      return cluster.call(setAttributes, { file: inode.granted, ...ownership, ...times });
+      if (resizes && isEmpty(ownership)) return undefined;
+      return inode.setAttributes({ ...ownership, ...times });
     });
+    const own = localFile(parts, inode.granted.id);
+    if (own) return () => attributesReply(inode.show(own));
+    const attributes = answered ?? (await inode.current({ fresh: true })).file.attributes;
     const { size, mode, mtimeNs } = attributes;
     return () => {
       inode.last = { ...inode.last, size, mode, mtimeNs };

@@ -1,15 +1,14 @@
-import { within } from '../../../core/environment.ts';
 import { MAX_NAME_BYTES } from '../../../core/limits.ts';
-import { capacity } from '../../../core/protocol/control-procedures.ts';
 import { volumeUsage } from '../../../core/protocol/volume-operations.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
+import { askDisks } from '../../cluster/disks.ts';
 import { ROOT_NODE } from '../kernel/protocol.ts';
 import { putNumber, zeros } from '../kernel/replies.ts';
 import type { Handlers } from '../kernel/request.ts';
 import type { MountParts } from '../state/parts.ts';
 
 const BLOCK_BYTES = 4096;
-const ANSWER_MS = 2000;
+
 const KEPT_MS = 1000;
 /** Only space limits the number of files, but programs would take 0 to mean that none is left. */
 const FREE_FILES = 2 ** 32;
@@ -23,16 +22,9 @@ interface Space {
  * What the object servers that answer can hold, with each byte stored as often as the cluster asks.
  */
 async function clusterSpace(cluster: Cluster): Promise<Space> {
-  const { members, copies } = cluster.table('osd');
-  const asked = members
-    .filter(({ state }) => state !== 'down')
-    .map((member) =>
-      within(cluster.environment.clock, ANSWER_MS, cluster.pool.call(member, capacity, null)).catch(
-        () => {},
-      ),
-    );
+  const { copies } = cluster.table('osd');
   const space = { totalBytes: 0, freeBytes: 0 };
-  for (const disk of await Promise.all(asked)) {
+  for (const disk of await askDisks(cluster)) {
     if (!disk) continue;
     space.totalBytes += disk.totalBytes / copies;
     space.freeBytes += Math.max(0, disk.freeBytes - disk.reserveBytes) / copies;
@@ -55,8 +47,8 @@ export function capacityHandlers({ cluster, inodes }: MountParts): Handlers {
         ? Math.max(0, volume.limitBytes - volume.usedBytes)
         : space.freeBytes;
       const blocksOf = (bytes: number): number => Math.floor(bytes / BLOCK_BYTES);
-      // The fields of `struct fuse_kstatfs`: blocks, bfree, bavail, files, ffree, bsize, namelen and
-      // frsize.
+      // The fields of `struct fuse_kstatfs`: blocks, bfree, bavail, files, ffree, bsize, namelen
+      // and frsize.
       const reply = zeros(80);
       putNumber(reply, 0, blocksOf(totalBytes));
       putNumber(reply, 8, blocksOf(freeBytes));

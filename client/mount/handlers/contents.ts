@@ -32,6 +32,9 @@ export function contentHandlers(parts: MountParts): Handlers {
 
   async function read(handle: Handle, offset: number, length: number): Promise<Buffer | Buffer[]> {
     const { inode, file } = handle;
+    const unstored = inode.local?.data;
+    if (unstored) return unstored.subarray(offset, offset + length);
+    await inode.settle();
     // At this level a writer does not wait for our lease to end, but a lock must still show what it
     // protects.
     if (cluster.consistency === 'timeout' && cluster.session.hasLocks(file.id))
@@ -75,14 +78,14 @@ export function contentHandlers(parts: MountParts): Handlers {
       if (loss) throw loss;
       if (offset + data.length > MAX_FILE_BYTES) throw new Refusal('EFBIG');
       if (how & KILL_PRIVILEGES) await dropPrivileges(parts, inode);
-      if (!handle.hasWritten && inode.last.hasXattrs) await dropCapabilities(parts, inode);
+      if (!handle.hasWritten && inode.last.hasXattrs) await dropCapabilities(inode);
       handle.hasWritten = true;
       // The attributes are expired now and not when the write is stored, because a notification
       // during a later request for them would make the kernel ignore the reply.
       kernelCache.expireAttributes(inode.node);
       const appends = !(how & FROM_MAPPING) && (flags & constants.O_APPEND) !== 0;
       const synchronous = (flags & SYNCHRONOUS) !== 0;
-      if (synchronous) await parts.delegations.settleFile(file.id);
+
       await inode.writeBack.write({ file, offset, appends, data }, { synchronous });
       parts.traffic.writtenBytes += data.length;
       return () => numberReply(data.length);
@@ -93,6 +96,7 @@ export function contentHandlers(parts: MountParts): Handlers {
       const wantsData = body.readUInt32LE(16) === SEEK_DATA;
       await inode.collectMappedWrites();
       const [file] = await Promise.all([inode.grantFor(READ), inode.flush()]);
+      await inode.settle();
       let offset = numberAt(body, 8);
       while (offset < MAX_FILE_BYTES) {
         const layout = await cluster.call(readLayout, {

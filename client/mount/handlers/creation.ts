@@ -6,6 +6,8 @@ import * as mds from '../../../core/protocol/mds-operations.ts';
 import { type Attributes, type Located, SPECIAL_TYPES } from '../../../core/protocol/values.ts';
 import { NEVER_VALID } from '../../cluster/cache.ts';
 import { truncate } from '../../files/contents.ts';
+import type { NewFile } from '../../journal/local-file.ts';
+import * as local from '../../journal/name-changes.ts';
 import { FILE_TYPES, PERMISSION_MASK, TYPE_MASK } from '../kernel/protocol.ts';
 import { entryReply } from '../kernel/replies.ts';
 import {
@@ -17,7 +19,13 @@ import {
   stringAt,
 } from '../kernel/request.ts';
 import type { Effect } from '../state/directory-stats.ts';
-import { type FetchedFile, fetchFile, ownGrant } from '../state/file-inode.ts';
+import {
+  type FetchedFile,
+  type FileInode,
+  fetchFile,
+  localFile,
+  ownGrant,
+} from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
 import { PRIVILEGES } from '../state/privileges.ts';
 import { accessOf, openHandle } from './opening.ts';
@@ -34,15 +42,20 @@ function mayOpen({ uid, gid }: Request, attributes: Attributes, access: number):
   );
 }
 
+const NO_DATA = Buffer.alloc(0);
+
 const addedFile = ({ attributes }: mds.File): Effect => ({
   added: 1,
   isDirectory: false,
   timeNs: attributes.ctimeNs,
 });
 
-/** Adding names. A write gives no lease, so the kernel may keep nothing of these replies. */
+/**
+ * Adding names, in the journal or else on the servers. A write to a server gives no lease, so the
+ * kernel may keep nothing of those replies.
+ */
 export function creationHandlers(parts: MountParts): Handlers {
-  const { cluster, inodes, kernelCache } = parts;
+  const { cluster, inodes, kernelCache, delegations } = parts;
   const creatorOf = ({ uid, gid }: Request): { uid: number; gid: number } => ({ uid, gid });
   const unleased = (file: mds.File): FetchedFile => ({
     file,
@@ -65,26 +78,76 @@ export function creationHandlers(parts: MountParts): Handlers {
     );
   }
 
-  function named({ node }: Request, name: Buffer, fetched: FetchedFile): Finish {
-    return () =>
-      entryReply(inodes.countFile(fetched.file, inodes.directory(node), name).show(fetched), 0);
+  async function addLocally<T>(
+    { node }: Request,
+    name: Buffer,
+    change: (at: local.Name) => Promise<T | undefined>,
+  ): Promise<T | undefined> {
+    const parent = inodes.directory(node);
+    const added = await change({ parent, name });
+    if (added) parent.stats.clear();
+    return added;
   }
 
-  function addFile(
+  async function addFileLocally(
+    request: Request,
+    name: Buffer,
+    made: Omit<NewFile, 'uid' | 'gid'>,
+  ): Promise<FetchedFile | undefined> {
+    const file = await addLocally(request, name, (at) =>
+      local.makeFile(delegations, at, made, creatorOf(request)),
+    );
+    return file && (localFile(parts, file.id) ?? unleased(file));
+  }
+
+  /** The kernel may keep a name for as long as the attributes of a file that the journal made. */
+  function entryOf(
+    { node }: Request,
+    name: Buffer,
+    inode: FileInode,
+    fetched: FetchedFile,
+  ): Buffer {
+    const ofName = inode.local ? fetched.validity : NEVER_VALID;
+    return entryReply(inode.show(fetched), kernelCache.allowName(node, name, ofName));
+  }
+
+  function named(request: Request, name: Buffer, fetched: FetchedFile): Finish {
+    return () =>
+      entryOf(
+        request,
+        name,
+        inodes.countFile(fetched.file, inodes.directory(request.node), name),
+        fetched,
+      );
+  }
+
+  async function addFile(
     request: Request,
     name: Buffer,
     { mode, access, exclusive }: { mode: number; access: mds.Access; exclusive: boolean },
-  ) {
-    const args = { mode: mode & PERMISSION_MASK, access, exclusive, creator: creatorOf(request) };
-    return add(
+  ): Promise<{ made: FetchedFile } | { found: mds.Found }> {
+    const file = { mode: mode & PERMISSION_MASK, data: NO_DATA };
+    const made = await addFileLocally(request, name, { type: 'file', device: 0, ...file });
+    if (made) return { made };
+    const args = { ...file, name, access, exclusive, creator: creatorOf(request) };
+    const { found, created } = await add(
       request,
       name,
-      (_, directory) => parts.delegations.create(directory, name, args),
+      (directory) => cluster.call(mds.create, { directory, ...args }),
       ({ found, created }) => (created ? addedFile(found as mds.File) : undefined),
     );
+    return created ? { made: unleased(found as mds.File) } : { found };
   }
 
   async function addNode(request: Request, name: Buffer, node: mds.NewNode): Promise<Finish> {
+    const made = await addFileLocally(
+      request,
+      name,
+      node.type === 'symlink'
+        ? { type: node.type, mode: 0o777, device: 0, data: Buffer.from(node.target) }
+        : { ...node, data: NO_DATA },
+    );
+    if (made) return named(request, name, made);
     const file = await add(
       request,
       name,
@@ -130,14 +193,13 @@ export function creationHandlers(parts: MountParts): Handlers {
       const name = nameAt(body, 16);
       const access = (parts.access | accessOf(flags)) as mds.Access;
       const exclusive = (flags & constants.O_EXCL) !== 0;
-      const { found, created } = await addFile(request, name, { mode, access, exclusive });
-      const fetched = created
-        ? unleased(found as mds.File)
-        : await openExisting(request, found, flags, access);
+      const added = await addFile(request, name, { mode, access, exclusive });
+      const fetched =
+        'made' in added ? added.made : await openExisting(request, added.found, flags, access);
       return () => {
         const inode = inodes.countFile(fetched.file, inodes.directory(node), name);
         return [
-          entryReply(inode.show(fetched), 0),
+          entryOf(request, name, inode, fetched),
           openHandle(parts, inode, ownGrant(fetched.file), flags, fetched.file.version),
         ];
       };
@@ -150,12 +212,8 @@ export function creationHandlers(parts: MountParts): Handlers {
       const name = nameAt(body, 16);
       const type = SPECIAL_TYPES.find((special) => FILE_TYPES[special] === (mode & TYPE_MASK));
       if (type) return addNode(request, name, { type, mode: mode & PERMISSION_MASK, device });
-      const { found } = await addFile(request, name, {
-        mode,
-        access: parts.access,
-        exclusive: true,
-      });
-      return named(request, name, unleased(found as mds.File));
+      const added = await addFile(request, name, { mode, access: parts.access, exclusive: true });
+      return named(request, name, (added as { made: FetchedFile }).made);
     },
 
     symlink(request) {
@@ -169,10 +227,12 @@ export function creationHandlers(parts: MountParts): Handlers {
     async link(request) {
       const inode = inodes.file(request.body.readBigUInt64LE(0));
       const name = nameAt(request.body, 8);
+      const { id } = inode.granted;
       try {
-        await add(request, name, (directory) =>
-          cluster.call(mds.link, { directory, name, file: inode.granted }),
-        );
+        if (!(await addLocally(request, name, (at) => local.link(delegations, at, id))))
+          await add(request, name, (directory) =>
+            cluster.call(mds.link, { directory, name, file: inode.granted }),
+          );
       } catch (error) {
         throw hasCode(error, 'ESTALE') ? new Refusal('ENOENT') : error;
       }
@@ -182,13 +242,17 @@ export function creationHandlers(parts: MountParts): Handlers {
     async mkdir(request) {
       const mode = request.body.readUInt32LE(0) & PERMISSION_MASK;
       const name = nameAt(request.body, 8);
-      const made = await add(
-        request,
-        name,
-        (directory) =>
-          cluster.call(index.mkdir, { directory, name, mode, creator: creatorOf(request) }),
-        ({ ctimeNs }) => ({ added: 1, isDirectory: true, timeNs: ctimeNs }),
-      );
+      const creator = creatorOf(request);
+      const made =
+        (await addLocally(request, name, (at) =>
+          local.makeDirectory(delegations, at, mode, creator),
+        )) ??
+        (await add(
+          request,
+          name,
+          (directory) => cluster.call(index.mkdir, { directory, name, mode, creator }),
+          ({ ctimeNs }) => ({ added: 1, isDirectory: true, timeNs: ctimeNs }),
+        ));
       const { id, uid, gid, ctimeNs } = made;
       const empty = {
         nlink: 2,
@@ -202,9 +266,14 @@ export function creationHandlers(parts: MountParts): Handlers {
       const inode = inodes.directoryById(id);
       const attributes: Attributes = { type: 'directory', id, uid, gid, mode: made.mode, ...empty };
       inode.lastAttributes = attributes;
+      const validity = (inode.local && delegations.usable?.validity()) ?? NEVER_VALID;
       return () => {
         inodes.countDirectory(inode, inodes.directory(request.node), name);
-        return entryReply({ attributes, validMs: 0 }, 0);
+        const validMs = kernelCache.allowAttributes(inode.node, validity);
+        return entryReply(
+          { attributes, validMs },
+          kernelCache.allowName(request.node, name, validity),
+        );
       };
     },
   };

@@ -1,4 +1,5 @@
 import { hashName } from '../../../core/filesystem/placement.ts';
+import { HASH_END } from '../../../core/filesystem/shards.ts';
 import { MAX_PAGE_ENTRIES } from '../../../core/limits.ts';
 import type { ListedEntry } from '../../../core/protocol/mds-operations.ts';
 import { listEntries } from '../../cluster/list-entries.ts';
@@ -7,6 +8,7 @@ import { type Handlers, numberAt } from '../kernel/request.ts';
 import type { DirectoryInode } from '../state/directory-inode.ts';
 import { Handles } from '../state/handles.ts';
 import type { MountParts } from '../state/parts.ts';
+import { syncJournal } from './opening.ts';
 
 // The offset after an entry is made of its name's hash and its rank among the names with that hash.
 // So an offset from `telldir` still means the same place after other entries have come and gone, or
@@ -20,6 +22,12 @@ const DOTS = [Buffer.from('.'), Buffer.from('..')];
 const hashAt = (offset: number): number => Math.floor((offset - AFTER_DOTS) / RANKS);
 const offsetBefore = (hash: number): number => AFTER_DOTS + hash * RANKS;
 
+function cursorAt(hash: number): Buffer {
+  const cursor = Buffer.alloc(4);
+  cursor.writeUInt32BE(hash);
+  return cursor;
+}
+
 /** The page of a directory that one handle is reading. */
 interface Page {
   /** The offset before its first entry. */
@@ -30,17 +38,30 @@ interface Page {
 
 const endOf = (page: Page): number => page.entries.at(-1)?.offset ?? page.start;
 
-export function listingHandlers({ cluster, inodes, delegations }: MountParts): Handlers {
-  const listings = new Handles<{ page?: Page }>();
+export function listingHandlers(parts: MountParts): Handlers {
+  const { cluster, inodes, delegations } = parts;
+  const listings = new Handles<{ page?: Page; journalLosses: number }>();
+
+  /** All that is left of the shard, if that is delegated. */
+  function listLocally(
+    id: number,
+    from: Buffer,
+  ): { entries: ListedEntry[]; cursor: Buffer | null } | undefined {
+    const hash = from.readUInt32BE();
+    const shard = delegations.usable?.tree.shards
+      .get(id)
+      ?.find(({ at, contents }) => at.shard <= hash && hash < contents.end);
+    if (!shard) return undefined;
+    const { end } = shard.contents;
+    return { entries: shard.list(from), cursor: end === HASH_END ? null : cursorAt(end) };
+  }
 
   async function readPage(inode: DirectoryInode, start: number, from: Buffer): Promise<Page> {
-    const { entries, cursor } = await inode.use((directory) =>
-      listEntries(cluster, directory, {
-        cursor: from,
-        limit: MAX_PAGE_ENTRIES,
-        withAttributes: false,
-      }),
-    );
+    await delegations.usable?.taking(inode.id);
+    const options = { cursor: from, limit: MAX_PAGE_ENTRIES, withAttributes: false };
+    const { entries, cursor } =
+      listLocally(inode.id, from) ??
+      (await inode.use((directory) => listEntries(cluster, directory, options)));
     let offset = start;
     const numbered = entries.map((entry) => {
       offset = Math.max(offset, offsetBefore(hashName(entry.name))) + 1;
@@ -57,9 +78,7 @@ export function listingHandlers({ cluster, inodes, delegations }: MountParts): H
   ): Promise<Page> {
     let page = known;
     if (!page || offset < page.start || offset > endOf(page)) {
-      const cursor = Buffer.alloc(4);
-      cursor.writeUInt32BE(hashAt(offset));
-      page = await readPage(inode, offsetBefore(hashAt(offset)), cursor);
+      page = await readPage(inode, offsetBefore(hashAt(offset)), cursorAt(hashAt(offset)));
     }
     while (page.cursor && offset >= endOf(page))
       page = await readPage(inode, endOf(page), page.cursor);
@@ -67,18 +86,18 @@ export function listingHandlers({ cluster, inodes, delegations }: MountParts): H
   }
 
   return {
-    opendir: () => () => openReply(listings.add({})),
+    opendir: () => () => openReply(listings.add({ journalLosses: delegations.losses })),
 
     releasedir({ body }) {
       listings.take(numberAt(body, 0));
       return undefined;
     },
 
-    async fsyncdir({ node }) {
+    async fsyncdir({ node, body }) {
       const inode = inodes.directory(node);
-      await delegations.settleDirectory(inode.id);
+      const ofJournal = await syncJournal(parts, listings.get(numberAt(body, 0)));
       return () => {
-        const { loss } = inode;
+        const loss = inode.loss ?? ofJournal;
         inode.loss = undefined;
         if (loss) throw loss;
         return [];

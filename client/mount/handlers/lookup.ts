@@ -1,8 +1,9 @@
 import { DirPathError, hasCode } from '../../../core/errors.ts';
 import type { Directory } from '../../../core/protocol/index-operations.ts';
-import type * as mds from '../../../core/protocol/mds-operations.ts';
 import type { GrantedFile } from '../../../core/protocol/values.ts';
-import { type Answer, type Caching, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
+import type { Validity } from '../../cluster/cache.ts';
+import { textOf } from '../../journal/local-directory.ts';
+import { takeAhead } from '../../journal/name-changes.ts';
 import { entryReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, nameAt } from '../kernel/request.ts';
 import { DirectoryInode } from '../state/directory-inode.ts';
@@ -13,24 +14,37 @@ import type { MountParts } from '../state/parts.ts';
 const READING_MS = 100;
 
 export function lookupHandlers(parts: MountParts): Handlers {
-  const { cluster, inodes, kernelCache } = parts;
+  const { cluster, inodes, kernelCache, delegations } = parts;
 
   async function asDirectory(
     parent: DirectoryInode,
     name: Buffer,
-    answer: Answer<Directory>,
+    { id }: Directory,
+    ofName: Validity,
   ): Promise<Finish> {
-    const inode = inodes.directoryById(answer.result.id);
+    const inode = inodes.directoryById(id);
     const { attributes, validity } = await inode.attributes();
     if (attributes.nlink === 0) throw new DirPathError('ESTALE');
     return () => {
       inodes.countDirectory(inode, parent, name);
       const validMs = kernelCache.allowAttributes(inode.node, validity);
-      return entryReply({ attributes, validMs }, kernelCache.allowName(parent.node, name, answer));
+      return entryReply({ attributes, validMs }, kernelCache.allowName(parent.node, name, ofName));
     };
   }
 
-  async function asFile(
+  const asAbsent =
+    (parent: DirectoryInode, name: Buffer, ofName: Validity): Finish =>
+    () =>
+      entryReply(null, kernelCache.allowName(parent.node, name, ofName));
+
+  const asFile =
+    (parent: DirectoryInode, name: Buffer, fetched: FetchedFile, ofName: Validity): Finish =>
+    () => {
+      const shown = inodes.countFile(fetched.file, parent, name).show(fetched);
+      return entryReply(shown, kernelCache.allowName(parent.node, name, ofName));
+    };
+
+  async function askShard(
     parent: DirectoryInode,
     directory: Directory,
     name: Buffer,
@@ -40,53 +54,67 @@ export function lookupHandlers(parts: MountParts): Handlers {
     // Where this mount is making changes, the next one is likely to be to this name, and would only
     // recall its lease.
     const leasing = parent.stats.isBusy ? 'repeated' : 'eager';
-    const { found, validity, key } = await look(directory, name, fresh ? 'none' : leasing);
-    if (!found) return () => entryReply(null, kernelCache.allowName(parent.node, name, validity));
-    const likelyNext = (): GrantedFile[] =>
-      parts.delegations.of(cluster.locate(directory, name))?.likelyUnlinked(found) ?? [];
-    const fetched: FetchedFile =
-      'attributes' in found
-        ? { file: found, validity, askedAt, key }
-        : await fetchFile(parts, found, { fresh, likelyNext });
-    return () => {
-      const shown = inodes.countFile(fetched.file, parent, name).show(fetched);
-      return entryReply(shown, kernelCache.allowName(parent.node, name, validity));
-    };
-  }
-
-  async function look(
-    directory: Directory,
-    name: Buffer,
-    caching: Caching,
-  ): Promise<{ found: mds.Found | null; validity: Validity; key?: string }> {
-    const at = cluster.locate(directory, name);
-    await parts.delegations.taking(at);
-    const own = caching === 'none' ? undefined : parts.delegations.of(at, name)?.find(name);
-    if (own === 'directory') throw new DirPathError('ERESTART');
-    if (own !== undefined) return { found: own, validity: NEVER_VALID };
-    const withData =
-      cluster.environment.clock.monotonicMs() - parts.smallReadAt < READING_MS || undefined;
     const { answer, key } = await cluster.lookups.find(directory, name, {
       access: parts.access,
-      caching,
-      withData,
+      caching: fresh ? 'none' : leasing,
+      withData: askedAt - parts.smallReadAt < READING_MS || undefined,
     });
-    return { found: answer.failed ? null : answer.result, validity: answer, key };
+    if (answer.failed) return asAbsent(parent, name, answer);
+    const found = answer.result;
+    const fetched =
+      'attributes' in found
+        ? { file: found, validity: answer, askedAt, key }
+        : await fetchFile(parts, found, { fresh });
+    return asFile(parent, name, fetched, answer);
+  }
+
+  /**
+   * Undefined if the name's shard is not delegated, or if only the index knows what it leads to.
+   */
+  async function findLocally(parent: DirectoryInode, name: Buffer): Promise<Finish | undefined> {
+    const { usable } = delegations;
+    await usable?.taking(parent.id);
+    if (!usable?.tree.shards.has(parent.id)) return undefined;
+    const directory = parent.local?.row ?? (await parent.resolve());
+    const shard = usable.tree.shard(cluster.locate(directory, name));
+    if (!(shard?.answersFor(name) && usable.isUsable)) return undefined;
+    const ofName = usable.validity();
+    const entry = shard.entries.get(textOf(name));
+    if (!entry) return asAbsent(parent, name, ofName);
+    const { id, grant } = entry;
+    if (grant) {
+      const likelyNext = (isWanted: (file: number) => boolean): GrantedFile[] =>
+        usable.prefetcher.after(id, shard, isWanted);
+      const file = { id, grant, directory: parent.id };
+      return asFile(
+        parent,
+        name,
+        await fetchFile(parts, file, { fresh: false, likelyNext }),
+        ofName,
+      );
+    }
+    await takeAhead(delegations, directory, name, id);
+    const row = usable.tree.directories.get(id)?.row;
+    if (row) return asDirectory(parent, name, row, ofName);
+    const known = parent.cachedSubdirectory(name) ?? (await parent.subdirectory(name));
+    return known && asDirectory(parent, name, known.result, known);
   }
 
   async function find(parent: DirectoryInode, name: Buffer, fresh: boolean): Promise<Finish> {
+    const own = fresh ? undefined : await findLocally(parent, name);
+    if (own) return own;
     const cached = fresh ? undefined : parent.cachedSubdirectory(name);
     // What was a directory most likely still is, and its MDS would only send us to the index.
     const known =
       cached ??
       (inodes.at(parent, name) instanceof DirectoryInode && (await parent.subdirectory(name)));
-    if (known) return asDirectory(parent, name, known);
+    if (known) return asDirectory(parent, name, known.result, known);
     try {
-      return await asFile(parent, (await parent.resolve(fresh)).result, name, fresh);
+      return await askShard(parent, (await parent.answer(fresh)).result, name, fresh);
     } catch (error) {
       const subdirectory = hasCode(error, 'ERESTART') && (await parent.subdirectory(name));
       if (!subdirectory) throw error;
-      return asDirectory(parent, name, subdirectory);
+      return asDirectory(parent, name, subdirectory.result, subdirectory);
     }
   }
 

@@ -3,7 +3,7 @@ import { READ, WRITE } from '../../../core/filesystem/permissions.ts';
 import type { Access } from '../../../core/protocol/mds-operations.ts';
 import type { GrantedFile } from '../../../core/protocol/values.ts';
 import { openReply } from '../kernel/replies.ts';
-import { type Handlers, numberAt } from '../kernel/request.ts';
+import { type Handlers, numberAt, Refusal } from '../kernel/request.ts';
 import type { FileInode, Handle } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
 import { ownerAt } from './locks.ts';
@@ -35,6 +35,7 @@ export function openHandle(
     mappable: access === (READ | WRITE),
     hasWritten: false,
     loss: inode.unreportedLoss,
+    journalLosses: parts.delegations.losses,
     release: cluster.session.keepOpen(file),
   };
   inode.handles.add(handle);
@@ -50,6 +51,20 @@ export function openHandle(
     (writable && (flags & constants.O_APPEND) !== 0) || cluster.consistency === 'strict';
   const staysMappable = access === WRITE || kernel.features.has('mapDirectFiles');
   return openReply(handles.add(handle), { keepPages, direct: bypassesPages && staysMappable });
+}
+
+/**
+ * For `fsync`. Gives an error, once, if the journal has lost anything since the handle was opened:
+ * that may have been a part of the path to it.
+ */
+export async function syncJournal(
+  { delegations }: MountParts,
+  handle: { journalLosses: number },
+): Promise<Refusal | undefined> {
+  await delegations.flush()?.catch(() => {});
+  const isNews = handle.journalLosses !== delegations.losses;
+  handle.journalLosses = delegations.losses;
+  return isNews ? new Refusal('EIO') : undefined;
 }
 
 function report(handle: Handle, loss: unknown): undefined {
@@ -83,9 +98,9 @@ export function openingHandlers(parts: MountParts): Handlers {
     async fsync({ body }) {
       const handle = handles.get(numberAt(body, 0));
       await handle.inode.flush();
-      await parts.delegations.settleFile(handle.file.id);
+      const ofJournal = await syncJournal(parts, handle);
       return () => {
-        const { loss } = handle;
+        const loss = handle.loss ?? ofJournal;
         handle.loss = undefined;
         return report(handle, loss) ?? [];
       };

@@ -1,9 +1,10 @@
 import * as index from '../../../core/protocol/index-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
 import type { NameChange } from '../../../core/protocol/values.ts';
+import * as local from '../../journal/name-changes.ts';
 import { type Handlers, nameAt, Refusal, type Request } from '../kernel/request.ts';
+import { DirectoryInode } from '../state/directory-inode.ts';
 import type { Effect } from '../state/directory-stats.ts';
-import { FileInode } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
 
 const RENAME_NOREPLACE = 1;
@@ -23,27 +24,25 @@ export function removalHandlers({
   kernelCache,
   delegations,
 }: MountParts): Handlers {
+  const hasOneName = (file: number): boolean => inodes.hasOneName(file);
+
   async function remove(
     { node, body }: Request,
     { isDirectory }: { isDirectory: boolean },
   ): Promise<undefined> {
     const parent = inodes.directory(node);
     const name = nameAt(body, 0);
-    await kernelCache.changing(node, name, () =>
-      parent.use((resolved, retried) => {
+    await kernelCache.changing(node, name, async () => {
+      if (await local.remove(delegations, { parent, name }, { isDirectory, hasOneName }))
+        return parent.stats.clear();
+      await parent.use((resolved, retried) => {
         const directory = cluster.locate(resolved, name);
         const operation = isDirectory || retried ? index.removeDirectory : mds.unlink;
-        const file = isDirectory || retried ? undefined : inodes.at(parent, name);
-        return parent.stats.changing(
-          directory,
-          () =>
-            file instanceof FileInode && file.last.nlink === 1 && file.handles.size === 0
-              ? delegations.unlink(directory, name, file.granted.id)
-              : cluster.call(operation, { directory, name, isDirectory }),
-          removed,
-        );
-      }),
-    );
+        const call = (): Promise<NameChange> =>
+          cluster.call(operation, { directory, name, isDirectory });
+        return parent.stats.changing(directory, call, removed);
+      });
+    });
   }
 
   async function rename(
@@ -56,15 +55,16 @@ export function removalHandlers({
     const target = inodes.directory(body.readBigUInt64LE(0));
     const fromName = nameAt(body, namesAt);
     const toName = nameAt(body, namesAt + fromName.length + 1);
-    const moved = source.cachedSubdirectory(fromName)?.result;
-    const move = (): Promise<unknown> =>
+    const moved = inodes.at(source, fromName);
+    const isDirectory = moved instanceof DirectoryInode;
+    const moveOnServers = (): Promise<unknown> =>
       source.use(async (directory, retried) => {
         const from = cluster.locate(directory, fromName);
         const to = cluster.locate(
-          source === target ? directory : (await target.resolve(retried)).result,
+          source === target ? directory : (await target.answer(retried)).result,
           toName,
         );
-        const operation = moved || retried ? index.renameDirectory : mds.rename;
+        const operation = isDirectory || retried ? index.renameDirectory : mds.rename;
         const args = { from, fromName, to, toName, replace: flags === 0 };
         return source.stats.changing(
           from,
@@ -72,10 +72,18 @@ export function removalHandlers({
           removed,
         );
       });
+    const move = async (): Promise<unknown> => {
+      const from = { parent: source, name: fromName };
+      const to = { parent: target, name: toName };
+      if (!(await local.rename(delegations, from, to, { replace: flags === 0, hasOneName })))
+        return moveOnServers();
+      source.stats.clear();
+      return target.stats.clear();
+    };
     const replace = (): Promise<unknown> => kernelCache.changing(target.node, toName, move);
     await kernelCache.changing(node, fromName, replace, { parent: target.node, name: toName });
     inodes.renamed(source, fromName, target, toName);
-    if (moved) inodes.directoryById(moved.id).parent = target.id;
+    if (isDirectory) moved.parent = target.id;
   }
 
   return {

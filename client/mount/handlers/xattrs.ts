@@ -4,6 +4,7 @@ import {
   type Xattr,
   type XattrChange,
 } from '../../../core/protocol/xattr-operations.ts';
+import { setDirectoryXattr } from '../../journal/node-changes.ts';
 import { numberReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, Refusal, stringAt } from '../kernel/request.ts';
 import { DirectoryInode } from '../state/directory-inode.ts';
@@ -31,9 +32,11 @@ function fitting(value: Buffer, room: number): Finish {
   return () => (room === 0 ? numberReply(value.length) : value);
 }
 
-export function xattrHandlers({ cluster, inodes }: MountParts): Handlers {
+export function xattrHandlers({ cluster, inodes, delegations }: MountParts): Handlers {
   async function readAll(node: bigint): Promise<Xattr[]> {
     const inode = inodes.get(node);
+    const { local } = inode;
+    if (local) return local.xattrs;
     if (inode instanceof DirectoryInode)
       return inode.use(async (directory) =>
         directory.hasXattrs ? cluster.call(getXattrs.directory, { node: directory }) : [],
@@ -46,12 +49,13 @@ export function xattrHandlers({ cluster, inodes }: MountParts): Handlers {
   async function change(node: bigint, xattr: Omit<XattrChange, 'node'>): Promise<undefined> {
     const inode = inodes.get(node);
     if (inode instanceof DirectoryInode) {
+      if (await setDirectoryXattr(delegations, inode.id, xattr)) return;
       await inode.use((directory) =>
         cluster.call(setXattr.directory, { node: directory, ...xattr }),
       );
     } else {
       inode.last.hasXattrs = true;
-      await cluster.call(setXattr.file, { node: inode.granted, ...xattr });
+      await inode.setXattr(xattr);
     }
   }
 

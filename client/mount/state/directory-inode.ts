@@ -4,6 +4,9 @@ import { type Directory, resolve } from '../../../core/protocol/index-operations
 import type { Attributes } from '../../../core/protocol/values.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
+import { directoryAttributes } from '../../files/walker.ts';
+import type { Delegations } from '../../journal/delegations.ts';
+import type { LocalDirectory } from '../../journal/local-directory.ts';
 import { DirectoryStats } from './directory-stats.ts';
 import type { MountParts } from './parts.ts';
 
@@ -43,9 +46,11 @@ export class DirectoryInode {
   /** Why acknowledged changes in it were lost, until `fsync` has said so. */
   loss: unknown;
   readonly #cluster: Cluster;
+  readonly #delegations: Delegations;
 
   constructor(parts: MountParts, node: bigint, id: number) {
     this.#cluster = parts.cluster;
+    this.#delegations = parts.delegations;
     this.node = node;
     this.id = id;
     this.parent = id;
@@ -60,12 +65,22 @@ export class DirectoryInode {
     work: (directory: Directory, retried: boolean, validity: Validity) => Promise<T>,
   ): Promise<T> {
     return this.#cluster.restarting(async (attempt) => {
-      const answer = await this.resolve(attempt > 0);
+      const answer = await this.answer(attempt > 0);
       return work(answer.result, attempt > 0, answer);
     }, RESTARTS);
   }
 
-  async resolve(fresh: boolean): Promise<Answer<Directory>> {
+  /** Set while its own row is delegated to this mount. */
+  get local(): LocalDirectory | undefined {
+    return this.#delegations.usable?.tree.directories.get(this.id);
+  }
+
+  async resolve(): Promise<Directory> {
+    return (await this.answer(false)).result;
+  }
+
+  /** As the index has it. That ends a delegation of its row, so look at `local` first. */
+  async answer(fresh: boolean): Promise<Answer<Directory>> {
     const cached = fresh ? undefined : this.#cluster.cache.peek<Directory>(keyOf(this.id));
     return cached ?? ((await this.#ask()) as Answer<Directory>);
   }
@@ -80,6 +95,18 @@ export class DirectoryInode {
   }
 
   async attributes(): Promise<{ attributes: Attributes; validity: Validity }> {
+    const { local } = this;
+    if (local) {
+      await this.#delegations.usable?.taking(this.id);
+      const delegation = this.#delegations.usable;
+      const shard = delegation?.tree.shard({ id: this.id, shard: 0 });
+      if (delegation && shard) {
+        this.lastAttributes = directoryAttributes(local.row, [
+          { start: 0, contents: shard.contents },
+        ]);
+        return { attributes: this.lastAttributes, validity: delegation.validity() };
+      }
+    }
     try {
       return await this.use(async (directory, retried, validity) => {
         if (retried) this.stats.clear();
@@ -95,6 +122,7 @@ export class DirectoryInode {
   }
 
   async #ask(name?: Buffer): Promise<Answer<Directory> | undefined> {
+    await this.#delegations.leaveDirectory(this.id);
     const args = { caller: MOUNT_USER, from: this.id, steps: name ? [name] : [] };
     const { reply, keep } = await this.#cluster.cache.fetch(
       resolve,

@@ -23,7 +23,7 @@ test.each([false, true])(
         locateAll: () => [shard],
         read: async () => ({ result }),
       },
-      delegations: { taking() {}, of() {} },
+      delegations: { usable: undefined },
     });
     const figuresAfter = async (added: number) => {
       await stats.changing(

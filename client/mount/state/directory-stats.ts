@@ -61,12 +61,11 @@ export class DirectoryStats {
 
   async total(directory: Directory): Promise<{ attributes: Attributes; validities: Validity[] }> {
     const shards = this.#parts.cluster.locateAll(directory);
-    for (const taking of shards.flatMap((at) => this.#parts.delegations.taking(at) ?? []))
-      await taking;
+    await this.#parts.delegations.usable?.taking(directory.id);
     const lagMs = Math.min(MAX_LAG_MS, LAG_PER_SHARD_MS * shards.length);
     const now = this.#now();
     const copies = shards.map(
-      (at): Copy | undefined => this.#parts.delegations.of(at) ?? this.#copies.get(at.shard),
+      (at): Copy | undefined => this.#delegated(at) ?? this.#copies.get(at.shard),
     );
     const stale = [...shards.entries()].filter(
       ([index]) => (copies[index]?.validity.validUntil ?? 0) <= now,
@@ -114,6 +113,13 @@ export class DirectoryStats {
   clear(): void {
     this.#copies.clear();
     this.#fetching.clear();
+  }
+
+  #delegated(at: Located): Copy | undefined {
+    const delegation = this.#parts.delegations.usable;
+    const contents = delegation?.tree.shard(at)?.contents;
+    if (!(delegation && contents)) return undefined;
+    return { contents, validity: delegation.validity() };
   }
 
   #now(): number {

@@ -1,8 +1,12 @@
 import { DirPathError, messageOf } from '../../../core/errors.ts';
+import type { OwnershipChange } from '../../../core/filesystem/permissions.ts';
 import { openMany } from '../../../core/protocol/batch-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
-import type { Attributes, Granted, GrantedFile } from '../../../core/protocol/values.ts';
+import type { Attributes, GrantedFile } from '../../../core/protocol/values.ts';
+import { setXattr, type XattrChange } from '../../../core/protocol/xattr-operations.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
+import type { LocalFile, TimeChanges } from '../../journal/local-file.ts';
+import { setFileAttributes, setFileXattr } from '../../journal/node-changes.ts';
 import { type AttributesWithTimeout, inodeNumber } from '../kernel/replies.ts';
 import { FileLocks } from './file-locks.ts';
 import type { MountParts } from './parts.ts';
@@ -31,6 +35,8 @@ export interface Handle {
   hasWritten: boolean;
   /** Why buffered writes were lost while it was open, until `fsync` has said so. */
   loss: unknown;
+  /** See `syncJournal`. */
+  journalLosses: number;
   readAhead?: ReadAhead;
   release(): void;
 }
@@ -48,7 +54,22 @@ export function ownGrant({ id, grant, directory }: GrantedFile): GrantedFile {
   return { id, directory, grant: Buffer.alloc(grant.length, grant) };
 }
 
-const keyOf = ({ id }: Granted): string => `file ${id}`;
+const keyOf = ({ id }: { id: number }): string => `file ${id}`;
+
+/** Undefined unless this mount's journal made the file, and still answers for it. */
+export function localFile(
+  { cluster, delegations }: MountParts,
+  id: number,
+): FetchedFile | undefined {
+  const delegation = delegations.usable;
+  const file = delegation?.tree.files.get(id)?.describe();
+  if (!(delegation && file)) return undefined;
+  return {
+    file,
+    validity: delegation.validity(),
+    askedAt: cluster.environment.clock.monotonicMs(),
+  };
+}
 
 async function cacheFiles({ cluster, access }: MountParts, files: GrantedFile[]): Promise<void> {
   const { reply, keep } = await cluster.cache.lease(() =>
@@ -65,13 +86,19 @@ async function cacheFiles({ cluster, access }: MountParts, files: GrantedFile[])
 export async function fetchFile(
   parts: MountParts,
   file: GrantedFile,
-  { fresh, likelyNext }: { fresh: boolean; likelyNext?: () => GrantedFile[] },
+  {
+    fresh,
+    likelyNext,
+  }: { fresh: boolean; likelyNext?: (isWanted: (file: number) => boolean) => GrantedFile[] },
 ): Promise<FetchedFile> {
-  const { cluster, access } = parts;
+  const { cluster, access, delegations } = parts;
+  const local = localFile(parts, file.id);
+  if (local) return local;
+  await delegations.settleFile(file.id);
   const key = keyOf(file);
   const askedAt = cluster.environment.clock.monotonicMs();
-  const isMissing = (other: Granted): boolean => !cluster.cache.has(keyOf(other));
-  const others = !fresh && isMissing(file) ? likelyNext?.().filter(isMissing) : undefined;
+  const isMissing = (id: number): boolean => !cluster.cache.has(keyOf({ id }));
+  const others = !fresh && isMissing(file.id) ? likelyNext?.(isMissing) : undefined;
   if (others?.length) await cacheFiles(parts, [file, ...others]);
   const answer = await cluster.cache.read(
     mds.open,
@@ -109,7 +136,7 @@ export class FileInode {
   }
 
   get writeBack(): WriteBack {
-    this.#writeBack ??= new WriteBack(this.#parts.cluster, this.#parts.dirty, (error) => {
+    this.#writeBack ??= new WriteBack(this.#parts.delegations, this.#parts.dirty, (error) => {
       this.#parts.warn(`writes to inode ${this.node} were lost: ${messageOf(error)}`);
       this.lose(error);
     });
@@ -163,7 +190,33 @@ export class FileInode {
   }
 
   async current({ fresh = false } = {}): Promise<FetchedFile> {
+    const local = localFile(this.#parts, this.granted.id);
+    if (local) return local;
+    await this.settle();
     return (fresh ? undefined : this.cached()) ?? fetchFile(this.#parts, this.granted, { fresh });
+  }
+
+  /** Set while this mount's journal answers for it. */
+  get local(): LocalFile | undefined {
+    return this.#parts.delegations.usable?.tree.files.get(this.granted.id);
+  }
+
+  /** What to wait for before asking a server, or the cache, about it. */
+  settle(): Promise<void> | undefined {
+    return this.#parts.delegations.settleFile(this.granted.id);
+  }
+
+  /** Undefined if the journal has done it. */
+  async setAttributes(change: OwnershipChange & TimeChanges): Promise<Attributes | undefined> {
+    const { cluster, delegations } = this.#parts;
+    if (await setFileAttributes(delegations, this.granted.id, change)) return undefined;
+    return cluster.call(mds.setAttributes, { file: this.granted, ...change });
+  }
+
+  async setXattr(change: Omit<XattrChange, 'node'>): Promise<void> {
+    const { cluster, delegations } = this.#parts;
+    if (await setFileXattr(delegations, this.granted.id, change)) return;
+    await cluster.call(setXattr.file, { node: this.granted, ...change });
   }
 
   /** Asks the cluster only for a key that is tied to a user, whose rights the servers check. */

@@ -1,5 +1,6 @@
 import { DirPathError, messageOf } from '../../../core/errors.ts';
 import type { File } from '../../../core/protocol/mds-operations.ts';
+import type { Loss } from '../../journal/delegations.ts';
 import { ROOT_NODE } from '../kernel/protocol.ts';
 import { inodeNumber } from '../kernel/replies.ts';
 import { Refusal } from '../kernel/request.ts';
@@ -52,6 +53,10 @@ export class Inodes {
     return inode;
   }
 
+  has(node: bigint): boolean {
+    return this.#inodes.has(node);
+  }
+
   isOpen(node: bigint): boolean {
     const inode = this.#inodes.get(node);
     return inode instanceof FileInode && inode.handles.size > 0;
@@ -90,11 +95,16 @@ export class Inodes {
     return this.#byName.get(nameKeyOf(parent, name));
   }
 
-  /** Changes in a directory that were acknowledged could not be stored. */
-  lose(directory: number, files: number[], error: unknown): void {
+  /** Whether a file has just one name, by what the kernel was last shown. */
+  hasOneName(file: number): boolean {
+    const inode = this.#inodes.get(inodeNumber('file', file)) as FileInode | undefined;
+    return inode?.last.nlink === 1;
+  }
+
+  lose({ directories, files, error }: Loss): void {
     const loss = new DirPathError('EIO', messageOf(error));
     for (const inode of this.#inodes.values())
-      if (inode instanceof DirectoryInode && inode.id === directory) inode.loss = loss;
+      if (inode instanceof DirectoryInode && directories.has(inode.id)) inode.loss = loss;
     for (const id of files)
       (this.#inodes.get(inodeNumber('file', id)) as FileInode | undefined)?.lose(loss);
   }

@@ -6,7 +6,7 @@ import type { Dispatcher } from '../kernel/dispatcher.ts';
 /** The kernel rounds a timeout up to its clock's tick. */
 const TICK_MS = 20;
 /** A writer elsewhere waits this long at worst, when a request of ours has the directory locked. */
-const MAX_NAME_MS = 1000;
+const MAX_NAME_MS = 250;
 /** Before Linux 6.2 a name cannot be expired safely, so a recall waits it out. */
 const MAX_UNRECALLABLE_NAME_MS = 100;
 /**
@@ -145,6 +145,8 @@ export class KernelCache {
   #allow(node: bigint, name: Buffer | undefined, topics: string[], until: number): number {
     const since = this.#clock.monotonicMs();
     if (until - since <= TICK_MS) return 0;
+    // With no topic, no recall can come for it, and it just runs out.
+    if (topics.length === 0) return until - since - TICK_MS;
     const entry: KernelEntry = { key: keyOf(node, name), node, name, topics, since, until };
     const earlier = this.#entries.get(entry.key);
     this.#entries.set(entry.key, entry);

@@ -2,8 +2,9 @@ import { messageOf } from '../../../core/errors.ts';
 import { WRITE } from '../../../core/filesystem/permissions.ts';
 import type { Access } from '../../../core/protocol/mds-operations.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
-import { Delegations } from '../../delegation/delegations.ts';
+import { Delegations } from '../../journal/delegations.ts';
 import type { Dispatcher } from '../kernel/dispatcher.ts';
+import { inodeNumber } from '../kernel/replies.ts';
 import type { Handle } from './file-inode.ts';
 import { Handles } from './handles.ts';
 import { Inodes } from './inodes.ts';
@@ -38,19 +39,21 @@ export class MountParts {
     this.kernel = kernel;
     this.access = access;
     this.warn = warn;
-    this.inodes = new Inodes(this, root);
+
     // The servers must check each call of a key that is tied to a user.
-    this.delegations = new Delegations(
-      cluster,
-      delegates && (access & WRITE) !== 0,
-      (directory, files, error) => {
+    this.delegations = new Delegations(cluster, {
+      enabled: delegates && (access & WRITE) !== 0,
+      isInUse: (file) => this.inodes.has(inodeNumber('file', file)),
+      onLoss: (loss) => {
         this.dirty.losses++;
+        const { files, directories, error } = loss;
         warn(
-          `${files.length} creates and unlinks in directory ${directory} were lost: ${messageOf(error)}`,
+          `changes to ${files.size} files and ${directories.size} directories were lost: ${messageOf(error)}`,
         );
-        this.inodes.lose(directory, files, error);
+        this.inodes.lose(loss);
       },
-    );
+    });
+    this.inodes = new Inodes(this, root);
     this.kernelCache = new KernelCache(cluster.environment.clock, kernel, (node) =>
       this.inodes.isOpen(node),
     );

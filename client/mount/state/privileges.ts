@@ -1,7 +1,5 @@
 import { hasCode } from '../../../core/errors.ts';
 import { modeAfterWrite, WRITE } from '../../../core/filesystem/permissions.ts';
-import { setAttributes } from '../../../core/protocol/mds-operations.ts';
-import { setXattr } from '../../../core/protocol/xattr-operations.ts';
 import type { FileInode } from './file-inode.ts';
 import type { MountParts } from './parts.ts';
 
@@ -11,23 +9,21 @@ export const CAPABILITIES = Buffer.from('security.capability');
 
 /** Clears the setuid and setgid bits before a write by someone who may not keep them. */
 export async function dropPrivileges(
-  { cluster, kernel, access }: MountParts,
+  { kernel, access }: MountParts,
   inode: FileInode,
 ): Promise<void> {
   // With a key that is tied to a user, the servers clear the bits themselves.
   if (!(inode.last.mode & PRIVILEGES) || !(access & WRITE)) return;
   const { attributes } = (await inode.current({ fresh: true })).file;
   const mode = modeAfterWrite({ uid: -1, gid: attributes.gid, groups: [] }, attributes);
-  if (mode !== attributes.mode) await cluster.call(setAttributes, { file: inode.granted, mode });
+  if (mode !== attributes.mode) await inode.setAttributes({ mode });
   inode.last.mode = mode;
   kernel.device.expireAttributes(inode.node);
 }
 
 /** The kernel does this itself only for writes that go through its page cache. */
-export async function dropCapabilities({ cluster }: MountParts, inode: FileInode): Promise<void> {
-  await cluster
-    .call(setXattr.file, { node: inode.granted, name: CAPABILITIES, value: null })
-    .catch((error) => {
-      if (!hasCode(error, 'ENODATA', 'EPERM', 'EACCES')) throw error;
-    });
+export async function dropCapabilities(inode: FileInode): Promise<void> {
+  await inode.setXattr({ name: CAPABILITIES, value: null }).catch((error) => {
+    if (!hasCode(error, 'ENODATA', 'EPERM', 'EACCES')) throw error;
+  });
 }

@@ -6,6 +6,8 @@ import type { Granted } from '../../../core/protocol/values.ts';
 import { NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
 import { writeRange } from '../../files/contents.ts';
+import type { Delegations } from '../../journal/delegations.ts';
+import { write as writeLocally } from '../../journal/node-changes.ts';
 import { DirtyRanges } from './dirty-ranges.ts';
 
 const MAX_DIRTY_MS = 5000;
@@ -49,11 +51,12 @@ export class DirtyFiles {
 }
 
 /**
- * Takes one file's writes to the cluster in their order, at once or later as the consistency level
- * allows.
+ * Takes one file's writes to the cluster or the journal in their order, at once or later as the
+ * consistency level allows.
  */
 export class WriteBack {
   readonly #cluster: Cluster;
+  readonly #delegations: Delegations;
   readonly #all: DirtyFiles;
   readonly #onLoss: (error: unknown) => void;
   readonly #turns = new Limiter(1, MAX_WAITING);
@@ -70,8 +73,9 @@ export class WriteBack {
   #claimUsableUntil = 0;
   #cancelTimer: Cancel | undefined;
 
-  constructor(cluster: Cluster, all: DirtyFiles, onLoss: (error: unknown) => void) {
-    this.#cluster = cluster;
+  constructor(delegations: Delegations, all: DirtyFiles, onLoss: (error: unknown) => void) {
+    this.#cluster = delegations.cluster;
+    this.#delegations = delegations;
     this.#all = all;
     this.#onLoss = onLoss;
   }
@@ -104,6 +108,8 @@ export class WriteBack {
     if (buffers && this.#claimLeftMs() <= 0) await this.#claimWriter(write.file);
     const leftMs = buffers ? this.#claimLeftMs() : 0;
     if (leftMs > 0) return this.#buffer(write, leftMs);
+    // Its caller must hear of any error, so the journal cannot have it.
+    if (synchronous) this.#delegations.leaveFile(write.file.id);
     return this.inTurn(() => this.#store([write]));
   }
 
@@ -183,6 +189,11 @@ export class WriteBack {
    * record.
    */
   async #store(writes: Write[]): Promise<void> {
+    const local = writes.map(({ offset, appends, data }) => ({
+      offset: appends ? null : offset,
+      data,
+    }));
+    if (await writeLocally(this.#delegations, (writes[0] as Write).file.id, local)) return;
     let to = 0;
     while (to < writes.length) {
       const from = to;

@@ -1,3 +1,4 @@
+import type { Pin } from '../../../core/cluster/table.ts';
 import {
   holdersOf,
   inSyncOf,
@@ -10,7 +11,7 @@ import type { PlanEvent, TierObservation, TierSpec } from '../observation.ts';
 import { Fill } from './capacity.ts';
 import { destinationOf, Layout } from './layout.ts';
 import type { Roster } from './membership.ts';
-import { choosePins, type Pin, poolsBySlot } from './pins.ts';
+import { choosePins, poolsBySlot } from './pins.ts';
 
 export type Step =
   | 'FailedOver'

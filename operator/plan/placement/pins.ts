@@ -1,12 +1,11 @@
-import { holdersOf, type Table } from '../../../core/cluster/table.ts';
+import type { Pin } from '../../../core/cluster/table.ts';
+import { holdersOf } from '../../../core/cluster/table.ts';
 import { least } from '../least.ts';
 import { type Move, withPrimary } from './balance.ts';
 import type { NextTable } from './next-table.ts';
 
 /** Enough to balance a subtree within its pool, and few enough to keep the table small. */
 const MAX_POOL_SLOTS = 64;
-
-export type Pin = NonNullable<Table['pins']>[number];
 
 function membersOf({ roster }: NextTable, pool: string): string[] {
   return roster.members

@@ -1,10 +1,10 @@
+import type { Pin } from '../../../core/cluster/table.ts';
 import {
   listPlacedDirectories,
   listSubdirectories,
   type Placement,
 } from '../../../core/protocol/placement-operations.ts';
 import type { Router } from '../../../core/routing/router.ts';
-import type { Pin } from '../../plan/placement/pins.ts';
 
 // Finds the directories that no server reports, since nobody writes them. Each step is at most one
 // call to the index.

@@ -1,9 +1,12 @@
 import { SESSION_LEASE_MS } from '../../../core/protocol/session-operations.ts';
-import { forEachSlot, readRows } from '../../../node/inspection/source.ts';
+import { forEachSlot, INDEX, readRows } from '../../../node/inspection/source.ts';
 import { KEY_END } from '../../../node/schema/keys.ts';
 import {
+  DELEGATED_DIRECTORY_ROW,
   DELEGATION_ROW,
   FILE_ROW,
+  JOURNAL_DIRECTORY_ROW,
+  JOURNAL_ROW,
   LOCK_ROW,
   OPEN_ROW,
   SESSION_RESOURCE_ROW,
@@ -34,6 +37,7 @@ export async function checkLeftovers(cluster: SimulatedCluster, inspector: Sessi
             isNameless ||
             [
               DELEGATION_ROW.tag,
+              JOURNAL_ROW.tag,
               SESSION_RESOURCE_ROW.tag,
               LOCK_ROW.tag,
               OPEN_ROW.tag,
@@ -45,6 +49,9 @@ export async function checkLeftovers(cluster: SimulatedCluster, inspector: Sessi
       },
       ['mds'],
     );
+    for (const { range } of [JOURNAL_ROW, DELEGATED_DIRECTORY_ROW, JOURNAL_DIRECTORY_ROW])
+      for (const [key] of await readRows(inspector.cluster, INDEX, ...range))
+        left.push(`${key[0]} in the index`);
     if (left.length === 0) return;
     if (waitedMs > LIMIT_MS) throw new Error(`the rows of ended sessions stay: ${left.join(', ')}`);
   }

@@ -5,6 +5,7 @@ import type { Random } from '../engine/random.ts';
 import type { Probe } from './actors.ts';
 import { crowd } from './crowd.ts';
 import { delegatedBursts } from './delegation.ts';
+import { journalOrder } from './journal.ts';
 import { deadClient, lockedCounter } from './locks.ts';
 import { openFiles } from './open-file.ts';
 import { reshards } from './reshards.ts';
@@ -69,6 +70,14 @@ export const THEMES: Theme[] = [
     balancing: 0.4,
     closeToOpen: true,
     probes: () => [delegatedBursts],
+  },
+  {
+    name: 'journal',
+    weight: 4,
+    hasWorkload: false,
+    balancing: 0.3,
+    closeToOpen: true,
+    probes: () => [journalOrder],
   },
   {
     name: 'staleness',

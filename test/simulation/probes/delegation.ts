@@ -1,6 +1,5 @@
 import { equal, ok } from 'node:assert/strict';
 import { hasCode } from '../../../core/errors.ts';
-import { renewSession } from '../../../core/protocol/session-operations.ts';
 import { Delegate } from '../../support/delegate.ts';
 import type { Probe } from './actors.ts';
 
@@ -16,7 +15,8 @@ export const delegatedBursts: Probe = async (actors) => {
   const { random, cluster } = actors;
   const [holder, rival] = await Promise.all([actors.connect('holder'), actors.connect('rival')]);
   const delegate = new Delegate(holder.cluster);
-  const session = await holder.cluster.session.id();
+  const errors: unknown[] = [];
+  delegate.onLoss = ({ error }) => errors.push(error);
   const known = new Map<string, { id: number; content: string | undefined }>();
   const directories: string[] = [];
 
@@ -49,7 +49,7 @@ export const delegatedBursts: Probe = async (actors) => {
     );
   };
 
-  actors.repeat(holder, 1500, async () => {
+  const burst = async (): Promise<void> => {
     if (directories.length === 0 || random.chance(0.7)) {
       directories.push(`/delegated-${directories.length}`);
       await holder.client.mkdir(directories.at(-1) as string);
@@ -65,11 +65,9 @@ export const delegatedBursts: Probe = async (actors) => {
       if (present.length > 0 && random.chance(0.25)) {
         const [victim, file] = random.pick(present);
         path = victim;
-        await delegate
-          .unlink(directory, path.slice(directory.length + 1), file.id)
-          .catch((error) => {
-            if (!delegate.lost.has(file.id)) throw error;
-          });
+        await delegate.unlink(directory, path.slice(directory.length + 1)).catch((error) => {
+          if (!delegate.lost.has(file.id)) throw error;
+        });
         file.content = undefined;
       } else await create(directory, `n${known.size}`, left < 4 && random.chance(0.2));
       if (left < 4 && random.chance(0.25)) await look(path);
@@ -82,13 +80,19 @@ export const delegatedBursts: Probe = async (actors) => {
     await holder.client.rename(moved, to);
     known.set(to, { ...file });
     file.content = undefined;
-  });
+  };
+  // A change that waited for a lost batch fails.
+  actors.repeat(holder, 1500, () =>
+    burst().catch((error) => {
+      if (errors.length === 0 || !hasCode(error, 'EIO')) throw error;
+    }),
+  );
 
   return async () => {
     await delegate.delegations.giveAllBack();
     for (const path of known.keys()) await look(path);
     ok(
-      delegate.lost.size === 0 || !(await rival.cluster.call(renewSession, { session })),
+      errors.every((error) => hasCode(error, 'ENOLCK')),
       'a living session lost changes',
     );
   };

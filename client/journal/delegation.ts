@@ -1,0 +1,220 @@
+import { forEachParallel } from '../../core/concurrency.ts';
+import { type Clock, sleep, within } from '../../core/environment.ts';
+import type { Directory } from '../../core/protocol/index-operations.ts';
+import * as operations from '../../core/protocol/journal-operations.ts';
+import { closeSession, SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
+import type { Located } from '../../core/protocol/values.ts';
+import type { Validity } from '../cluster/cache.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import type { SealedBatch } from './batch.ts';
+import { prepareCommit } from './commit.ts';
+import { Journal } from './journal.ts';
+import { LocalTree } from './local-tree.ts';
+import { Prefetcher } from './prefetcher.ts';
+import { SharedCalls } from './signals.ts';
+import { Supplies } from './supplies.ts';
+
+// All that is delegated to a mount, under one session. It is in one of these states:
+//
+//   usable  Changes and reads are answered from its tree. More directories join it as they are needed.
+//   ending  It answers nothing. Its journal is being stored, and the kernel's caches are running out.
+//   ended   It has told the servers so. The next change begins another, with a new session.
+//
+// It ends as a whole: when anyone wants any part of it, when it is idle, old or large, when the
+// session is in doubt, and when a batch fails. So a file that it made stays unknown to everyone
+// else for as long as it is usable.
+
+/** The session outlasts a renewal by twice this, whatever happens. */
+const ASSURED_MS = SESSION_LEASE_MS / 2;
+const IDLE_MS = 1500;
+/** Within the life of the grants that it began with. */
+const MAX_AGE_MS = 50_000;
+const MAX_NAMES = 200_000;
+const MAX_DIRECTORIES = 8192;
+/** How long the kernel may keep a local answer. The end waits that out, and expires nothing. */
+const SHOWN_MS = 60;
+/** The servers clean up by themselves once the session is closed, only later. */
+const MAX_RELEASE_MS = 1000;
+const PARALLEL_SLOTS = 32;
+
+export interface DelegationHost {
+  isInUse(file: number): boolean;
+  wanted(directory: number): void;
+  lost(batches: SealedBatch[], error: unknown): void;
+  ended(): void;
+}
+
+interface Opened {
+  session: string;
+  volume: number;
+  anchor: Directory;
+  beganAt: number;
+}
+
+export class Delegation {
+  readonly tree: LocalTree;
+  readonly journal: Journal;
+  readonly supplies: Supplies;
+  readonly prefetcher = new Prefetcher();
+  changes = 0;
+  removedDirectories = 0;
+  /** Its last change took a name away. */
+  isRemoving = false;
+  readonly #cluster: Cluster;
+  readonly #clock: Clock;
+  readonly #session: string;
+  readonly #volume: number;
+  readonly #host: DelegationHost;
+  readonly #calls = new SharedCalls();
+  /** Those that may have rows of the session. */
+  readonly #slots = new Set<number>();
+  readonly #beganAt: number;
+  #assuredUntil: number;
+  #changedAt: number;
+  #shownUntil = 0;
+  #ending: Promise<void> | undefined;
+  #isReleasing = false;
+
+  static async begin(
+    cluster: Cluster,
+    anchor: Directory,
+    host: DelegationHost,
+  ): Promise<Delegation> {
+    const { environment, router } = cluster;
+    const session = environment.randomBytes(12).toString('base64url');
+    const beganAt = environment.clock.monotonicMs();
+    const volume = await router.call(operations.openJournal, { session, directory: anchor });
+    return new Delegation(cluster, { session, volume, anchor, beganAt }, host);
+  }
+
+  private constructor(
+    cluster: Cluster,
+    { session, volume, anchor, beganAt }: Opened,
+    host: DelegationHost,
+  ) {
+    this.#cluster = cluster;
+    this.#clock = cluster.environment.clock;
+    this.#session = session;
+    this.#volume = volume;
+    this.#host = host;
+    this.#beganAt = beganAt;
+    this.#assuredUntil = beganAt + ASSURED_MS;
+    this.#changedAt = this.#clock.monotonicMs();
+    this.tree = new LocalTree(this.#clock);
+    this.supplies = new Supplies(cluster, session, anchor, (slot) => this.#slots.add(slot));
+    this.journal = new Journal(this.#clock, {
+      isInUse: host.isInUse,
+      prepare: (batch) => prepareCommit(cluster, session, batch),
+      stored: (batch) => this.tree.stored(batch),
+      lost: (batches, error) => {
+        void this.end();
+        host.lost(batches, error);
+      },
+    });
+    void this.#watch();
+  }
+
+  /** Once false, it stays so. */
+  get isUsable(): boolean {
+    if (this.#ending) return false;
+    const now = this.#clock.monotonicMs();
+    const { names, shards } = this.tree;
+    const isWithinLimits =
+      now < this.#beganAt + MAX_AGE_MS && names < MAX_NAMES && shards.size < MAX_DIRECTORIES;
+    if (now < this.#assuredUntil && isWithinLimits) return true;
+    void this.end();
+    return false;
+  }
+
+  /** For an answer from its tree. */
+  validity(): Validity {
+    this.#shownUntil = this.#clock.monotonicMs() + SHOWN_MS;
+    return { topics: [], validUntil: this.#shownUntil };
+  }
+
+  countChange(): void {
+    this.changes++;
+    this.#changedAt = this.#clock.monotonicMs();
+  }
+
+  /** Set while one of the directory's shards is being asked for. */
+  taking(directory: number): Promise<boolean> | undefined {
+    return this.#calls.get(`shard ${directory}`);
+  }
+
+  takeShard(at: Located, maxEntries: number): Promise<boolean> {
+    return this.#calls.start(`shard ${at.id}`, () => this.#takeShards([at], maxEntries));
+  }
+
+  /** The directory with this name, and up to `limit` in all around it. True if it got that one. */
+  takeDirectories(parent: Directory, name: Buffer, id: number, limit: number): Promise<boolean> {
+    return this.#calls.start(`row ${id}`, async () => {
+      const args = { session: this.#session, directory: parent, name, limit };
+      const rows = await this.#cluster.router.call(operations.delegateDirectories, args);
+      const bySlot = new Map<number, Located[]>();
+      for (const row of rows) {
+        this.tree.directories.set(row.id, { row, xattrs: [], parent: undefined });
+        const at = this.#cluster.locate(row, 0);
+        if (!this.tree.shard(at)) bySlot.set(at.slot, [...(bySlot.get(at.slot) ?? []), at]);
+      }
+      await forEachParallel(bySlot.values(), PARALLEL_SLOTS, (shards) => {
+        const taken = this.#takeShards(shards, operations.MAX_LISTED_ENTRIES);
+        for (const at of shards) void this.#calls.start(`shard ${at.id}`, () => taken);
+        return taken;
+      });
+      return this.tree.directories.has(id);
+    });
+  }
+
+  /** Resolves once its changes are durable or reported lost, and it has given everything back. */
+  end(): Promise<void> {
+    this.#ending ??= this.#giveBack();
+    return this.#ending;
+  }
+
+  /** They must be in one slot. True if it got them all. */
+  async #takeShards(shards: Located[], maxEntries: number): Promise<boolean> {
+    const { slot } = shards[0] as Located;
+    this.#slots.add(slot);
+    const args = { slot, session: this.#session, volume: this.#volume, shards, maxEntries };
+    const delegated = await this.#cluster.router.call(operations.delegateShards, args);
+    for (const [index, shard] of delegated.entries())
+      if (shard) this.prefetcher.add(this.tree.addShard(shards[index] as Located, shard));
+    return delegated.every(Boolean);
+  }
+
+  /** Goes on while it is ending, since the last batch needs the session too. */
+  async #watch(): Promise<void> {
+    const args = { session: this.#session };
+    while (!this.#isReleasing) {
+      const sentAt = this.#clock.monotonicMs();
+      const reply = await this.#cluster.router
+        .call(operations.watchJournal, args)
+        .catch(() => null);
+      if (!reply) return this.end();
+      this.#assuredUntil = sentAt + ASSURED_MS;
+      if (reply.wanted !== null) this.#host.wanted(reply.wanted);
+      const isIdle = this.#clock.monotonicMs() - this.#changedAt >= IDLE_MS;
+      if (reply.wanted !== null || isIdle) void this.end();
+    }
+  }
+
+  async #giveBack(): Promise<void> {
+    const { router } = this.#cluster;
+    const session = this.#session;
+    await this.journal.flush()?.catch(() => {});
+    const shownMs = this.#shownUntil - this.#clock.monotonicMs();
+    if (shownMs > 0) await sleep(this.#clock, shownMs);
+    this.#isReleasing = true;
+    const release = async (slot: number): Promise<void> => {
+      let isDone = false;
+      while (!isDone) isDone = await router.call(operations.releaseJournal, { slot, session });
+    };
+    const released = Promise.allSettled([
+      router.call(closeSession, { session }),
+      forEachParallel(this.#slots, PARALLEL_SLOTS, release),
+    ]);
+    await within(this.#clock, MAX_RELEASE_MS, released);
+    this.#host.ended();
+  }
+}

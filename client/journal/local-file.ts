@@ -1,0 +1,134 @@
+import {
+  changeOwnership,
+  type Ownership,
+  type OwnershipChange,
+  SUPERUSER,
+  type TimeChange,
+} from '../../core/filesystem/permissions.ts';
+import { CHUNK_BYTES, INLINE_BYTES } from '../../core/limits.ts';
+import type { JournaledFile } from '../../core/protocol/journal-operations.ts';
+import type { File } from '../../core/protocol/mds-operations.ts';
+import type { Granted, Times } from '../../core/protocol/values.ts';
+import type { Xattr } from '../../core/protocol/xattr-operations.ts';
+
+export interface NewFile extends Ownership {
+  type: JournaledFile['type'];
+  device: number;
+  /** A symbolic link's target, and otherwise empty. */
+  data: Buffer;
+}
+
+export interface TimeChanges {
+  atimeNs?: TimeChange;
+  mtimeNs?: TimeChange;
+}
+
+export interface LocalWrite {
+  /** Null appends. */
+  offset: number | null;
+  data: Buffer;
+}
+
+export function changeTimes(times: Times, changes: TimeChanges, nowNs: bigint): void {
+  for (const time of ['atimeNs', 'mtimeNs'] as const)
+    times[time] = changes[time] === 'now' ? nowNs : (changes[time] ?? times[time]);
+  times.ctimeNs = nowNs;
+}
+
+/** A file that this journal made. Nobody else can know of it, so this is the truth about it. */
+export class LocalFile {
+  readonly id: number;
+  readonly grant: Buffer;
+  readonly state: Omit<JournaledFile, 'id' | 'data' | 'chunk' | 'xattrs' | 'replaces'>;
+  nlink = 1;
+  xattrs: Xattr[] = [];
+  /** The `ctimeNs` that the last batch gave it. Null if none has had it. */
+  sealedNs: bigint | null = null;
+  /** Its bytes have gone into a batch as a chunk, and only a server can change them now. */
+  chunked = false;
+  readonly #directory: number;
+  #size: number;
+  #data: Buffer | undefined;
+
+  constructor({ id, grant }: Granted, directory: number, made: NewFile, nowNs: bigint) {
+    const { data, ...fields } = made;
+    this.id = id;
+    this.grant = grant;
+    this.state = { ...fields, version: 1, atimeNs: nowNs, mtimeNs: nowNs, ctimeNs: nowNs };
+    this.#directory = directory;
+    this.#size = data.length;
+    this.#data = data;
+  }
+
+  /** All its bytes, unless they were dropped once they were stored. The buffer never changes. */
+  get data(): Buffer | undefined {
+    return this.#data;
+  }
+
+  dropData(): void {
+    this.#data = undefined;
+  }
+
+  describe(): File {
+    const { id, grant, nlink } = this;
+    const { type, uid, gid, mode, device, version, atimeNs, mtimeNs, ctimeNs } = this.state;
+    const size = this.#size;
+    return {
+      id,
+      grant,
+      directory: this.#directory,
+      attributes: {
+        type,
+        id,
+        mode,
+        uid,
+        gid,
+        nlink,
+        size,
+        allocatedBytes: size,
+        device,
+        atimeNs,
+        mtimeNs,
+        ctimeNs,
+      },
+      version,
+      hasXattrs: this.xattrs.length > 0,
+      target: type === 'symlink' ? (this.#data as Buffer) : null,
+    };
+  }
+
+  /** Undefined if a server must do them: the file would have a hole, or more than one chunk. */
+  afterWrites(writes: LocalWrite[]): Buffer | undefined {
+    if (!this.#data || this.chunked) return undefined;
+    let size = this.#size;
+    const starts: number[] = [];
+    for (const { offset, data } of writes) {
+      const start = offset ?? size;
+      const end = start + data.length;
+      if (end > CHUNK_BYTES || (start > size && end > INLINE_BYTES)) return undefined;
+      starts.push(start);
+      size = Math.max(size, end);
+    }
+    const bytes = Buffer.concat([this.#data], size);
+    for (const [index, { data }] of writes.entries()) data.copy(bytes, starts[index]);
+    return bytes;
+  }
+
+  /** Undefined if a server must do it. */
+  afterTruncation(size: number): Buffer | undefined {
+    if (!this.#data || this.chunked || size > this.#size) return undefined;
+    return Buffer.concat([this.#data], size);
+  }
+
+  setData(data: Buffer, nowNs: bigint): void {
+    this.#data = data;
+    this.#size = data.length;
+    this.state.version++;
+    changeTimes(this.state, { mtimeNs: 'now' }, nowNs);
+  }
+
+  setAttributes(change: OwnershipChange & TimeChanges, nowNs: bigint): void {
+    Object.assign(this.state, changeOwnership(SUPERUSER, this.state, change, 'file'));
+    changeTimes(this.state, change, nowNs);
+  }
+}

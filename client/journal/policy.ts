@@ -1,0 +1,86 @@
+import type { Clock } from '../../core/environment.ts';
+import { MAX_LISTED_ENTRIES } from '../../core/protocol/journal-operations.ts';
+
+const MAX_TRACKED = 4096;
+/** Changes that are further apart than this are no streak. */
+const MAX_GAP_MS = 1000;
+const STEP = 4;
+/** After another client has wanted a directory, it is not asked for in this long. */
+const REST_MS = 10_000;
+/** Taking a shard means listing it, which a streak pays for if it is this part of its entries. */
+const ENTRIES_PER_CHANGE = 64;
+const FIRST_ENTRIES = 256;
+/** A delegation with fewer changes cost more than it saved. */
+const WORTHWHILE_CHANGES = 16;
+const MAX_PATIENCE = 256;
+
+interface Streak {
+  length: number;
+  askAt: number;
+  lastMs: number;
+}
+
+/** Decides when a delegation is worth asking for. */
+export class Policy {
+  readonly #clock: Clock;
+  readonly #restingUntil = new Map<number, number>();
+  /** By directory: the changes in a row that found it not delegated. */
+  readonly #streaks = new Map<number, Streak>();
+  /** The mount's changes in a row with no delegation. */
+  #streak: Streak | undefined;
+  /** How long that streak must be. It grows while delegations end before they have paid off. */
+  #patience = 1;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  /** Counts a change while nothing is delegated. */
+  shouldBegin(directory: number): boolean {
+    if (this.isResting(directory)) return false;
+    this.#streak = this.#extended(this.#streak);
+    return this.#streak.length >= this.#patience;
+  }
+
+  ended(changes: number): void {
+    this.#streak = undefined;
+    this.#patience =
+      changes >= WORTHWHILE_CHANGES ? 1 : Math.min(MAX_PATIENCE, STEP * this.#patience);
+  }
+
+  /**
+   * Counts a change in a shard that is not delegated. If it is time to ask, this gives the most
+   * entries that the shard may have. After a refusal that is when the streak is some times as long.
+   */
+  entriesToAskFor(directory: number): number | undefined {
+    if (this.isResting(directory)) return undefined;
+    const streak = this.#extended(this.#streaks.get(directory));
+    if (this.#streaks.size === MAX_TRACKED) this.#streaks.clear();
+    this.#streaks.set(directory, streak);
+    if (streak.length < streak.askAt) return undefined;
+    streak.askAt *= STEP;
+    const entries = FIRST_ENTRIES + ENTRIES_PER_CHANGE * streak.length;
+    return Math.min(MAX_LISTED_ENTRIES, entries);
+  }
+
+  /** The next shard of the directory is asked for at once, and may be as large. */
+  granted(directory: number): void {
+    const streak = this.#streaks.get(directory);
+    if (streak) streak.askAt = streak.length;
+  }
+
+  rest(directory: number): void {
+    if (this.#restingUntil.size === MAX_TRACKED) this.#restingUntil.clear();
+    this.#restingUntil.set(directory, this.#clock.monotonicMs() + REST_MS);
+  }
+
+  isResting(directory: number): boolean {
+    return (this.#restingUntil.get(directory) ?? 0) > this.#clock.monotonicMs();
+  }
+
+  #extended(streak: Streak | undefined): Streak {
+    const lastMs = this.#clock.monotonicMs();
+    if (!streak || lastMs - streak.lastMs > MAX_GAP_MS) return { length: 1, askAt: 1, lastMs };
+    return { ...streak, length: streak.length + 1, lastMs };
+  }
+}

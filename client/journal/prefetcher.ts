@@ -1,0 +1,61 @@
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
+import { MAX_BATCH_NAMES } from '../../core/protocol/batch-operations.ts';
+import type { GrantedFile } from '../../core/protocol/values.ts';
+import type { LocalEntry, LocalShard } from './local-directory.ts';
+
+/** Each removal or rename pays for fetching the attributes of this many other files. */
+const GUESSES_PER_CHANGE = 16;
+const MAX_GUESSES = MAX_BATCH_NAMES - 1;
+
+interface Candidate {
+  shard: LocalShard;
+  text: string;
+  entry: LocalEntry;
+}
+
+/**
+ * The kernel wants a file's attributes before it unlinks or renames it, and a delegation has only
+ * the names. This guesses which files are next, so that one call fetches many.
+ */
+export class Prefetcher {
+  /** By home slot, in the order in which they were listed. `next` goes round. */
+  readonly #bySlot = new Map<number, { candidates: Candidate[]; next: number }>();
+  #guessesLeft = 0;
+
+  add(shard: LocalShard): void {
+    for (const [text, entry] of shard.entries) {
+      if (!entry.grant) continue;
+      const slot = homeSlotOf(entry.id);
+      const ofSlot = this.#bySlot.get(slot) ?? { candidates: [], next: 0 };
+      this.#bySlot.set(slot, ofSlot);
+      ofSlot.candidates.push({ shard, text, entry });
+    }
+  }
+
+  countChange(): void {
+    this.#guessesLeft += GUESSES_PER_CHANGE;
+  }
+
+  /** Files with the same home slot: first those of its own shard, if that is small. */
+  after(file: number, shard: LocalShard, isWanted: (file: number) => boolean): GrantedFile[] {
+    const slot = homeSlotOf(file);
+    const guesses = new Map<number, GrantedFile>();
+    const limit = Math.min(MAX_GUESSES, this.#guessesLeft);
+    const consider = ({ id, grant }: LocalEntry, directory: number): void => {
+      if (grant && id !== file && homeSlotOf(id) === slot && guesses.size < limit && isWanted(id))
+        guesses.set(id, { id, grant, directory });
+    };
+    if (shard.entries.size <= MAX_GUESSES)
+      for (const entry of shard.entries.values()) consider(entry, shard.at.id);
+    const ofSlot = this.#bySlot.get(slot) ?? { candidates: [], next: 0 };
+    const { candidates } = ofSlot;
+    let looksLeft = Math.min(candidates.length, 4 * MAX_GUESSES);
+    for (; looksLeft > 0 && guesses.size < limit; looksLeft--) {
+      const { shard: other, text, entry } = candidates[ofSlot.next] as Candidate;
+      ofSlot.next = (ofSlot.next + 1) % candidates.length;
+      if (other.entries.get(text) === entry) consider(entry, other.at.id);
+    }
+    this.#guessesLeft -= guesses.size;
+    return [...guesses.values()];
+  }
+}

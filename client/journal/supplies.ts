@@ -1,0 +1,187 @@
+import { slotOfNewDirectory } from '../../core/filesystem/placement.ts';
+import { INLINE_BYTES, KiB, MiB } from '../../core/limits.ts';
+import type { Directory } from '../../core/protocol/index-operations.ts';
+import * as operations from '../../core/protocol/journal-operations.ts';
+import type { Granted } from '../../core/protocol/values.ts';
+import type { Cluster } from '../cluster/cluster.ts';
+import { askDisks } from '../cluster/disks.ts';
+import { DECLINED, Missing, SharedCalls } from './signals.ts';
+
+/**
+ * Directories that are made one after the other share a slot, so that a batch has few participants.
+ * A run ends at either of these, so that a whole tree still spreads over the slots.
+ */
+const RUN = { directories: 32, files: 512 };
+const FIRST_IDS = 16;
+const FIRST_BYTES = 256 * KiB;
+const RUN_BYTES = 4 * MiB;
+/**
+ * Several times the chunks that a full backlog holds. With less, a `close` stores its bytes itself.
+ */
+const MIN_OSD_BYTES = 256 * MiB;
+const OSD_CHECK_MS = 1000;
+
+interface SlotSupply {
+  ids: Granted[];
+  bytes: number;
+  usedIds: number;
+  usedBytes: number;
+}
+
+interface Run {
+  slot: number;
+  isPinned: boolean;
+  directories: number;
+  files: number;
+}
+
+const clamp = (value: number, least: number, most: number): number =>
+  Math.max(least, Math.min(most, value));
+
+/**
+ * The ids and the room that a journal has reserved. Each method takes what one change needs, or
+ * throws `Missing` and takes nothing. More is asked for the more has been used.
+ */
+export class Supplies {
+  readonly #cluster: Cluster;
+  readonly #session: string;
+  /** Any directory of the volume. */
+  readonly #anchor: Granted;
+  /** Told of each slot before it is called. */
+  readonly #entering: (slot: number) => void;
+  readonly #calls = new SharedCalls();
+  readonly #slots = new Map<number, SlotSupply>();
+  readonly #pinnedSlots = new Map<number, number[] | null>();
+  #directoryIds = { next: 0, end: 0 };
+  #usedDirectoryIds = 0;
+  #usedFileIds = 0;
+  #run: Run | undefined;
+  #osds = { haveRoom: false, until: 0 };
+
+  constructor(
+    cluster: Cluster,
+    session: string,
+    anchor: Granted,
+    entering: (slot: number) => void,
+  ) {
+    this.#cluster = cluster;
+    this.#session = session;
+    this.#anchor = anchor;
+    this.#entering = entering;
+  }
+
+  takeFile(slot: number, bytes: number): Granted {
+    const supply = this.#supplyWith(slot, { ids: 1, bytes });
+    supply.usedIds++;
+    this.#usedFileIds++;
+    if (this.#run?.slot === slot) this.#run.files++;
+    this.takeBytes(slot, bytes);
+    return supply.ids.pop() as Granted;
+  }
+
+  takeBytes(slot: number, bytes: number): void {
+    const supply = this.#supplyWith(slot, { ids: 0, bytes });
+    if (bytes > INLINE_BYTES) this.#requireOsdRoom();
+    supply.bytes -= bytes;
+    supply.usedBytes += bytes;
+  }
+
+  takeDirectory(parent: Directory): { id: number; slot: number } {
+    const pinned = this.#pinOver(parent);
+    const id = this.#directoryIds.next;
+    if (id === this.#directoryIds.end)
+      throw new Missing(this.#calls.start('index', () => this.#reserveDirectoryIds()));
+    const run = this.#runFor(id, pinned);
+    this.#run = run;
+    // A batch can use only a slot that knows the journal.
+    this.#supplyWith(run.slot, { ids: 0, bytes: 0 });
+    run.directories++;
+    this.#directoryIds.next++;
+    this.#usedDirectoryIds++;
+    this.#pinnedSlots.set(id, pinned);
+    return { id, slot: run.slot };
+  }
+
+  #now(): number {
+    return this.#cluster.environment.clock.monotonicMs();
+  }
+
+  #runFor(id: number, pinned: number[] | null): Run {
+    const run = this.#run;
+    const isOpen = run && run.directories < RUN.directories && run.files < RUN.files;
+    if (isOpen && (pinned ? pinned.includes(run.slot) : !run.isPinned)) return run;
+    const slot = slotOfNewDirectory(id, this.#cluster.table('mds').slots.length, pinned);
+    return { slot, isPinned: pinned !== null, directories: 0, files: 0 };
+  }
+
+  #pinOver(directory: Directory): number[] | null {
+    const known = this.#pinnedSlots.get(directory.id);
+    if (known !== undefined || !this.#cluster.table('mds').pins?.length) return known ?? null;
+    const ask = async (): Promise<boolean> => {
+      const args = { session: this.#session, directory };
+      this.#pinnedSlots.set(
+        directory.id,
+        await this.#cluster.router.call(operations.pinnedSlots, args),
+      );
+      return true;
+    };
+    throw new Missing(this.#calls.start(`pin ${directory.id}`, ask));
+  }
+
+  #supplyWith(slot: number, wanted: { ids: number; bytes: number }): SlotSupply {
+    const supply = this.#slots.get(slot);
+    if (supply && supply.ids.length >= wanted.ids && supply.bytes >= wanted.bytes) return supply;
+    throw new Missing(
+      this.#calls.start(`slot ${slot}`, () => this.#reserveFiles(slot, wanted.bytes)),
+    );
+  }
+
+  async #reserveFiles(slot: number, wantedBytes: number): Promise<boolean> {
+    const supply = this.#slots.get(slot) ?? { ids: [], bytes: 0, usedIds: 0, usedBytes: 0 };
+    // A program that has made many files will most likely fill a new run.
+    const isLongRun = this.#run?.slot === slot && this.#usedFileIds > FIRST_IDS;
+    const ids = isLongRun ? this.#usedFileIds : 4 * supply.usedIds;
+    const bytes = Math.max(wantedBytes, supply.usedBytes, isLongRun ? RUN_BYTES : 0);
+    const args = {
+      slot,
+      session: this.#session,
+      directory: this.#anchor,
+      ids: supply.ids.length < FIRST_IDS ? clamp(ids, FIRST_IDS, operations.MAX_RESERVED_IDS) : 0,
+      bytes:
+        supply.bytes < Math.max(wantedBytes, FIRST_BYTES)
+          ? clamp(bytes, FIRST_BYTES, operations.MAX_RESERVED_BYTES)
+          : 0,
+    };
+    this.#entering(slot);
+    const granted = await this.#cluster.router.call(operations.reserveFiles, args);
+    if (!granted) return false;
+    supply.ids.unshift(...granted.reverse());
+    supply.bytes += args.bytes;
+    this.#slots.set(slot, supply);
+    return true;
+  }
+
+  async #reserveDirectoryIds(): Promise<boolean> {
+    const count = clamp(4 * this.#usedDirectoryIds, 4, operations.MAX_RESERVED_IDS);
+    const args = { session: this.#session, count };
+    const next = await this.#cluster.router.call(operations.reserveDirectoryIds, args);
+    this.#directoryIds = { next, end: next + count };
+    return true;
+  }
+
+  #requireOsdRoom(): void {
+    if (this.#osds.until < this.#now())
+      throw new Missing(this.#calls.start('osd', () => this.#checkOsds()));
+    if (!this.#osds.haveRoom) throw DECLINED;
+  }
+
+  async #checkOsds(): Promise<boolean> {
+    const disks = await askDisks(this.#cluster);
+    const haveRoom = disks.every(
+      (disk) => disk && disk.freeBytes - disk.reserveBytes >= MIN_OSD_BYTES,
+    );
+    // An OSD that does not answer makes each check slow.
+    this.#osds = { haveRoom, until: this.#now() + (haveRoom ? OSD_CHECK_MS : 10 * OSD_CHECK_MS) };
+    return true;
+  }
+}

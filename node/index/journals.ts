@@ -1,0 +1,141 @@
+import { type Deferred, deferred } from '../../core/concurrency.ts';
+import { within } from '../../core/environment.ts';
+import { DirPathError } from '../../core/errors.ts';
+import { shardsOf } from '../../core/filesystem/shards.ts';
+import * as operations from '../../core/protocol/journal-operations.ts';
+import { journalEnded, requireJournal, reserveNumbers } from '../namespace/journal-row.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { idKey } from '../schema/keys.ts';
+import { CHILD_ROW, JOURNAL_ROW, PARENT_ROW, SESSION_ROW } from '../schema/rows.ts';
+import type { DirectoryRow, JournalRow } from '../schema/values.ts';
+import { type Route, route } from '../service/service.ts';
+import { applyJournalBatch, checkBatch } from '../transactions/journal-batch.ts';
+import { delegateRow, holderOfRow } from './delegated-rows.ts';
+import { changeDirectories } from './journal-batch.ts';
+import type { IndexParts } from './parts.ts';
+import type { SessionRegistry } from './sessions.ts';
+
+/** For each directory that may be delegated, this many are looked at. */
+const LOOKED_AT = 4;
+
+/** Also lets this request see the rows that are delegated to the session. */
+function enter(batch: WriteBatch, session: string): JournalRow {
+  if (batch.get(SESSION_ROW, session) === undefined) throw journalEnded();
+  batch.journal = session;
+  return requireJournal(batch, session);
+}
+
+/** Depth first, so that a removal finds whole subtrees. It does not go below what it leaves out. */
+function chooseBelow(
+  batch: WriteBatch,
+  { parent, name, limit }: { parent: number; name: Buffer; limit: number },
+  isFree: (row: DirectoryRow) => boolean,
+): DirectoryRow[] {
+  const chosen = new Map<number, DirectoryRow>();
+  let looksLeft = LOOKED_AT * limit;
+  const childrenOf = (id: number): DirectoryRow[] => {
+    const children = looksLeft > 0 ? batch.first(CHILD_ROW, looksLeft, idKey(id)) : [];
+    looksLeft -= children.length;
+    return children.map(({ value }) => value);
+  };
+  const visit = (row: DirectoryRow): void => {
+    if (chosen.size === limit || chosen.has(row.id) || !isFree(row)) return;
+    chosen.set(row.id, row);
+    if (chosen.size < limit) childrenOf(row.id).forEach(visit);
+  };
+  const named = batch.get(CHILD_ROW, parent, name);
+  if (named) visit(named);
+  if (chosen.size > 0 && chosen.size < limit) childrenOf(parent).forEach(visit);
+  return [...chosen.values()];
+}
+
+/** The index's side of mounts' journals. */
+export function journalRoutes(parts: IndexParts, sessions: SessionRegistry): Route[] {
+  const { environment, grants, host } = parts.context;
+  /** By session. Each lasts for one call of `watchJournal`. */
+  const watchers = new Map<string, Deferred<number>>();
+
+  return [
+    route(operations.openJournal, ({ claims, run }, { session, directory }) =>
+      run((batch) => {
+        const { caller, volume } = grants.directory(claims, directory);
+        if (caller.uid !== 0) throw new DirPathError('EPERM', 'only root can have a journal');
+        if (batch.get(JOURNAL_ROW, session)) throw new DirPathError('EEXIST');
+        sessions.open(batch, session);
+        batch.put(JOURNAL_ROW, session, { volume, numbers: [], bytes: 0 });
+        return volume;
+      }),
+    ),
+
+    route(operations.watchJournal, async ({ run }, { session }) => {
+      if (!(await run((batch) => sessions.renew(batch, session)))) return null;
+      const watcher = deferred<number>();
+      watchers.set(session, watcher);
+      const wanted = await within(environment.clock, operations.WATCH_MS, watcher.promise);
+      if (watchers.get(session) === watcher) watchers.delete(session);
+      return { wanted: wanted ?? null };
+    }),
+
+    route(operations.recallJournal, async (_, { session, directory }) => {
+      watchers.get(session)?.resolve(directory);
+      return null;
+    }),
+
+    route(operations.reserveDirectoryIds, ({ primary, run }, { session, count }) =>
+      run((batch) => {
+        const journal = enter(batch, session);
+        primary.checkSpace();
+        const first = reserveNumbers(batch, journal, count);
+        batch.put(JOURNAL_ROW, session, journal);
+        return first;
+      }),
+    ),
+
+    route(operations.pinnedSlots, ({ claims, run }, { session, directory }) =>
+      run((batch) => {
+        enter(batch, session);
+        const tree = parts.tree(batch);
+        const { id } = parts.current(tree, claims, directory);
+        tree.refuseLease();
+        return parts.pinOver(tree, id)?.slots ?? null;
+      }),
+    ),
+
+    route(operations.delegateDirectories, (call, { session, directory, name, limit }) =>
+      call.run((batch) => {
+        const { volume } = enter(batch, session);
+        const tree = parts.tree(batch);
+        const { id: parent, caller } = parts.current(tree, call.claims, directory);
+        if (caller.uid !== 0) throw new DirPathError('EPERM', 'only root can have a journal');
+        // Extended attributes and further shards would have to be fetched too, and are rare.
+        const isFree = (row: DirectoryRow): boolean =>
+          row.volume === volume &&
+          row.id !== volume &&
+          !row.hasXattrs &&
+          shardsOf(row, tree.slotCount).length === 1 &&
+          holderOfRow(batch, row.id) === undefined &&
+          !host.leases.isHeldByOthers([PARENT_ROW.key(row.id)], call.client);
+        return chooseBelow(batch, { parent, name, limit }, isFree).map((row) => {
+          delegateRow(batch, row.id, session);
+          batch.touch(PARENT_ROW.key(row.id));
+          return parts.describe(call.claims, caller, row);
+        });
+      }),
+    ),
+
+    route(operations.commitJournal.index, (call, journaled) =>
+      parts.coordinator.transact(
+        call,
+        (transaction) => {
+          const { batch } = transaction;
+          const journal = enter(batch, journaled.session);
+          const { volume = journal.volume, moves } = applyJournalBatch(transaction, journaled);
+          checkBatch(volume === journal.volume, 'it spans volumes');
+          changeDirectories(batch, parts.tree(batch), journal, journaled, moves);
+          return null;
+        },
+        { journal: journaled.session },
+      ),
+    ),
+  ];
+}

@@ -1,0 +1,147 @@
+import { DirPathError } from '../../core/errors.ts';
+import { READ, WRITE } from '../../core/filesystem/permissions.ts';
+import { makeId } from '../../core/filesystem/placement.ts';
+import { INLINE_BYTES } from '../../core/limits.ts';
+import * as operations from '../../core/protocol/journal-operations.ts';
+import type { Located } from '../../core/protocol/values.ts';
+import { endDelegation, putDelegation, readDelegation } from '../namespace/delegation.ts';
+import { NO_FILE, requireJournal, reserveNumbers } from '../namespace/journal-row.ts';
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { uint32Key } from '../schema/keys.ts';
+import { DELEGATION_ROW, HEADER_ROW, JOURNAL_ROW, SESSION_RESOURCE_ROW } from '../schema/rows.ts';
+import type { JournalRow } from '../schema/values.ts';
+import type { DirectoryGrant } from '../service/grants.ts';
+import { type Call, type Route, route } from '../service/service.ts';
+import { applyJournalBatch, checkBatch } from '../transactions/journal-batch.ts';
+import {
+  checkFree,
+  checkSettled,
+  extentOfShard,
+  readHeader,
+} from '../transactions/reservations.ts';
+import { readEntries } from './listing.ts';
+import { checkShard, type MdsParts } from './parts.ts';
+import { cleanUp } from './sessions.ts';
+import { beginUploads } from './uploads.ts';
+
+/** An MDS's side of mounts' journals. */
+export function journalRoutes(parts: MdsParts): Route[] {
+  const { grants, participant, coordinator, quotas, room, sessions, host } = parts;
+
+  /** The journal's row here, which is made if need be. The caller stores it. */
+  const enter = (
+    call: Call,
+    batch: WriteBatch,
+    session: string,
+    { caller, volume }: DirectoryGrant,
+  ): JournalRow => {
+    if (caller.uid !== 0) throw new DirPathError('EPERM', 'only root can have a journal');
+    const journal = batch.get(JOURNAL_ROW, session) ?? { volume, numbers: [], bytes: 0 };
+    if (journal.volume !== volume) throw new DirPathError('EXDEV');
+    batch.put(JOURNAL_ROW, session, journal);
+    batch.put(SESSION_RESOURCE_ROW, session, 'journal', 0, null);
+    sessions.watch(session, call.primary);
+    return journal;
+  };
+
+  const delegate = (
+    call: Call,
+    batch: WriteBatch,
+    located: Located,
+    { session, volume, maxEntries }: { session: string; volume: number; maxEntries: number },
+  ): operations.DelegatedShard | null => {
+    if (located.slot !== batch.slot)
+      throw new DirPathError('EINVAL', `a shard is not in slot ${batch.slot}`);
+    const [directory, at] = checkShard(grants, call, located);
+    const { id, caller } = directory;
+    const topics = [extentOfShard(at), HEADER_ROW.key(id, at.shard)];
+    const isTaken = readDelegation(batch, id) || batch.hasWritten(DELEGATION_ROW.key(id));
+    if (isTaken || directory.volume !== volume || host.leases.isHeldByOthers(topics, call.client))
+      return null;
+    const header = readHeader(batch, at);
+    if (!header || header.entries > maxEntries) return null;
+    checkSettled(batch, at, header);
+    const start = Buffer.from(uint32Key(at.shard), 'latin1');
+    const { entries, cursor } = readEntries(batch, at, header, start, maxEntries);
+    if (cursor) return null;
+    enter(call, batch, session, directory);
+    const lapsed = batch.get(DELEGATION_ROW, id);
+    if (lapsed) endDelegation(batch, id, lapsed.session);
+    putDelegation(batch, at, session);
+    for (const topic of topics) batch.touch(topic);
+    for (const entry of entries)
+      if (entry.type !== 'directory')
+        entry.grant = grants.forFile(call.claims, { id: entry.id, caller, access: 0 });
+    return { contents: header, entries };
+  };
+
+  return [
+    route(operations.delegateShards, (call, { session, volume, shards, maxEntries }) =>
+      participant.run(call, (batch) => {
+        let entriesLeft = maxEntries;
+        return shards.map((located) => {
+          const shard = delegate(call, batch, located, {
+            session,
+            volume,
+            maxEntries: entriesLeft,
+          });
+          entriesLeft -= shard?.entries.length ?? 0;
+          return shard;
+        });
+      }),
+    ),
+
+    // A prepared batch only takes bytes away, so this need not wait for one.
+    route(operations.reserveFiles, (call, { session, directory: granted, ids, bytes }) =>
+      call.run((batch) => {
+        const directory = grants.directory(call.claims, granted);
+        const { caller, volume } = directory;
+        // Waits until the quota is known, which is no reason to do without a journal.
+        quotas.checkKnown(volume);
+        if (!room.has(call.primary, volume, bytes)) return null;
+        const journal = enter(call, batch, session, directory);
+        const first = ids > 0 ? reserveNumbers(batch, journal, ids) : 0;
+        batch.put(JOURNAL_ROW, session, { ...journal, bytes: journal.bytes + bytes });
+        room.add(volume, batch.slot, JOURNAL_ROW.key(session));
+        quotas.spend(batch, volume, bytes);
+        return Array.from({ length: ids }, (_, index) => {
+          const id = makeId(first + index, batch.slot);
+          return { id, grant: grants.forFile(call.claims, { id, caller, access: READ | WRITE }) };
+        });
+      }),
+    ),
+
+    route(operations.allocateUploads, (call, { session, count }) =>
+      call.run((batch) => {
+        if (count * INLINE_BYTES > requireJournal(batch, session).bytes)
+          throw new DirPathError('EINVAL', 'no room is reserved for that many chunks');
+        return beginUploads(batch, NO_FILE, count, session).map((chunk) =>
+          grants.forChunk(call.claims, 'write', chunk),
+        );
+      }),
+    ),
+
+    route(operations.commitJournal.mds, (call, journaled) =>
+      coordinator.transact(
+        call,
+        (transaction) => {
+          const { moves } = applyJournalBatch(transaction, journaled);
+          const { shards, directories } = journaled;
+          checkBatch(
+            moves.size + directories.length === 0 && shards.every(({ fate }) => fate === 'kept'),
+            'only the index changes directories',
+          );
+          return null;
+        },
+        { journal: journaled.session },
+      ),
+    ),
+
+    route(operations.releaseJournal, (call, { session }) =>
+      participant.run(call, (batch) => {
+        checkFree(batch, JOURNAL_ROW.key(session), undefined);
+        return !cleanUp(batch, session);
+      }),
+    ),
+  ];
+}

@@ -1,0 +1,52 @@
+import type { WriteBatch } from '../replica/write-batch.ts';
+import { extentRow } from '../schema/key-parts.ts';
+import { LIVE_ROW } from '../schema/rows.ts';
+import type { Change } from '../schema/transaction-values.ts';
+import type { FileRecord } from '../schema/values.ts';
+import {
+  allocatedBytes,
+  charge,
+  endUpload,
+  getFile,
+  putFile,
+  putInTrash,
+  setInline,
+} from './records.ts';
+import { putXattrs } from './xattrs.ts';
+
+const NO_DATA = Buffer.alloc(0);
+
+const EMPTY = {
+  size: 0,
+  inlineBytes: 0,
+  chunked: false,
+  extentBytes: 0,
+  hasXattrs: false,
+  chargedBytes: 0,
+};
+
+/** Makes a file, or replaces its state. If its bytes are replaced, they were all inline. */
+export function putJournaledFile(
+  batch: WriteBatch,
+  { state, nlink, volume }: Change & { kind: 'file' },
+): void {
+  const { id, data, chunk, xattrs, replaces: _, ...attributes } = state;
+  const before = getFile(batch, id);
+  const file: FileRecord = { ...(before ?? EMPTY), ...attributes, nlink, volume };
+  if (data || chunk) {
+    setInline(batch, id, file, data ?? NO_DATA);
+    file.size = chunk ? chunk.length : file.inlineBytes;
+  }
+  if (chunk) {
+    const { length } = chunk;
+    endUpload(batch, chunk.id);
+    batch.put(LIVE_ROW, chunk.id, { file: id, size: length, liveBytes: length });
+    batch.putBytes(...extentRow(id, { start: 0, length, chunk: chunk.id, chunkOffset: 0 }));
+    file.chunked = true;
+    file.extentBytes = length;
+  }
+  if (xattrs) file.hasXattrs = putXattrs(batch, id, xattrs);
+  charge(batch, file, nlink > 0 ? allocatedBytes(file) : 0, before ? 0 : 1);
+  if (nlink === 0) putInTrash(batch, id);
+  putFile(batch, id, file);
+}
