@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { defineConfig } from 'vitest/config';
-import { LONG_FILES, SlowestFirst } from './test/support/suites.ts';
+import { LONG_FILES, SlowestFirst, SOLITARY_FILES } from './test/support/suites.ts';
 
 const shared = {
   // These only end a test that hangs. No test passes or fails by its speed.
@@ -25,10 +25,19 @@ export default defineConfig({
           ...shared,
           name: 'quick',
           include: ['{core,node,client,operator,sizing,cli,scripts,test}/**/*.test.ts'],
-          exclude: ['test/e2e/**', ...LONG_FILES],
+          exclude: ['test/e2e/**', ...LONG_FILES, ...SOLITARY_FILES],
         },
       },
       { test: { ...shared, name: 'long', include: LONG_FILES } },
+      {
+        test: {
+          ...shared,
+          name: 'solitary',
+          include: SOLITARY_FILES,
+          fileParallelism: false,
+          sequence: { groupOrder: 1 },
+        },
+      },
     ],
     // Many files sit out real timeouts, so two workers leave two cores partly idle. With many more,
     // a server could go unscheduled for so long that it is failed over.

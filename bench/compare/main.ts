@@ -7,11 +7,13 @@ import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
 import { wholeNumber } from '../../cli/common/arguments.ts';
 import { formatTable } from '../../cli/common/output.ts';
+import { WORKLOADS } from '../../client/bench/workloads.ts';
 import { chartOf } from './chart.ts';
 import { emptyCallRate } from './floor.ts';
 import { type Figures, mediansOf, PROCESSES, throughLibrary, throughMounts } from './measure.ts';
 import { run, Site } from './site.ts';
 import { SYSTEMS } from './systems.ts';
+import { copyModules, onTrees } from './trees.ts';
 
 const options = new Command('npm run bench:compare --')
   .description('Needs root, cc, and the Debian packages that docs/performance.md lists.')
@@ -25,24 +27,55 @@ const options = new Command('npm run bench:compare --')
     '--program <file>',
     'a program to run instead of phases.c, with the same arguments and output',
   )
+  .option('--tree <directory>', "the tree for the programs (default: this project's node_modules)")
+  .option('--workloads <names>', 'run only these programs on the tree, and no single operations')
   .parse()
-  .opts<{ runs: number; chart: string; program?: string }>();
+  .opts<{ runs: number; chart: string; program?: string; tree?: string; workloads?: string }>();
 
 let interrupted = false;
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => (interrupted = true));
 
-async function measure(name: string, program: string): Promise<Figures> {
+/** Starts the system afresh for it. */
+async function measure(name: string, work: (site: Site) => Promise<Figures>): Promise<Figures> {
   if (interrupted) throw new Error('interrupted');
   const site = await Site.create();
   try {
     await SYSTEMS[name]?.(site);
-    return {
-      ...(await throughMounts(site, program)),
-      ...(name === 'DirPath' && (await throughLibrary(site))),
-    };
+    return await work(site);
   } finally {
     await site.remove();
   }
+}
+
+/** Takes the systems in turn, so that a slow spell of the machine meets them all. */
+async function mediansFor(
+  work: (name: string, site: Site) => Promise<Figures>,
+): Promise<[string, Figures][]> {
+  const results = Object.keys(SYSTEMS).map((name): [string, Figures[]] => [name, []]);
+  for (let number = 1; number <= Math.max(1, options.runs); number++) {
+    for (const [name, runs] of results) {
+      const figures = await measure(name, (site) => work(name, site));
+      console.error(`run ${number}, ${name}: ${JSON.stringify(figures)}`);
+      runs.push(figures);
+    }
+  }
+  return results.map(([name, runs]) => [name, mediansOf(runs)]);
+}
+
+function reportTrees(medians: [string, Figures][]): void {
+  const [ours, ...peers] = medians.map(([, figures]) => figures) as [Figures, ...Figures[]];
+  const rows = Object.entries(ours).map(([phase, seconds]) => [
+    phase,
+    ...medians.map(([, figures]) => figures[phase] ?? 'hung'),
+    ...peers.map((figures) => (figures[phase] ? (figures[phase] / seconds).toFixed(2) : '-')),
+  ]);
+  const names = medians.map(([name]) => name);
+  console.log(
+    formatTable([
+      ['SECONDS', ...names, ...names.slice(1).map((name) => `speed over ${name}`)],
+      ...rows,
+    ]),
+  );
 }
 
 async function report(medians: [string, Figures][]): Promise<void> {
@@ -88,16 +121,20 @@ try {
   console.log(
     `${cpus().length} cores (${cpus()[0]?.model}), Linux ${release()}, Node ${process.version}`,
   );
-  const results = Object.keys(SYSTEMS).map((name): [string, Figures[]] => [name, []]);
-  for (let number = 1; number <= Math.max(1, options.runs); number++) {
-    for (const [name, runs] of results) {
-      const figures = await measure(name, program);
-      if (name === 'DirPath') figures['empty calls'] = await emptyCallRate();
-      console.error(`run ${number}, ${name}: ${JSON.stringify(figures)}`);
-      runs.push(figures);
-    }
+  const tree = options.tree ?? join(scratch, 'tree');
+  if (!options.tree) await copyModules(tree);
+  const workloads = options.workloads?.split(',') ?? Object.keys(WORKLOADS);
+  reportTrees(await mediansFor((_, site) => onTrees(site, tree, workloads)));
+  const singleOperations = async (name: string, site: Site): Promise<Figures> => ({
+    ...(await throughMounts(site, program)),
+    ...(name === 'DirPath' && (await throughLibrary(site))),
+  });
+  if (!options.workloads) {
+    const medians = await mediansFor(singleOperations);
+    const [, ours] = medians[0] as [string, Figures];
+    ours['empty calls'] = await emptyCallRate();
+    await report(medians);
   }
-  await report(results.map(([name, runs]) => [name, mediansOf(runs)]));
 } finally {
   await rm(scratch, { recursive: true });
 }

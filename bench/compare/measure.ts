@@ -94,7 +94,7 @@ export function mediansOf(runs: Figures[]): Figures {
   return Object.fromEntries(
     Object.keys(runs[0] ?? {}).map((name) => [
       name,
-      median(runs.map((each) => each[name] as number)),
+      median(runs.flatMap((each) => each[name] ?? [])),
     ]),
   );
 }

@@ -72,7 +72,9 @@ test('the cluster is consistent after all that', async () => {
 });
 
 test('a call that waits on an unreachable cluster ends with its process, or with SIGINT, but not with a timer', async () => {
-  const { a } = await stage.directory();
+  // A journal would answer these calls itself.
+  const mount = await stage.mount({ flags: ['--no-delegation'] });
+  const a = mount.path((await stage.directory()).path);
   const [killed, interrupted, timed] = [python(a), python(a), python(a)];
   for (const [index, program] of [killed, interrupted, timed].entries())
     await program.run(`os.mkdir('d${index}'); os.chdir('d${index}')`);

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
+import { copyModules } from '../../bench/compare/trees.ts';
 import { metricTotal } from '../server/scrape.ts';
 import { findObstacle, needs, Stage } from './mounts.ts';
 import { shell } from './programs.ts';
@@ -7,7 +8,6 @@ import { shell } from './programs.ts';
 // A batch holds what a program does in 45 ms, so a starved machine makes more calls for each entry.
 // That is why this file runs alone.
 
-const MODULES = join(import.meta.dirname, '../../node_modules');
 const GIT = 'git -c user.name=test -c user.email=test@example.invalid -c gc.auto=0';
 /** Paths, types, modes and sizes. */
 const LISTING = `find . -name .git -prune -o ! -type d -printf '%p %y %m %s\\n' | sort | cksum`;
@@ -23,17 +23,14 @@ let entries: number;
 beforeAll(async () => {
   if (findObstacle()) return;
   local = await stage.scratch();
-  // Without the few huge programs, which only take time.
-  const copy = `(cd "$1" && find . -name .cache -prune -o -size -4M -print0 | tar -c --null --no-recursion --hard-dereference -T -) >tree.tar
-mkdir tree && tar -xf tree.tar -C tree && find tree | wc -l`;
-  entries = Number(await shell(local, copy, MODULES));
+  await copyModules(join(local, 'tree'));
+  entries = Number(await shell(local, 'tar -cf tree.tar -C tree . && find tree | wc -l'));
   expect(entries).toBeGreaterThan(10_000);
 });
 
 /** All requests to all servers, theirs to each other included. */
 async function callsAnEntry(directory: string, script: string): Promise<number> {
-  const total = async () =>
-    metricTotal(await stage.rig.members(), 'dirpath_requests_total');
+  const total = async () => metricTotal(await stage.rig.members(), 'dirpath_requests_total');
   const before = await total();
   await shell(directory, `${script}\nsync .`, local);
   return ((await total()) - before) / entries;

@@ -33,6 +33,9 @@ export const LONG_FILES = [
   'test/mount/kills.test.ts',
 ];
 
+/** `npm run test:long` runs these last, with nothing beside them. Each says why. */
+export const SOLITARY_FILES = ['test/mount/trees.test.ts'];
+
 /** The slowest files of `npm test`. Those that mostly wait alternate with those that compute. */
 const SLOW_FILES = [
   'test/server/space.test.ts',
