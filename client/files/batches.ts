@@ -6,11 +6,11 @@ import { type Attributes, isDots, type Located } from '../../core/protocol/value
 import { type Path, parsePath, toBuffer } from './paths.ts';
 import type { Walker } from './walker.ts';
 
-// `statMany`, `readFiles` and `writeFiles`. Paths are grouped by shard, and one call handles the
-// simple cases of each group. Whatever that call leaves out goes through the call for a single
-// path, so errors are the same as without a batch.
+// `statMany`, `readFiles` and `writeFiles`. Paths are put in batches, and one call handles the
+// simple cases of each. Whatever that call leaves out goes through the call for a single path, so
+// errors are the same as without a batch.
 
-const PARALLEL_CALLS = 64;
+export const PARALLEL_CALLS = 64;
 
 export interface NewContents {
   path: Path;
@@ -22,22 +22,35 @@ interface Item {
   name: Buffer;
 }
 
-/** The results by the items' order. An undefined one is left to the single call. */
-type Batch<T> = (directory: Located, items: Item[]) => Promise<(T | undefined)[]>;
+/** The items of one directory. */
+export interface Group {
+  directory: Directory;
+  items: Item[];
+}
+
+export interface Batch<T> {
+  items: Item[];
+  /** The results by the items' order. An undefined one is left to the single call. */
+  send(): Promise<({ value: T } | undefined)[]>;
+}
+
+type SendToShard<T> = (directory: Located, items: Item[]) => ReturnType<Batch<T>['send']>;
+
+export const keyOfSteps = (steps: Buffer[]): string =>
+  steps.map((step) => step.toString('latin1')).join('/');
 
 /**
  * Groups paths by the text of their parents' paths. Those that are malformed or end in no plain
  * name are left out.
  */
-function byParent(paths: (Path | undefined)[]): { steps: Buffer[]; items: Item[] }[] {
+export function byParent(paths: (Path | undefined)[]): { steps: Buffer[]; items: Item[] }[] {
   const groups = new Map<string, { steps: Buffer[]; items: Item[] }>();
   for (const [position, path] of paths.entries()) {
     try {
       const { steps, mustBeDirectory } = parsePath(path as Path);
       const name = steps.pop();
       if (!name || mustBeDirectory || isDots(name)) continue;
-      let parent = '';
-      for (const step of steps) parent += `/${step.toString('latin1')}`;
+      const parent = keyOfSteps(steps);
       const group = groups.get(parent) ?? { steps, items: [] };
       groups.set(parent, group);
       group.items.push({ position, name });
@@ -46,12 +59,7 @@ function byParent(paths: (Path | undefined)[]): { steps: Buffer[]; items: Item[]
   return [...groups.values()];
 }
 
-function* batchesOf(
-  walker: Walker,
-  directory: Directory,
-  items: Item[],
-  bytesOf: (item: Item) => number,
-) {
+function* batchesOf(walker: Walker, { directory, items }: Group, bytesOf: (item: Item) => number) {
   const open = new Map<number, { at: Located; items: Item[]; bytes: number }>();
   for (const item of items) {
     const at = walker.cluster.locate(directory, item.name);
@@ -69,23 +77,33 @@ function* batchesOf(
   yield* open.values();
 }
 
-async function settle<T>(
+function byShard<T>(
+  walker: Walker,
+  send: SendToShard<T>,
+  bytesOf: (item: Item) => number = () => 0,
+): (groups: Group[]) => Batch<T>[] {
+  return (groups) =>
+    groups
+      .flatMap((group) => [...batchesOf(walker, group, bytesOf)])
+      .map(({ at, items }) => ({ items, send: () => send(at, items) }));
+}
+
+export async function settle<T>(
   walker: Walker,
   paths: (Path | undefined)[],
-  batch: Batch<{ value: T }>,
+  batchesFor: (groups: Group[]) => Batch<T>[],
   single: (position: number) => Promise<T>,
-  bytesOf: (item: Item) => number = () => 0,
 ): Promise<PromiseSettledResult<T>[]> {
   const results: (PromiseSettledResult<T> | undefined)[] = Array(paths.length).fill(undefined);
-  const batches: { at: Located; items: Item[] }[] = [];
+  const groups: Group[] = [];
   await forEachParallel(byParent(paths), PARALLEL_CALLS, async ({ steps, items }) => {
     const directory = await walker
       .directory({ from: null, steps, mustBeDirectory: true })
       .catch(() => undefined);
-    if (directory) batches.push(...batchesOf(walker, directory, items, bytesOf));
+    if (directory) groups.push({ directory, items });
   });
-  await forEachParallel(batches, PARALLEL_CALLS, async ({ at, items }) => {
-    const outcomes = await batch(at, items).catch((reason) =>
+  await forEachParallel(batchesFor(groups), PARALLEL_CALLS, async ({ items, send }) => {
+    const outcomes = await send().catch((reason) =>
       // It may have taken effect, so a second try could fail on its own result.
       reason?.code === 'ETIMEDOUT' ? items.map(() => ({ reason })) : [],
     );
@@ -107,28 +125,40 @@ async function settle<T>(
 
 const namesOf = (items: Item[]): Buffer[] => items.map(({ name }) => name);
 
+export function doneExcept(
+  items: Item[],
+  positions: number[],
+): ({ value: undefined } | undefined)[] {
+  const left = new Set(positions);
+  return items.map((_, position) => (left.has(position) ? undefined : { value: undefined }));
+}
+
 export function statMany(
   walker: Walker,
   paths: Path[],
   followLink: boolean,
   single: (path: Path) => Promise<Attributes>,
 ) {
-  const batch: Batch<{ value: Attributes }> = async (directory, items) =>
+  const send: SendToShard<Attributes> = async (directory, items) =>
     (await walker.cluster.call(operations.statMany, { directory, names: namesOf(items) })).map(
       (packed) => {
         const value = packed && operations.unpackAttributes(packed);
         return !value || (value.type === 'symlink' && followLink) ? undefined : { value };
       },
     );
-  return settle(walker, paths, batch, (position) => single(paths[position] as Path));
+  return settle(walker, paths, byShard(walker, send), (position) =>
+    single(paths[position] as Path),
+  );
 }
 
 export function readMany(walker: Walker, paths: Path[], single: (path: Path) => Promise<Buffer>) {
-  const batch: Batch<{ value: Buffer }> = async (directory, items) =>
+  const send: SendToShard<Buffer> = async (directory, items) =>
     (await walker.cluster.call(operations.readMany, { directory, names: namesOf(items) })).map(
       (data) => (data ? { value: Buffer.from(data) } : undefined),
     );
-  return settle(walker, paths, batch, (position) => single(paths[position] as Path));
+  return settle(walker, paths, byShard(walker, send), (position) =>
+    single(paths[position] as Path),
+  );
 }
 
 export function writeMany(
@@ -146,18 +176,11 @@ export function writeMany(
     (contents[position]?.length ?? Infinity) <= INLINE_BYTES ? file.path : undefined,
   );
   const dataOf = ({ position }: Item): Buffer => contents[position] as Buffer;
-  const batch: Batch<{ value: undefined }> = async (directory, items) => {
+  const send: SendToShard<void> = async (directory, items) => {
     const wanted = items.map((item) => ({ name: item.name, mode, data: dataOf(item) }));
-    const taken = new Set(
-      await walker.cluster.call(operations.createMany, { directory, files: wanted }),
-    );
-    return items.map((_, index) => (taken.has(index) ? undefined : { value: undefined }));
+    const taken = await walker.cluster.call(operations.createMany, { directory, files: wanted });
+    return doneExcept(items, taken);
   };
-  return settle<void>(
-    walker,
-    paths,
-    batch,
-    (position) => single(files[position] as NewContents),
-    (item) => dataOf(item).length,
-  );
+  const batchesFor = byShard(walker, send, (item) => dataOf(item).length);
+  return settle(walker, paths, batchesFor, (position) => single(files[position] as NewContents));
 }

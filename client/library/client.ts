@@ -1,7 +1,7 @@
 import type { Readable, Writable } from 'node:stream';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { displayName } from '../../core/display.ts';
-import { DirPathError } from '../../core/errors.ts';
+import { DirPathError, hasCode } from '../../core/errors.ts';
 import type { OwnershipChange } from '../../core/filesystem/permissions.ts';
 import { INLINE_BYTES, MAX_FILE_BYTES } from '../../core/limits.ts';
 import { setDirectoryOwnership } from '../../core/protocol/index-operations.ts';
@@ -11,6 +11,7 @@ import type { Caching } from '../cluster/cache.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import { type NewContents, readMany, statMany, writeMany } from '../files/batches.ts';
 import { readRange, truncate, writeRange } from '../files/contents.ts';
+import { makeParents, mkdirMany, parentOf } from '../files/directory-batches.ts';
 import {
   type DirectoryEntry,
   listPage,
@@ -225,15 +226,33 @@ export class DirPathClient {
 
   /**
    * Likewise for `writeFile`. The files are written in no particular order, and each succeeds or
-   * fails by itself.
+   * fails by itself. With `parents`, missing directories are made first.
    */
   async writeFiles(
     files: NewContents[],
-    options: WriteOptions = {},
+    { parents = false, ...options }: WriteOptions & { parents?: boolean } = {},
   ): Promise<PromiseSettledResult<void>[]> {
-    return writeMany(this.#walker, listOf(files), options.mode ?? DEFAULT_FILE_MODE, (file) =>
-      this.writeFile(file?.path, file?.content, options),
-    );
+    const list = listOf(files);
+    if (parents) {
+      const paths = list.map((file) => file?.path);
+      await makeParents(this.#walker, paths, (missing) => this.mkdirMany(missing));
+    }
+    return writeMany(this.#walker, list, options.mode ?? DEFAULT_FILE_MODE, async (file) => {
+      const write = (): Promise<void> => this.writeFile(file?.path, file?.content, options);
+      try {
+        await write();
+      } catch (error) {
+        if (!(parents && hasCode(error, 'ENOENT'))) throw error;
+        // This fails with the reason why the directory could not be made.
+        await this.mkdir(parentOf(file.path), { recursive: true });
+        await write();
+      }
+    });
+  }
+
+  /** Likewise for `mkdir`. A directory is made before those below it, wherever it is in the list. */
+  async mkdirMany(paths: Path[], { mode = 0o755 } = {}): Promise<PromiseSettledResult<void>[]> {
+    return mkdirMany(this.#walker, listOf(paths), mode, (path) => this.mkdir(path, { mode }));
   }
 
   createReadStream(path: Path, { start = 0, length = Number.POSITIVE_INFINITY } = {}): Readable {

@@ -7,7 +7,8 @@ import type { EntryType } from '../../core/protocol/values.ts';
 import { joinPath } from '../files/paths.ts';
 
 const PARALLEL_ITEMS = 64;
-const PARALLEL_DIRECTORIES = 16;
+const PARALLEL_BATCHED_ITEMS = 512;
+const PARALLEL_DIRECTORIES = 128;
 /** A file above this holds tens of megabytes while it is copied, so only a few go at once. */
 const LARGE_BYTES = MiB;
 const PARALLEL_LARGE_FILES = 4;
@@ -23,6 +24,8 @@ export interface Item {
 /** The steps of a copy in one direction. */
 export interface Copier {
   children(from: Buffer): AsyncIterable<{ name: Buffer; item: Item }>;
+  /** Whether it shares a call with others, so that many should be under way at once. */
+  isBatched?(item: Item): boolean;
   isDirectory(to: Buffer): Promise<boolean>;
   /** An existing directory is used as it is, and gives false. */
   makeDirectory(to: Buffer, mode: number): Promise<boolean>;
@@ -77,6 +80,7 @@ export async function copyTree(
   progress: Progress,
 ): Promise<void> {
   const items = new Limiter(PARALLEL_ITEMS, PARALLEL_ITEMS * PARALLEL_DIRECTORIES);
+  const batched = new Limiter(PARALLEL_BATCHED_ITEMS, PARALLEL_ITEMS * PARALLEL_DIRECTORIES);
   const largeFiles = new Limiter(PARALLEL_LARGE_FILES, PARALLEL_ITEMS);
   const restricted: { path: Buffer; mode: number }[] = [];
   let directories: { source: Buffer; target: Buffer }[] = [];
@@ -115,7 +119,9 @@ export async function copyTree(
     directories = [];
     await forEachParallel(level, PARALLEL_DIRECTORIES, ({ source, target }) =>
       forEachParallel(copier.children(source), PARALLEL_ITEMS, ({ name, item }) =>
-        items.run(() => copy(joinPath(source, name), joinPath(target, name), item)),
+        (copier.isBatched?.(item) ? batched : items).run(() =>
+          copy(joinPath(source, name), joinPath(target, name), item),
+        ),
       ),
     );
   }

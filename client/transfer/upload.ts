@@ -3,8 +3,10 @@ import { lstat, opendir, readFile, readlink, stat } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
 import { hasCode } from '../../core/errors.ts';
 import { INLINE_BYTES, MiB } from '../../core/limits.ts';
+import type { NewContents } from '../files/batches.ts';
 import { joinPath } from '../files/paths.ts';
 import type { DirPathClient } from '../library/client.ts';
+import { gathering } from './gathering.ts';
 import {
   type Copier,
   checkRecursive,
@@ -26,12 +28,18 @@ function itemOf(stats: Stats): Item {
 }
 
 function uploader(client: DirPathClient, progress: Progress): Copier {
-  /** A name that is free takes one call. */
-  const createOrReplace = (to: Buffer, create: (path: Buffer) => Promise<void>): Promise<void> =>
-    create(to).catch((error) =>
-      hasCode(error, 'EEXIST') ? replaceVia(to, client, create) : Promise.reject(error),
+  /** A name that is free needs no temporary one. */
+  const createOrReplace = (to: Buffer, make: (path: Buffer) => Promise<void>): Promise<void> =>
+    make(to).catch((error) =>
+      hasCode(error, 'EEXIST') ? replaceVia(to, client, make) : Promise.reject(error),
     );
+  const mkdir = gathering((paths: Buffer[], mode) => client.mkdirMany(paths, { mode }));
+  const create = gathering((files: NewContents[], mode) =>
+    client.writeFiles(files, { mode, exclusive: true }),
+  );
   return {
+    isBatched: ({ type, size }) =>
+      type === 'directory' || (type === 'file' && size <= INLINE_BYTES),
     async *children(from) {
       // Latin-1 carries any bytes unchanged.
       for await (const entry of await opendir(from, { encoding: 'latin1' })) {
@@ -46,7 +54,7 @@ function uploader(client: DirPathClient, progress: Progress): Copier {
       ),
     async makeDirectory(to, mode) {
       try {
-        await client.mkdir(to, { mode });
+        await mkdir(to, mode);
         return true;
       } catch (error) {
         if (
@@ -59,18 +67,17 @@ function uploader(client: DirPathClient, progress: Progress): Copier {
     },
     setMode: (to, mode) => client.chmod(to, mode),
     async copyFile(from, to, { mode, size }) {
-      const options = { exclusive: true, mode };
       if (size <= INLINE_BYTES) {
-        const data = await readFile(from);
-        await createOrReplace(to, (path) => client.writeFile(path, data, options));
-        progress.bytes += data.length;
+        const content = await readFile(from);
+        await createOrReplace(to, (path) => create({ path, content }, mode));
+        progress.bytes += content.length;
         return;
       }
       await replaceVia(to, client, (path) =>
         pipeline(
           createReadStream(from, { highWaterMark: Math.min(size, MiB) }),
           counting(progress),
-          client.createWriteStream(path, options),
+          client.createWriteStream(path, { exclusive: true, mode }),
         ),
       );
     },

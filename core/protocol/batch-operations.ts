@@ -1,12 +1,13 @@
 import { z } from 'zod';
+import { FEATURE_LEVELS } from '../cluster/feature-level.ts';
 import { homeSlotOf } from '../filesystem/placement.ts';
 import { INLINE_BYTES, KiB } from '../limits.ts';
 import { access, type Found, inDirectory } from './mds-operations.ts';
 import { returning } from './operation.ts';
 import * as value from './values.ts';
 
-// Many names of one shard, or files of one slot, in one call. Whatever is out of the ordinary is
-// left to the call for a single name.
+// Many names of one shard, files of one slot, or new directories, in one call. Whatever is out of
+// the ordinary is left to the call for a single name.
 
 export const MAX_BATCH_NAMES = 256;
 /** Of files' contents, in a request or a reply. */
@@ -125,4 +126,18 @@ export const createMany = returning<number[]>()({
       .refine(fitsBatch, `expected at most ${MAX_BATCH_BYTES} bytes`),
   }),
   weight: ({ files }) => files.length,
+});
+
+/** One transaction. Returns the positions of the directories that were left out. */
+export const mkdirMany = returning<number[]>()({
+  tier: 'index',
+  name: 'mkdirMany',
+  kind: 'write',
+  level: FEATURE_LEVELS.journal,
+  args: z.object({
+    names: z.array(z.object({ directory: value.granted, name: value.name })).max(MAX_BATCH_NAMES),
+    mode: value.mode,
+  }),
+  slot: () => 0,
+  weight: ({ names }) => names.length,
 });

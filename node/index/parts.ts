@@ -1,6 +1,7 @@
 import type { Pin, Table } from '../../core/cluster/table.ts';
 import { DirPathError } from '../../core/errors.ts';
-import type { Caller } from '../../core/filesystem/permissions.ts';
+import { type Caller, checkAccess, SEARCH } from '../../core/filesystem/permissions.ts';
+import { shardOfName } from '../../core/filesystem/shards.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Claims } from '../../core/security/keys.ts';
@@ -9,6 +10,7 @@ import type { DirectoryRow } from '../schema/values.ts';
 import type { ServiceContext } from '../service/service.ts';
 import { Coordinator } from '../transactions/coordinator.ts';
 import { directoryGone } from '../transactions/reservations.ts';
+import type { Name } from '../transactions/unlinking.ts';
 import { DirectoryTree } from './tree.ts';
 
 /** What the index's routes share. */
@@ -57,5 +59,12 @@ export class IndexParts {
     const row = tree.find(granted.id);
     if (!row) throw directoryGone();
     return { ...row, caller };
+  }
+
+  nameIn(tree: DirectoryTree, claims: Claims, granted: Granted, name: Buffer): Name {
+    const parent = this.current(tree, claims, granted);
+    checkAccess(parent.caller, parent, SEARCH);
+    const { start, slot } = shardOfName(parent, name, tree.slotCount);
+    return { parent, entry: { directory: parent.id, shard: start, slot, name } };
   }
 }

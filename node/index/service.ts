@@ -3,6 +3,7 @@ import { skipLostNumbers } from '../namespace/counter.ts';
 import type { Service, ServiceContext } from '../service/service.ts';
 import { directoryRoutes } from './directories.ts';
 import { journalRoutes } from './journals.ts';
+import { newDirectoryRoutes } from './new-directories.ts';
 import { IndexParts } from './parts.ts';
 import { placementRoutes } from './placement.ts';
 import { SessionRegistry } from './sessions.ts';
@@ -17,6 +18,7 @@ export function indexService(context: ServiceContext): Service {
   return withHistory('index', context, {
     routes: [
       ...directoryRoutes(parts),
+      ...newDirectoryRoutes(parts),
       ...placementRoutes(parts),
       ...volumeRoutes(parts),
       ...journalRoutes(parts, sessions),

@@ -1,4 +1,3 @@
-import { DirPathError } from '../../core/errors.ts';
 import { type Caller, checkAccess, READ, SEARCH } from '../../core/filesystem/permissions.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import {
@@ -20,9 +19,9 @@ import type { FileRecord, Header, ShardAddress } from '../schema/values.ts';
 import type { DirectoryGrant } from '../service/grants.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import {
-  Blocked,
   directoryGone,
   extentOfShard,
+  ifOrdinary,
   readEntry,
   readFile,
   readHeader,
@@ -30,16 +29,6 @@ import {
 import { follow, type Opener, openFile } from './attributes.ts';
 import { addFile } from './new-files.ts';
 import { checkShard, type MdsParts } from './parts.ts';
-
-/** Null leaves it to a call of its own, which gives the proper error or waits. */
-function ifOrdinary<T>(work: () => T | null): T | null {
-  try {
-    return work();
-  } catch (error) {
-    if (error instanceof Blocked || error instanceof DirPathError) return null;
-    throw error;
-  }
-}
 
 function sight(batch: WriteBatch, find: () => Found | null | undefined): LeasedLookup | null {
   const first = batch.dependencies.length;

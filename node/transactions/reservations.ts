@@ -220,3 +220,16 @@ export function readReserved(
   checkSettled(batch, reservation, header, own);
   return readRange(batch, reservation, header, reservation.from);
 }
+
+/**
+ * For one item of many. Null leaves it to a call of its own, which gives the proper error or
+ * waits.
+ */
+export function ifOrdinary<T>(work: () => T | null): T | null {
+  try {
+    return work();
+  } catch (error) {
+    if (error instanceof Blocked || error instanceof DirPathError) return null;
+    throw error;
+  }
+}

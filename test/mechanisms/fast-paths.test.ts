@@ -1,6 +1,10 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { parsePath } from '../../client/files/paths.ts';
 import { grantOf, Walker } from '../../client/files/walker.ts';
+import { upload } from '../../client/transfer/upload.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { INLINE_BYTES, MiB } from '../../core/limits.ts';
 import { openMany } from '../../core/protocol/batch-operations.ts';
@@ -169,6 +173,67 @@ describe('a batch', () => {
         await fs.asUser({ uid: 5, gid: 5 }).writeFiles([{ path: '/written/theirs', content: '' }]),
       ),
     ).toEqual(['EACCES']);
+  });
+
+  test('makes each directory, or says why not', async () => {
+    const { fs } = admin;
+    await fs.mkdir('/made/old', { recursive: true });
+    await fs.writeFile('/made/file', '');
+    const names = [
+      'a/b/c',
+      'a',
+      'a/b',
+      'old',
+      'file',
+      'file/x',
+      'none/x',
+      'twice',
+      'twice',
+      'end/',
+    ];
+    const results = await fs.mkdirMany([...names.map((name) => `/made/${name}`), 5], {
+      mode: 0o750,
+    });
+    expect(outcomes(results).map((code) => code ?? 'made')).toEqual([
+      ...['made', 'made', 'made', 'EEXIST', 'EEXIST', 'ENOTDIR', 'ENOENT'],
+      ...['made', 'EEXIST', 'made', 'EINVAL'],
+    ]);
+    expect(await fs.stat('/made/a/b/c')).toMatchObject({ type: 'directory', mode: 0o750 });
+    expect(await fs.stat('/made')).toMatchObject({ nlink: 6, size: 5 });
+    const theirs = fs.asUser({ uid: 5, gid: 5 });
+    expect(outcomes(await theirs.mkdirMany(['/made/theirs', '/theirs']))).toEqual([
+      'EACCES',
+      undefined,
+    ]);
+    expect((await fs.stat('/theirs')).uid).toBe(5);
+    const refused = [{ path: '/made/new/deep/file', content: '' }];
+    expect(outcomes(await theirs.writeFiles(refused, { parents: true }))).toEqual(['EACCES']);
+  });
+
+  test('makes the directories above its files with one transaction for each depth', async () => {
+    const paths = Array.from({ length: 600 }, (_, at) => `/parents/${at % 10}/${at % 200}/f${at}`);
+    const files = paths.map((path) => ({ path, content: path }));
+    const write = () => admin.fs.writeFiles(files, { parents: true });
+    expect(await callsOf(write, ['mkdir', 'mkdirMany', 'create'])).toBe(3);
+    expect(outcomes(await admin.fs.readFiles(paths)).map(String)).toEqual(paths);
+    expect(await callsOf(write, ['mkdir', 'mkdirMany'])).toBe(0);
+  });
+
+  test('carries the small files and the directories of an upload', async () => {
+    const local = await mkdtemp(join(tmpdir(), 'dirpath-upload-'));
+    onTestFinished(() => rm(local, { recursive: true }));
+    const names = Array.from({ length: 2000 }, (_, at) => `${at % 10}/${at % 200}/f${at}`);
+    for (const name of names) {
+      await mkdir(dirname(join(local, name)), { recursive: true });
+      await writeFile(join(local, name), name);
+    }
+    const progress = { files: 0, bytes: 0 };
+    const put = () => upload(admin.fs, Buffer.from(local), Buffer.from('/put'), true, progress);
+    const transactions = bare.count('mkdirMany');
+    expect(await callsOf(put, ['mkdir', 'create'])).toBe(0);
+    expect(bare.count('mkdirMany') - transactions).toBeLessThan(70);
+    const read = await admin.fs.readFiles(names.map((name) => `/put/${name}`));
+    expect(outcomes(read).map(String)).toEqual(names);
   });
 
   test('splits what would not fit in one frame', async () => {
