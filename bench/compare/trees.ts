@@ -1,3 +1,4 @@
+import { cpus } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { benchMount } from '../../client/bench/mount-bench.ts';
 import { deferred } from '../../core/concurrency.ts';
@@ -6,8 +7,21 @@ import { run, type Site } from './site.ts';
 
 const MODULES = fileURLToPath(new URL('../../node_modules', import.meta.url));
 const FILES = 10_000;
-/** A phase that takes longer has hung. */
+/** A phase has hung if it takes longer, or if the machine stays all but idle between two checks. */
 const PHASE_MS = 300_000;
+const CHECK_MS = 20_000;
+const IDLE_SHARE = 0.95;
+
+const idleMs = (): number => cpus().reduce((sum, { times }) => sum + times.idle, 0) / cpus().length;
+
+function watchForHang(hung: () => void): NodeJS.Timeout {
+  const deadline = performance.now() + PHASE_MS;
+  let idleBefore = idleMs();
+  return setInterval(() => {
+    if (idleMs() - idleBefore > IDLE_SHARE * CHECK_MS || performance.now() > deadline) hung();
+    idleBefore = idleMs();
+  }, CHECK_MS);
+}
 
 /** This project's own dependencies, without the few programs of over 4 MiB. */
 export async function copyModules(to: string): Promise<void> {
@@ -27,8 +41,8 @@ export async function onTrees(
   const stop = new AbortController();
   let timer: NodeJS.Timeout | undefined;
   const progress = (phase: string, seconds?: number): void => {
-    clearTimeout(timer);
-    if (seconds === undefined) timer = setTimeout(() => hung.resolve(), PHASE_MS);
+    clearInterval(timer);
+    if (seconds === undefined) timer = watchForHang(() => hung.resolve());
     else figures[phase] = Number(seconds.toFixed(2));
   };
   const [mount, secondMount] = mounts;
@@ -44,7 +58,7 @@ export async function onTrees(
     keepFiles: true,
   };
   // A program that hangs in the kernel ends only with the mount, so this does not wait for it.
-  await Promise.race([benchMount(options), hung.promise]).finally(() => clearTimeout(timer));
+  await Promise.race([benchMount(options), hung.promise]).finally(() => clearInterval(timer));
   stop.abort();
   return figures;
 }
