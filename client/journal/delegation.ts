@@ -10,6 +10,7 @@ import type { SealedBatch } from './batch.ts';
 import { prepareCommit } from './commit.ts';
 import { Journal } from './journal.ts';
 import { LocalTree } from './local-tree.ts';
+import type { ShardRequest } from './policy.ts';
 import { Prefetcher } from './prefetcher.ts';
 import { SharedCalls } from './signals.ts';
 import { Supplies } from './supplies.ts';
@@ -142,8 +143,8 @@ export class Delegation {
     return this.#calls.get(`shard ${directory}`);
   }
 
-  takeShard(at: Located, maxEntries: number): Promise<boolean> {
-    return this.#calls.start(`shard ${at.id}`, () => this.#takeShards([at], maxEntries));
+  takeShard(at: Located, request: ShardRequest): Promise<boolean> {
+    return this.#calls.start(`shard ${at.id}`, () => this.#takeShards([at], request));
   }
 
   /** The directory with this name, and up to `limit` in all around it. True if it got that one. */
@@ -158,7 +159,10 @@ export class Delegation {
         if (!this.tree.shard(at)) bySlot.set(at.slot, [...(bySlot.get(at.slot) ?? []), at]);
       }
       await forEachParallel(bySlot.values(), PARALLEL_SLOTS, (shards) => {
-        const taken = this.#takeShards(shards, operations.MAX_LISTED_ENTRIES);
+        const taken = this.#takeShards(shards, {
+          maxEntries: operations.MAX_LISTED_ENTRIES,
+          insists: false,
+        });
         for (const at of shards) void this.#calls.start(`shard ${at.id}`, () => taken);
         return taken;
       });
@@ -173,10 +177,10 @@ export class Delegation {
   }
 
   /** They must be in one slot. True if it got them all. */
-  async #takeShards(shards: Located[], maxEntries: number): Promise<boolean> {
+  async #takeShards(shards: Located[], request: ShardRequest): Promise<boolean> {
     const { slot } = shards[0] as Located;
     this.#slots.add(slot);
-    const args = { slot, session: this.#session, volume: this.#volume, shards, maxEntries };
+    const args = { slot, session: this.#session, volume: this.#volume, shards, ...request };
     const delegated = await this.#cluster.router.call(operations.delegateShards, args);
     for (const [index, shard] of delegated.entries())
       if (shard) this.prefetcher.add(this.tree.addShard(shards[index] as Located, shard));

@@ -106,9 +106,9 @@ export class Delegations {
     if (shard) return shard;
     const taking = delegation.taking(at.id);
     if (taking) throw new Missing(taking);
-    const maxEntries = this.#policy.entriesToAskFor(at.id);
-    if (maxEntries === undefined) throw DECLINED;
-    const taken = delegation.takeShard(at, maxEntries);
+    const request = this.#policy.requestFor(at.id);
+    if (!request) throw DECLINED;
+    const taken = delegation.takeShard(at, request);
     void taken.then((isTaken) => isTaken && this.#policy.granted(at.id));
     throw new Missing(taken);
   }

@@ -8,11 +8,16 @@ const STEP = 4;
 /** After another client has wanted a directory, it is not asked for in this long. */
 const REST_MS = 10_000;
 /** Taking a shard means listing it, which a streak pays for if it is this part of its entries. */
-const ENTRIES_PER_CHANGE = 64;
+const ENTRIES_PER_CHANGE = 256;
 const FIRST_ENTRIES = 256;
 /** A delegation with fewer changes cost more than it saved. */
 const WORTHWHILE_CHANGES = 16;
 const MAX_PATIENCE = 256;
+
+export interface ShardRequest {
+  maxEntries: number;
+  insists: boolean;
+}
 
 interface Streak {
   length: number;
@@ -49,10 +54,11 @@ export class Policy {
   }
 
   /**
-   * Counts a change in a shard that is not delegated. If it is time to ask, this gives the most
-   * entries that the shard may have. After a refusal that is when the streak is some times as long.
+   * Counts a change in a shard that is not delegated. If it is time to ask, this says how. After a
+   * refusal that is when the streak is some times as long. It then also takes the shard from those
+   * who have only read it, and gives way if they come back.
    */
-  entriesToAskFor(directory: number): number | undefined {
+  requestFor(directory: number): ShardRequest | undefined {
     if (this.isResting(directory)) return undefined;
     const streak = this.#extended(this.#streaks.get(directory));
     if (this.#streaks.size === MAX_TRACKED) this.#streaks.clear();
@@ -60,7 +66,7 @@ export class Policy {
     if (streak.length < streak.askAt) return undefined;
     streak.askAt *= STEP;
     const entries = FIRST_ENTRIES + ENTRIES_PER_CHANGE * streak.length;
-    return Math.min(MAX_LISTED_ENTRIES, entries);
+    return { maxEntries: Math.min(MAX_LISTED_ENTRIES, entries), insists: streak.length > 1 };
   }
 
   /** The next shard of the directory is asked for at once, and may be as large. */

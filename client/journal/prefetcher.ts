@@ -6,6 +6,7 @@ import type { LocalEntry, LocalShard } from './local-directory.ts';
 /** Each removal or rename pays for fetching the attributes of this many other files. */
 const GUESSES_PER_CHANGE = 16;
 const MAX_GUESSES = MAX_BATCH_NAMES - 1;
+const MAX_SLOTS = 16;
 
 interface Candidate {
   shard: LocalShard;
@@ -20,6 +21,8 @@ interface Candidate {
 export class Prefetcher {
   /** By home slot, in the order in which they were listed. `next` goes round. */
   readonly #bySlot = new Map<number, { candidates: Candidate[]; next: number }>();
+  /** The slots that have got candidates since they were last asked. */
+  readonly #unasked = new Set<number>();
   #guessesLeft = 0;
 
   add(shard: LocalShard): void {
@@ -28,6 +31,7 @@ export class Prefetcher {
       const slot = homeSlotOf(entry.id);
       const ofSlot = this.#bySlot.get(slot) ?? { candidates: [], next: 0 };
       this.#bySlot.set(slot, ofSlot);
+      this.#unasked.add(slot);
       ofSlot.candidates.push({ shard, text, entry });
     }
   }
@@ -36,17 +40,35 @@ export class Prefetcher {
     this.#guessesLeft += GUESSES_PER_CHANGE;
   }
 
-  /** Files with the same home slot: first those of its own shard, if that is small. */
-  after(file: number, shard: LocalShard, isWanted: (file: number) => boolean): GrantedFile[] {
+  /**
+   * Lists of files, each of one home slot. The first is for the slot of `file`, and begins with its
+   * own shard if that is small. The others are for the slots that have been listed since.
+   */
+  after(file: number, shard: LocalShard, isWanted: (file: number) => boolean): GrantedFile[][] {
     const slot = homeSlotOf(file);
+    const own = shard.entries.size <= MAX_GUESSES ? shard : undefined;
+    const lists = [this.#guess(slot, own, (id) => id !== file && isWanted(id))];
+    this.#unasked.delete(slot);
+    for (const other of this.#unasked) {
+      if (lists.length === MAX_SLOTS || this.#guessesLeft < MAX_GUESSES) break;
+      this.#unasked.delete(other);
+      lists.push(this.#guess(other, undefined, isWanted));
+    }
+    return lists;
+  }
+
+  #guess(
+    slot: number,
+    first: LocalShard | undefined,
+    isWanted: (file: number) => boolean,
+  ): GrantedFile[] {
     const guesses = new Map<number, GrantedFile>();
     const limit = Math.min(MAX_GUESSES, this.#guessesLeft);
     const consider = ({ id, grant }: LocalEntry, directory: number): void => {
-      if (grant && id !== file && homeSlotOf(id) === slot && guesses.size < limit && isWanted(id))
+      if (grant && homeSlotOf(id) === slot && guesses.size < limit && isWanted(id))
         guesses.set(id, { id, grant, directory });
     };
-    if (shard.entries.size <= MAX_GUESSES)
-      for (const entry of shard.entries.values()) consider(entry, shard.at.id);
+    if (first) for (const entry of first.entries.values()) consider(entry, first.at.id);
     const ofSlot = this.#bySlot.get(slot) ?? { candidates: [], next: 0 };
     const { candidates } = ofSlot;
     let looksLeft = Math.min(candidates.length, 4 * MAX_GUESSES);

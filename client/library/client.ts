@@ -38,7 +38,10 @@ export interface LinkOptions {
   followLink?: boolean;
 }
 
-export type WriteOptions = Pick<OpenOptions, 'exclusive' | 'mode'>;
+export interface WriteOptions extends Pick<OpenOptions, 'exclusive' | 'mode'> {
+  /** Makes the missing directories above the file. */
+  parents?: boolean;
+}
 
 /**
  * A DirPath file system, as one user. A call that changes something resolves once every in-sync
@@ -193,7 +196,7 @@ export class DirPathClient {
    * rename it.
    */
   writeFile(path: Path, content: string | Uint8Array, options: WriteOptions = {}): Promise<void> {
-    return this.#run('write', [path], async (walker) => {
+    const write = async (walker: Walker): Promise<void> => {
       const data = toBuffer(content);
       const inline = data.length <= INLINE_BYTES ? data : undefined;
       const { file, created } = await openFile(
@@ -203,7 +206,8 @@ export class DirPathClient {
         inline,
       );
       if (!(created && inline)) await writeRange(this.#cluster, file, 0, data);
-    });
+    };
+    return this.#withParents(path, options, () => this.#run('write', [path], write));
   }
 
   /**
@@ -226,28 +230,20 @@ export class DirPathClient {
 
   /**
    * Likewise for `writeFile`. The files are written in no particular order, and each succeeds or
-   * fails by itself. With `parents`, missing directories are made first.
+   * fails by itself.
    */
   async writeFiles(
     files: NewContents[],
-    { parents = false, ...options }: WriteOptions & { parents?: boolean } = {},
+    options: WriteOptions = {},
   ): Promise<PromiseSettledResult<void>[]> {
     const list = listOf(files);
-    if (parents) {
+    if (options.parents) {
       const paths = list.map((file) => file?.path);
       await makeParents(this.#walker, paths, (missing) => this.mkdirMany(missing));
     }
-    return writeMany(this.#walker, list, options.mode ?? DEFAULT_FILE_MODE, async (file) => {
-      const write = (): Promise<void> => this.writeFile(file?.path, file?.content, options);
-      try {
-        await write();
-      } catch (error) {
-        if (!(parents && hasCode(error, 'ENOENT'))) throw error;
-        // This fails with the reason why the directory could not be made.
-        await this.mkdir(parentOf(file.path), { recursive: true });
-        await write();
-      }
-    });
+    return writeMany(this.#walker, list, options.mode ?? DEFAULT_FILE_MODE, (file) =>
+      this.writeFile(file?.path, file?.content, options),
+    );
   }
 
   /** Likewise for `mkdir`. A directory is made before those below it, wherever it is in the list. */
@@ -269,7 +265,8 @@ export class DirPathClient {
   ): Writable {
     const empties = !options.append && options.start === undefined;
     return writeStream(
-      () => this.open(path, forWriting(options, { empties })),
+      () =>
+        this.#withParents(path, options, () => this.open(path, forWriting(options, { empties }))),
       options.append ? null : (options.start ?? 0),
     );
   }
@@ -308,6 +305,16 @@ export class DirPathClient {
       if (isFile(node)) await this.#cluster.call(setAttributes, { file: granted, ...change });
       else await this.#cluster.call(setDirectoryOwnership, { directory: granted, ...change });
     });
+  }
+
+  async #withParents<T>(path: Path, { parents }: WriteOptions, work: () => Promise<T>): Promise<T> {
+    try {
+      return await work();
+    } catch (error) {
+      if (!(parents && hasCode(error, 'ENOENT') && path.length > 0)) throw error;
+      await this.mkdir(parentOf(path), { recursive: true });
+      return work();
+    }
   }
 
   async #run<T>(

@@ -111,6 +111,8 @@ export const delegateShards = returning<(DelegatedShard | null)[]>()({
     volume: value.id,
     shards: z.array(value.located).min(1).max(MAX_DIRECTORIES_AT_ONCE),
     maxEntries: z.int().min(0).max(MAX_LISTED_ENTRIES),
+    /** Recalls other clients' leases on the shards, which otherwise count as use. */
+    insists: z.boolean().optional(),
   }),
 });
 

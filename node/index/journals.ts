@@ -1,13 +1,14 @@
 import { type Deferred, deferred } from '../../core/concurrency.ts';
 import { within } from '../../core/environment.ts';
 import { DirPathError } from '../../core/errors.ts';
+import { hashName } from '../../core/filesystem/placement.ts';
 import { shardsOf } from '../../core/filesystem/shards.ts';
 import * as operations from '../../core/protocol/journal-operations.ts';
 import { journalEnded, requireJournal, reserveNumbers } from '../namespace/journal-row.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idKey } from '../schema/keys.ts';
 import { CHILD_ROW, JOURNAL_ROW, PARENT_ROW, SESSION_ROW } from '../schema/rows.ts';
-import type { DirectoryRow, JournalRow } from '../schema/values.ts';
+import type { DirectoryRow, JournalRow, Place } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import { applyJournalBatch, checkBatch } from '../transactions/journal-batch.ts';
 import { delegateRow, holderOfRow } from './delegated-rows.ts';
@@ -25,18 +26,31 @@ function enter(batch: WriteBatch, session: string): JournalRow {
   return requireJournal(batch, session);
 }
 
-/** Depth first, so that a removal finds whole subtrees. It does not go below what it leaves out. */
-function chooseBelow(
+/**
+ * The directories that a removal will come to, in the order of its listings: the named one with all
+ * below it, then those after it, and on upwards through what the session has already. It does not
+ * go below what it leaves out.
+ */
+function chooseAhead(
   batch: WriteBatch,
   { parent, name, limit }: { parent: number; name: Buffer; limit: number },
   isFree: (row: DirectoryRow) => boolean,
 ): DirectoryRow[] {
   const chosen = new Map<number, DirectoryRow>();
   let looksLeft = LOOKED_AT * limit;
-  const childrenOf = (id: number): DirectoryRow[] => {
-    const children = looksLeft > 0 ? batch.first(CHILD_ROW, looksLeft, idKey(id)) : [];
+  const childrenOf = (id: number, fromHash = 0): DirectoryRow[] => {
+    const prefix = idKey(id);
+    const children = looksLeft > 0 ? batch.first(CHILD_ROW, looksLeft, prefix) : [];
     looksLeft -= children.length;
-    return children.map(({ value }) => value);
+    const nameAt = CHILD_ROW.tag.length + prefix.length;
+    return children
+      .map(({ key, value }) => ({
+        row: value,
+        hash: hashName(Buffer.from(key.slice(nameAt), 'latin1')),
+      }))
+      .filter(({ hash }) => hash >= fromHash)
+      .sort((a, b) => a.hash - b.hash)
+      .map(({ row }) => row);
   };
   const visit = (row: DirectoryRow): void => {
     if (chosen.size === limit || chosen.has(row.id) || !isFree(row)) return;
@@ -45,7 +59,12 @@ function chooseBelow(
   };
   const named = batch.get(CHILD_ROW, parent, name);
   if (named) visit(named);
-  if (chosen.size > 0 && chosen.size < limit) childrenOf(parent).forEach(visit);
+  let at: Place | undefined = { parent, name };
+  while (at && chosen.size > 0 && chosen.size < limit && looksLeft > 0) {
+    childrenOf(at.parent, hashName(at.name)).forEach(visit);
+    const isOwn: boolean = holderOfRow(batch, at.parent) === batch.journal;
+    at = isOwn ? batch.get(PARENT_ROW, at.parent) : undefined;
+  }
   return [...chosen.values()];
 }
 
@@ -115,7 +134,7 @@ export function journalRoutes(parts: IndexParts, sessions: SessionRegistry): Rou
           shardsOf(row, tree.slotCount).length === 1 &&
           holderOfRow(batch, row.id) === undefined &&
           !host.leases.isHeldByOthers([PARENT_ROW.key(row.id)], call.client);
-        return chooseBelow(batch, { parent, name, limit }, isFree).map((row) => {
+        return chooseAhead(batch, { parent, name, limit }, isFree).map((row) => {
           delegateRow(batch, row.id, session);
           batch.touch(PARENT_ROW.key(row.id));
           return parts.describe(call.claims, caller, row);

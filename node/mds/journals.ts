@@ -3,6 +3,7 @@ import { READ, WRITE } from '../../core/filesystem/permissions.ts';
 import { makeId } from '../../core/filesystem/placement.ts';
 import { INLINE_BYTES } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/journal-operations.ts';
+import type { ArgsOf } from '../../core/protocol/operation.ts';
 import type { Located } from '../../core/protocol/values.ts';
 import { endDelegation, putDelegation, readDelegation } from '../namespace/delegation.ts';
 import { NO_FILE, requireJournal, reserveNumbers } from '../namespace/journal-row.ts';
@@ -48,7 +49,12 @@ export function journalRoutes(parts: MdsParts): Route[] {
     call: Call,
     batch: WriteBatch,
     located: Located,
-    { session, volume, maxEntries }: { session: string; volume: number; maxEntries: number },
+    {
+      session,
+      volume,
+      maxEntries,
+      insists,
+    }: Omit<ArgsOf<typeof operations.delegateShards>, 'shards'>,
   ): operations.DelegatedShard | null => {
     if (located.slot !== batch.slot)
       throw new DirPathError('EINVAL', `a shard is not in slot ${batch.slot}`);
@@ -56,8 +62,8 @@ export function journalRoutes(parts: MdsParts): Route[] {
     const { id, caller } = directory;
     const topics = [extentOfShard(at), HEADER_ROW.key(id, at.shard)];
     const isTaken = readDelegation(batch, id) || batch.hasWritten(DELEGATION_ROW.key(id));
-    if (isTaken || directory.volume !== volume || host.leases.isHeldByOthers(topics, call.client))
-      return null;
+    const isInUse = !insists && host.leases.isHeldByOthers(topics, call.client);
+    if (isTaken || isInUse || directory.volume !== volume) return null;
     const header = readHeader(batch, at);
     if (!header || header.entries > maxEntries) return null;
     checkSettled(batch, at, header);
@@ -76,15 +82,11 @@ export function journalRoutes(parts: MdsParts): Route[] {
   };
 
   return [
-    route(operations.delegateShards, (call, { session, volume, shards, maxEntries }) =>
+    route(operations.delegateShards, (call, { shards, ...asked }) =>
       participant.run(call, (batch) => {
-        let entriesLeft = maxEntries;
+        let entriesLeft = asked.maxEntries;
         return shards.map((located) => {
-          const shard = delegate(call, batch, located, {
-            session,
-            volume,
-            maxEntries: entriesLeft,
-          });
+          const shard = delegate(call, batch, located, { ...asked, maxEntries: entriesLeft });
           entriesLeft -= shard?.entries.length ?? 0;
           return shard;
         });

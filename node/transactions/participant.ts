@@ -3,8 +3,9 @@ import { DirPathError, invariant } from '../../core/errors.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
+import { HEADER_ROW, PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
 import type { Decision } from '../schema/transaction-values.ts';
+import type { ShardAddress } from '../schema/values.ts';
 import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
 import { applyChange } from './changes.ts';
 import * as protocol from './protocol.ts';
@@ -23,6 +24,13 @@ const SHARED_ASKS = 10;
 const ABANDONED_MS = 2000;
 const MAX_WAITS = 100;
 const SWEEP_ROWS = 256;
+
+/**
+ * A reserved header keeps everyone out of its shard, so a journal's batch needs no row for each of
+ * its names there.
+ */
+const isShardAmong = (keys: Set<string>, { directory, shard }: ShardAddress): boolean =>
+  keys.has(HEADER_ROW.key(directory, shard));
 
 /**
  * The side of a transaction that reserves rows for another slot, and makes requests wait for them.
@@ -122,16 +130,27 @@ export class Participant {
   ): protocol.PrepareResult {
     batch.journal = journal;
     const rows: [string, unknown][] = [];
+    const keys = new Set<string>();
     for (const reservation of reservations) {
       const row = readReserved(batch, reservation, transaction);
-      rows.push([keyOf(reservation), row]);
+      const key = keyOf(reservation);
+      rows.push([key, row]);
+      if (!(reservation.kind === 'entry' && journal && isShardAmong(keys, reservation)))
+        keys.add(key);
       // Whoever changes an entry needs its file next, and that is usually right here.
       const entry = reservation.kind === 'entry' ? (row as ReservedRow['entry']).entry : null;
       if (entry && entry.type !== 'directory' && homeSlotOf(entry.id) === batch.slot) {
         const file: Reservation = { kind: 'file', file: entry.id };
         rows.push([keyOf(file), readReserved(batch, file, transaction)]);
+        keys.add(keyOf(file));
       }
     }
+    // Now, not when the change arrives: it is acknowledged before that, and no cache may outlive
+    // it.
+    batch.client = client;
+    for (const [key] of rows) batch.touch(key);
+    for (const topic of new Set(reservations.flatMap(widerTopicsOf))) batch.touch(topic);
+    batch.clearLeases();
     // A range is only a note on its shard, whose own reservation keeps others out.
     for (const reservation of reservations.filter(({ kind }) => kind !== 'range')) {
       const owner = batch.peek(RESERVATION_ROW, keyOf(reservation)) ?? transaction;
@@ -143,16 +162,11 @@ export class Participant {
     batch.put(PREPARED_ROW, transaction, {
       coordinator,
       token,
-      keys: [...new Set([...(earlier?.keys ?? []), ...rows.map(([key]) => key)])],
+      keys: [...new Set([...(earlier?.keys ?? []), ...keys])],
       atMs: batch.nowMs,
       stampMs: earlier?.stampMs ?? stampMs,
     });
-    for (const [key] of rows) batch.put(RESERVATION_ROW, key, transaction);
-    // Now, not when the change arrives: it is acknowledged before that, and no cache may outlive
-    // it.
-    batch.client = client;
-    for (const topic of [...rows.map(([key]) => key), ...reservations.flatMap(widerTopicsOf)])
-      batch.touch(topic);
+    for (const key of keys) batch.put(RESERVATION_ROW, key, transaction);
     const sinceMs = this.#context.environment.clock.monotonicMs();
     this.#recent.set(`${batch.slot} ${transaction}`, { slot: batch.slot, sinceMs });
     return { token, rows, stampMs };

@@ -1,6 +1,7 @@
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { parsePath } from '../../client/files/paths.ts';
 import { grantOf, Walker } from '../../client/files/walker.ts';
@@ -217,6 +218,13 @@ describe('a batch', () => {
     expect(await callsOf(write, ['mkdir', 'mkdirMany', 'create'])).toBe(3);
     expect(outcomes(await admin.fs.readFiles(paths)).map(String)).toEqual(paths);
     expect(await callsOf(write, ['mkdir', 'mkdirMany'])).toBe(0);
+  });
+
+  test('is not needed for a file to get its parents', async () => {
+    await admin.fs.writeFile('/single/a/file', 'text', { parents: true });
+    await pipeline(['text'], admin.fs.createWriteStream('/single/b/file', { parents: true }));
+    const read = await admin.fs.readFiles(['/single/a/file', '/single/b/file']);
+    expect(outcomes(read).map(String)).toEqual(['text', 'text']);
   });
 
   test('carries the small files and the directories of an upload', async () => {

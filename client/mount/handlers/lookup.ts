@@ -83,7 +83,7 @@ export function lookupHandlers(parts: MountParts): Handlers {
     if (!entry) return asAbsent(parent, name, ofName);
     const { id, grant } = entry;
     if (grant) {
-      const likelyNext = (isWanted: (file: number) => boolean): GrantedFile[] =>
+      const likelyNext = (isWanted: (file: number) => boolean): GrantedFile[][] =>
         usable.prefetcher.after(id, shard, isWanted);
       const file = { id, grant, directory: parent.id };
       return asFile(

@@ -71,17 +71,28 @@ export function localFile(
   };
 }
 
-async function cacheFiles({ cluster, access }: MountParts, files: GrantedFile[]): Promise<void> {
-  const { reply, keep } = await cluster.cache.lease(() =>
-    cluster.callLeased(openMany, { files, access }),
-  );
-  for (const lookedUp of new Answer(reply).result)
-    if (lookedUp?.found) keep(keyOf(lookedUp.found), { result: lookedUp.found }, lookedUp.topics);
+/** Never fails, since whoever wants one of the files asks for it again. */
+async function cacheFiles(
+  { cluster, access, prefetching }: MountParts,
+  files: GrantedFile[],
+): Promise<void> {
+  const done = cluster.cache
+    .lease(() => cluster.callLeased(openMany, { files, access }))
+    .then(({ reply, keep }) => {
+      for (const lookedUp of new Answer(reply).result)
+        if (lookedUp?.found)
+          keep(keyOf(lookedUp.found), { result: lookedUp.found }, lookedUp.topics);
+    })
+    .catch(() => {});
+  for (const { id } of files) prefetching.set(id, done);
+  await done;
+  for (const { id } of files) prefetching.delete(id);
 }
 
 /**
- * Fetches a file's attributes, through the cache unless `fresh`. On a miss, the files that
- * `likelyNext` gives are fetched in the same call. They must have the same home slot.
+ * Fetches a file's attributes, through the cache unless `fresh`. On a miss, `likelyNext` gives
+ * lists of files, each of one home slot. The first is fetched in the same call, and the others in
+ * the background.
  */
 export async function fetchFile(
   parts: MountParts,
@@ -89,7 +100,7 @@ export async function fetchFile(
   {
     fresh,
     likelyNext,
-  }: { fresh: boolean; likelyNext?: (isWanted: (file: number) => boolean) => GrantedFile[] },
+  }: { fresh: boolean; likelyNext?: (isWanted: (file: number) => boolean) => GrantedFile[][] },
 ): Promise<FetchedFile> {
   const { cluster, access, delegations } = parts;
   const local = localFile(parts, file.id);
@@ -97,9 +108,14 @@ export async function fetchFile(
   await delegations.settleFile(file.id);
   const key = keyOf(file);
   const askedAt = cluster.environment.clock.monotonicMs();
-  const isMissing = (id: number): boolean => !cluster.cache.has(keyOf({ id }));
-  const others = !fresh && isMissing(file.id) ? likelyNext?.(isMissing) : undefined;
-  if (others?.length) await cacheFiles(parts, [file, ...others]);
+  const isMissing = (id: number): boolean =>
+    !(parts.prefetching.has(id) || cluster.cache.has(keyOf({ id })));
+  if (!fresh && isMissing(file.id)) {
+    const [beside = [], ...elsewhere] = likelyNext?.(isMissing) ?? [];
+    if (beside.length > 0) void cacheFiles(parts, [file, ...beside]);
+    for (const files of elsewhere) if (files.length > 0) void cacheFiles(parts, files);
+  }
+  if (!fresh) await parts.prefetching.get(file.id);
   const answer = await cluster.cache.read(
     mds.open,
     { file, access },

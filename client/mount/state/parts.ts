@@ -21,6 +21,8 @@ export class MountParts {
   readonly kernelCache: KernelCache;
   readonly inodes: Inodes;
   readonly handles = new Handles<Handle>();
+  /** By file: the call that is fetching its attributes into the cache. */
+  readonly prefetching = new Map<number, Promise<void>>();
   readonly dirty = new DirtyFiles();
   readonly delegations: Delegations;
   /** When a program last read a small file. Lookups soon after that bring files' bytes along. */
