@@ -4,7 +4,7 @@ import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { wholeNumber } from '../../cli/common/arguments.ts';
 import { formatTable } from '../../cli/common/output.ts';
 import { WORKLOADS } from '../../client/bench/workloads.ts';
@@ -14,6 +14,8 @@ import { type Figures, mediansOf, PROCESSES, throughLibrary, throughMounts } fro
 import { run, Site } from './site.ts';
 import { SYSTEMS } from './systems.ts';
 import { copyModules, onTrees } from './trees.ts';
+
+const ALL_WORKLOADS = [...Object.keys(WORKLOADS), 'operations'];
 
 const options = new Command('npm run bench:compare --')
   .description('Needs root, cc, and the Debian packages that docs/performance.md lists.')
@@ -28,9 +30,13 @@ const options = new Command('npm run bench:compare --')
     'a program to run instead of phases.c, with the same arguments and output',
   )
   .option('--tree <directory>', "the tree for the programs (default: this project's node_modules)")
-  .option('--workloads <names>', 'run only these programs on the tree, and no single operations')
+  .addOption(
+    new Option('--workloads <names...>', 'programs on the tree, and single operations')
+      .choices(ALL_WORKLOADS)
+      .default(ALL_WORKLOADS),
+  )
   .parse()
-  .opts<{ runs: number; chart: string; program?: string; tree?: string; workloads?: string }>();
+  .opts<{ runs: number; chart: string; program?: string; tree?: string; workloads: string[] }>();
 
 let interrupted = false;
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => (interrupted = true));
@@ -121,15 +127,17 @@ try {
   console.log(
     `${cpus().length} cores (${cpus()[0]?.model}), Linux ${release()}, Node ${process.version}`,
   );
-  const tree = options.tree ?? join(scratch, 'tree');
-  if (!options.tree) await copyModules(tree);
-  const workloads = options.workloads?.split(',') ?? Object.keys(WORKLOADS);
-  reportTrees(await mediansFor((_, site) => onTrees(site, tree, workloads)));
+  const { workloads } = options;
+  if (workloads.some((name) => name in WORKLOADS)) {
+    const tree = options.tree ?? join(scratch, 'tree');
+    if (!options.tree) await copyModules(tree);
+    reportTrees(await mediansFor((_, site) => onTrees(site, tree, workloads)));
+  }
   const singleOperations = async (name: string, site: Site): Promise<Figures> => ({
     ...(await throughMounts(site, program)),
     ...(name === 'DirPath' && (await throughLibrary(site))),
   });
-  if (!options.workloads) {
+  if (workloads.includes('operations')) {
     const medians = await mediansFor(singleOperations);
     const [, ours] = medians[0] as [string, Figures];
     ours['empty calls'] = await emptyCallRate();

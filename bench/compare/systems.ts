@@ -37,7 +37,7 @@ export async function startServers(site: Site, ...flags: string[]): Promise<void
   site.servers.push(operator.pid, ...members.map(({ pid }) => pid));
 }
 
-async function startDirPath(site: Site): Promise<void> {
+export async function startDirPath(site: Site): Promise<void> {
   await startServers(site);
   await site.mount((point) => [...dirpathIn(site), 'mount', point]);
 }

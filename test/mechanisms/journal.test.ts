@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { basename, dirname } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { SUPERUSER } from '../../core/filesystem/permissions.ts';
@@ -251,6 +252,37 @@ describe('the servers', () => {
     await close();
   });
 
+  test('give the directories that a removal comes to next, in the order of its listings', async () => {
+    const names = [...'abcdef'];
+    const paths = names.flatMap((name) =>
+      ['', '/x', '/y'].map((below) => `/order/${name}${below}`),
+    );
+    await admin.fs.mkdirMany(['/order', ...paths]);
+    const walk = async (path: string): Promise<{ path: string; id: number }[]> => {
+      const found = [];
+      for await (const { name } of admin.fs.list(path)) {
+        const child = `${path}/${name}`;
+        found.push({ path: child, id: (await admin.fs.stat(child)).id }, ...(await walk(child)));
+      }
+      return found;
+    };
+    const order = await walk('/order');
+    // The same client, so that its leases are not in the way.
+    const { cluster } = admin;
+    const parentOf = ({ path }) => directoryAt(admin, dirname(path));
+    const parents = await Promise.all([order[3], order[8]].map(parentOf));
+    const session = randomBytes(12).toString('base64url');
+    await cluster.call(journal.openJournal, { session, directory: parents[0] });
+    const take = async (directory, from: number) => {
+      const args = { session, directory, name: Buffer.from(basename(order[from].path)), limit: 5 };
+      return (await cluster.call(journal.delegateDirectories, args)).map(({ id }) => id);
+    };
+    const ids = order.map(({ id }) => id);
+    expect(await take(parents[0], 3)).toEqual(ids.slice(3, 8));
+    expect(await take(parents[1], 8)).toEqual(ids.slice(8, 13));
+    await cluster.call(closeSession, { session });
+  });
+
   test('give a journal to root alone', async () => {
     await admin.fs.mkdir('/open', { mode: 0o777 });
     const args = { session: 'x'.repeat(16), directory: await directoryAt(admin, '/open', 5) };
@@ -266,6 +298,17 @@ describe('a mount', () => {
     expect(await codeOf(holder.create('/tight', 'large', 'x'.repeat(2 * MiB)))).toBe('EDQUOT');
     await holder.delegations.giveAllBack();
     expect(holder.lost.size).toBe(0);
+  });
+
+  test('takes a directory that it keeps changing from a client that has only read it', async () => {
+    await admin.fs.writeFile('/read/old', 'text', { parents: true });
+    const reader = await bare.user('eager');
+    await reader.fs.stat('/read/old');
+    const holder = new Delegate((await bare.user()).cluster);
+    const before = bare.count('create');
+    for (let number = 0; number < 20; number++) await holder.create('/read', `new${number}`);
+    expect(bare.count('create') - before).toBe(3);
+    expect((await reader.fs.stat('/read')).size).toBe(21);
   });
 
   test('keeps volumes apart, also when it has a journal in one of them', async () => {
