@@ -234,10 +234,13 @@ describe.each(RELEASES)("the clients of %s on today's servers", (commit) => {
         const { here, remote } = await shared();
         const writer = python(here);
         let names = 0;
-        const batches = await callsOf('applyDelegated', async () => {
-          await writer.run(`[write(str(n), 'text ' + str(n), 'x') for n in range(100)]`);
-          for await (const _ of clients[second].fs.list(remote)) names++;
-        });
+        const batches = await callsOf(
+          first === 'today' ? 'commitJournal' : 'applyDelegated',
+          async () => {
+            await writer.run(`[write(str(n), 'text ' + str(n), 'x') for n in range(100)]`);
+            for await (const _ of clients[second].fs.list(remote)) names++;
+          },
+        );
         expect(batches).toBeGreaterThan(0);
         expect(names).toBe(100);
         expect(String(await clients[second].fs.readFile(`${remote}/99`))).toBe('text 99');

@@ -39,7 +39,8 @@ export class Tier {
     this.#copies = copies;
     this.#machines = [...(origin?.table.members ?? [])];
     if (origin) {
-      const { readers, ...table } = origin.table;
+      // Simulated servers report no feature level, and could not join a table that requires one.
+      const { readers, requiredLevel, featureLevel, ...table } = origin.table;
       this.#wanted = table.members.length;
       this.#wallMs = Math.max(
         ...table.slots.map(({ balancedAt }) => Date.parse(balancedAt ?? '') || 0),
