@@ -2,18 +2,18 @@ import { crc32 } from 'node:zlib';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { allocateUploads, commitJournal } from '../../core/protocol/journal-operations.ts';
-import { putChunk } from '../../core/protocol/osd-operations.ts';
+import type { Upload } from '../../core/protocol/osd-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import type { Contents, SealedBatch } from './batch.ts';
+import { uploadAll } from './uploads.ts';
 
 // A journal's calls go to the router, past the client's queue. That may be full of calls which wait
 // for this very batch.
 
 const PARALLEL_SLOTS = 8;
-const PARALLEL_CHUNKS = 8;
-
-async function upload({ router }: Cluster, session: string, batch: SealedBatch): Promise<void> {
+async function upload(cluster: Cluster, session: string, batch: SealedBatch): Promise<void> {
+  const { router } = cluster;
   const bySlot = new Map<number, Contents[]>();
   for (const contents of batch.contents.filter(({ journaled }) => !journaled.data)) {
     const slot = homeSlotOf(contents.file.id);
@@ -21,14 +21,16 @@ async function upload({ router }: Cluster, session: string, batch: SealedBatch):
     if (others) others.push(contents);
     else bySlot.set(slot, [contents]);
   }
+  const uploads: Upload[] = [];
   await forEachParallel(bySlot, PARALLEL_SLOTS, async ([slot, all]) => {
     const chunks = await router.call(allocateUploads, { slot, session, count: all.length });
-    await forEachParallel(all.entries(), PARALLEL_CHUNKS, async ([index, { journaled, data }]) => {
+    for (const [index, { journaled, data }] of all.entries()) {
       const chunk = chunks[index] as Granted;
-      await router.call(putChunk, { chunk, data, crc32: crc32(data) });
+      uploads.push({ chunk, data, crc32: crc32(data) });
       journaled.chunk = { id: chunk.id, length: data.length };
-    });
+    }
   });
+  await uploadAll(router, cluster.table('osd'), uploads);
 }
 
 async function commit({ router }: Cluster, session: string, batch: SealedBatch): Promise<void> {

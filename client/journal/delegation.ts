@@ -28,8 +28,10 @@ import { Supplies } from './supplies.ts';
 /** The session outlasts a renewal by twice this, whatever happens. */
 const ASSURED_MS = SESSION_LEASE_MS / 2;
 const IDLE_MS = 1500;
-/** Within the life of the grants that it began with. */
-const MAX_AGE_MS = 50_000;
+/** What it has reserved, and the slots that it must give back, grow with its age. */
+const MAX_AGE_MS = 300_000;
+/** A directory's grant lasts this much longer than the cache keeps it. */
+const ANCHOR_MS = 50_000;
 const MAX_NAMES = 200_000;
 const MAX_DIRECTORIES = 8192;
 /** How long the kernel may keep a local answer. The end waits that out, and expires nothing. */
@@ -49,6 +51,7 @@ interface Opened {
   session: string;
   volume: number;
   anchor: Directory;
+  resolveAnchor(): Promise<Directory>;
   beganAt: number;
 }
 
@@ -78,19 +81,20 @@ export class Delegation {
 
   static async begin(
     cluster: Cluster,
-    anchor: Directory,
+    resolveAnchor: () => Promise<Directory>,
     host: DelegationHost,
   ): Promise<Delegation> {
     const { environment, router } = cluster;
+    const anchor = await resolveAnchor();
     const session = environment.randomBytes(12).toString('base64url');
     const beganAt = environment.clock.monotonicMs();
     const volume = await router.call(operations.openJournal, { session, directory: anchor });
-    return new Delegation(cluster, { session, volume, anchor, beganAt }, host);
+    return new Delegation(cluster, { session, volume, anchor, resolveAnchor, beganAt }, host);
   }
 
   private constructor(
     cluster: Cluster,
-    { session, volume, anchor, beganAt }: Opened,
+    { session, volume, anchor, resolveAnchor, beganAt }: Opened,
     host: DelegationHost,
   ) {
     this.#cluster = cluster;
@@ -102,7 +106,10 @@ export class Delegation {
     this.#assuredUntil = beganAt + ASSURED_MS;
     this.#changedAt = this.#clock.monotonicMs();
     this.tree = new LocalTree(this.#clock);
-    this.supplies = new Supplies(cluster, session, anchor, (slot) => this.#slots.add(slot));
+    // The anchor may since have been removed, so it is not looked up again without need.
+    const grantedAnchor = async (): Promise<Directory> =>
+      this.#clock.monotonicMs() < beganAt + ANCHOR_MS ? anchor : resolveAnchor();
+    this.supplies = new Supplies(cluster, session, grantedAnchor, (slot) => this.#slots.add(slot));
     this.journal = new Journal(this.#clock, {
       isInUse: host.isInUse,
       prepare: (batch) => prepareCommit(cluster, session, batch),
@@ -121,7 +128,9 @@ export class Delegation {
     const now = this.#clock.monotonicMs();
     const { names, shards } = this.tree;
     const isWithinLimits =
-      now < this.#beganAt + MAX_AGE_MS && names < MAX_NAMES && shards.size < MAX_DIRECTORIES;
+      now < this.#beganAt + MAX_AGE_MS &&
+      Math.max(names, this.prefetcher.size) < MAX_NAMES &&
+      shards.size < MAX_DIRECTORIES;
     if (now < this.#assuredUntil && isWithinLimits) return true;
     void this.end();
     return false;

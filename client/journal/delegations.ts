@@ -182,7 +182,7 @@ export class Delegations {
   async #open(anchor: DirectoryRef): Promise<boolean> {
     const { isInUse, onLoss } = this.#options;
     try {
-      this.#current = await Delegation.begin(this.cluster, await anchor.resolve(), {
+      this.#current = await Delegation.begin(this.cluster, () => anchor.resolve(), {
         isInUse,
         wanted: (directory) => this.#policy.rest(directory),
         lost: (batches, error) => {

@@ -19,6 +19,8 @@ interface Candidate {
  * the names. This guesses which files are next, so that one call fetches many.
  */
 export class Prefetcher {
+  /** How many names it has been given, also those that are gone by now. */
+  size = 0;
   /** By home slot, in the order in which they were listed. `next` goes round. */
   readonly #bySlot = new Map<number, { candidates: Candidate[]; next: number }>();
   /** The slots that have got candidates since they were last asked. */
@@ -33,6 +35,7 @@ export class Prefetcher {
       this.#bySlot.set(slot, ofSlot);
       this.#unasked.add(slot);
       ofSlot.candidates.push({ shard, text, entry });
+      this.size++;
     }
   }
 

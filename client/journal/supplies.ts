@@ -45,8 +45,8 @@ const clamp = (value: number, least: number, most: number): number =>
 export class Supplies {
   readonly #cluster: Cluster;
   readonly #session: string;
-  /** Any directory of the volume. */
-  readonly #anchor: Granted;
+  /** Gives any directory of the volume, with a grant that is still good. */
+  readonly #anchor: () => Promise<Granted>;
   /** Told of each slot before it is called. */
   readonly #entering: (slot: number) => void;
   readonly #calls = new SharedCalls();
@@ -61,7 +61,7 @@ export class Supplies {
   constructor(
     cluster: Cluster,
     session: string,
-    anchor: Granted,
+    anchor: () => Promise<Granted>,
     entering: (slot: number) => void,
   ) {
     this.#cluster = cluster;
@@ -137,6 +137,7 @@ export class Supplies {
   }
 
   async #reserveFiles(slot: number, wantedBytes: number): Promise<boolean> {
+    const directory = await this.#anchor();
     const supply = this.#slots.get(slot) ?? { ids: [], bytes: 0, usedIds: 0, usedBytes: 0 };
     // A program that has made many files will most likely fill a new run.
     const isLongRun = this.#run?.slot === slot && this.#usedFileIds > FIRST_IDS;
@@ -145,7 +146,7 @@ export class Supplies {
     const args = {
       slot,
       session: this.#session,
-      directory: this.#anchor,
+      directory,
       ids: supply.ids.length < FIRST_IDS ? clamp(ids, FIRST_IDS, operations.MAX_RESERVED_IDS) : 0,
       bytes:
         supply.bytes < Math.max(wantedBytes, FIRST_BYTES)

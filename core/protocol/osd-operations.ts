@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { FEATURE_LEVELS } from '../cluster/feature-level.ts';
 import { slotOfChunk } from '../filesystem/placement.ts';
 import { CHUNK_BYTES } from '../limits.ts';
 import { returning } from './operation.ts';
@@ -11,11 +12,34 @@ const osd = {
 } as const;
 const withinChunk = z.int().min(0).max(CHUNK_BYTES);
 
+const upload = z.object({
+  chunk: value.granted,
+  data: value.bytes(CHUNK_BYTES),
+  crc32: z.uint32(),
+});
+export type Upload = z.infer<typeof upload>;
+
 export const putChunk = returning<null>()({
   ...osd,
   name: 'putChunk',
   kind: 'upload',
-  args: z.object({ chunk: value.granted, data: value.bytes(CHUNK_BYTES), crc32: z.uint32() }),
+  args: upload,
+});
+
+export const MAX_CHUNKS_PER_CALL = 64;
+
+/**
+ * Goes to the primary of the first chunk's slot, which stores those whose slots it serves. The
+ * result has the positions of the others.
+ */
+export const putChunks = returning<number[]>()({
+  tier: 'osd',
+  name: 'putChunks',
+  kind: 'upload',
+  level: FEATURE_LEVELS.journal,
+  args: z.object({ uploads: z.array(upload).min(1).max(MAX_CHUNKS_PER_CALL) }),
+  slot: ({ uploads }, slotCount) => osd.slot(uploads[0] as Upload, slotCount),
+  weight: ({ uploads }) => uploads.length,
 });
 
 export const readChunk = returning<Buffer>()({

@@ -1,7 +1,9 @@
 import { crc32 } from 'node:zlib';
-import { DirPathError } from '../../core/errors.ts';
+import { forEachParallel } from '../../core/concurrency.ts';
+import { DirPathError, isTransient } from '../../core/errors.ts';
+import { slotOfChunk } from '../../core/filesystem/placement.ts';
 import { putImagePart, readImagePart } from '../../core/protocol/history-operations.ts';
-import { deleteChunk, putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
+import { deleteChunk, putChunk, putChunks, readChunk } from '../../core/protocol/osd-operations.ts';
 import { catalogRoutes, salvageCatalog, sweepCatalog } from '../history/catalog.ts';
 import { readBlob } from '../replica/blob-repair.ts';
 import { isRemembered, remember } from '../replica/results.ts';
@@ -14,10 +16,11 @@ import { blobSize, describeBlob } from '../storage/blobs.ts';
  * undo a deletion.
  */
 const DELETED = 'deleted ';
+const PARALLEL_CHUNKS = 16;
 
 /** An OSD keeps immutable chunks by id. It knows nothing of the files that they belong to. */
 export function osdService(context: ServiceContext): Service {
-  const { host, grants } = context;
+  const { host, slots, grants } = context;
   const put = route(
     putChunk,
     async ({ claims, primary, run }, { chunk, data, crc32: expected }) => {
@@ -47,6 +50,22 @@ export function osdService(context: ServiceContext): Service {
       });
     },
   );
+
+  // Storing a chunk twice does no harm, so this needs no atomicity across the slots.
+  const putMany = route(putChunks, async (call, { uploads }) => {
+    const slotCount = call.primary.table.slots.length;
+    const leftOut: number[] = [];
+    await forEachParallel(uploads.entries(), PARALLEL_CHUNKS, async ([position, upload]) => {
+      try {
+        const primary = slots.primaryOf(slotOfChunk(upload.chunk.id, slotCount));
+        await put.handle({ ...call, primary, run: (work) => primary.run(work) }, upload);
+      } catch (error) {
+        if (!isTransient(error)) throw error;
+        leftOut.push(position);
+      }
+    });
+    return leftOut;
+  });
 
   const read = route(readChunk, async ({ claims, primary, run }, { chunk, offset, length }) => {
     grants.checkChunk(claims, 'read', chunk);
@@ -97,7 +116,7 @@ export function osdService(context: ServiceContext): Service {
   ];
 
   return {
-    routes: [put, read, remove, ...imageRoutes, ...catalogRoutes],
+    routes: [put, putMany, read, remove, ...imageRoutes, ...catalogRoutes],
     sweep: (primary) => sweepCatalog(context, primary),
     salvage: salvageCatalog,
   };

@@ -175,7 +175,13 @@ export class Server {
     const { host, slots } = this.replica;
     const grants = new Grants(Buffer.from(keyring.grantKey, 'hex'), clock);
     this.#grants = grants;
-    const service: Service = SERVICES[role]({ environment, host, grants, router: this.#router });
+    const service: Service = SERVICES[role]({
+      environment,
+      host,
+      slots,
+      grants,
+      router: this.#router,
+    });
     this.#recalls = new JournalRecalls(this.#router);
     this.#reader = new Reader(environment, this.#router, grants);
     this.#load = new LoadMeter(clock, (...shard) => service.entriesIn?.(...shard) ?? null);

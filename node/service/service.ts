@@ -6,6 +6,7 @@ import type { Router } from '../../core/routing/router.ts';
 import type { Claims } from '../../core/security/keys.ts';
 import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
+import type { Slots } from '../replica/slots.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import type { Grants } from './grants.ts';
 
@@ -54,6 +55,7 @@ export interface Service {
 export interface ServiceContext {
   environment: Environment;
   host: Host;
+  slots: Slots;
   grants: Grants;
   /** Calls other slots with the cluster key. */
   router: Router;

@@ -300,6 +300,22 @@ describe('a mount', () => {
     expect(holder.lost.size).toBe(0);
   });
 
+  test('uploads the chunks of a batch together', async () => {
+    await admin.fs.mkdir('/uploads');
+    const holder = new Delegate((await bare.user()).cluster);
+    const calls = () => ['putChunk', 'putChunks', 'commitJournal'].map((name) => bare.count(name));
+    const before = calls();
+    const texts = Array.from({ length: 60 }, (_, number) => `${number} `.repeat(10_000));
+    for (const [number, text] of texts.entries())
+      await holder.create('/uploads', `${number}`, text);
+    await holder.delegations.giveAllBack();
+    const [alone, together, batches] = calls().map((count, index) => count - before[index]);
+    expect(alone).toBe(0);
+    expect(together).toBeLessThanOrEqual(batches);
+    for (const [number, text] of texts.entries())
+      expect(String(await admin.fs.readFile(`/uploads/${number}`))).toBe(text);
+  });
+
   test('takes a directory that it keeps changing from a client that has only read it', async () => {
     await admin.fs.writeFile('/read/old', 'text', { parents: true });
     const reader = await bare.user('eager');

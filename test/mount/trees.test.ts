@@ -29,12 +29,15 @@ beforeAll(async () => {
 });
 
 /** All requests to all servers, theirs to each other included. */
-async function callsAnEntry(directory: string, script: string): Promise<number> {
+async function callsAnEntry(work: () => Promise<unknown>): Promise<number> {
   const total = async () => metricTotal(await stage.rig.members(), 'dirpath_requests_total');
   const before = await total();
-  await shell(directory, `${script}\nsync .`, local);
+  await work();
   return ((await total()) - before) / entries;
 }
+
+const storedChunks = async () =>
+  metricTotal(await stage.rig.members(), 'dirpath_entries', /role="osd"/);
 
 test.for([
   ['tar -x', 'tar', 'mkdir tree && tar -xf "$1/tree.tar" -C tree'],
@@ -51,10 +54,15 @@ test.for([
         `git init -q --bare tree.git; git="${GIT} -c core.compression=1 --git-dir=tree.git --work-tree=tree"; $git add -Af 2>/dev/null; $git commit -qm tree; git clone -q tree.git expected`,
       );
     const { a, b } = await stage.directory();
-    const writing = await callsAnEntry(a, script);
+    const writing = await callsAnEntry(() => shell(a, `${script}\nsync .`, local));
+    expect(await storedChunks()).toBeGreaterThan(0);
     const expected = join(local, program === 'git' ? 'expected' : 'tree');
     expect(await shell(join(b, 'tree'), LISTING)).toBe(await shell(expected, LISTING));
-    const removing = await callsAnEntry(a, 'rm -rf tree');
+    // Freeing the chunks comes later, and belongs to the removal's cost.
+    const removing = await callsAnEntry(async () => {
+      await shell(a, 'rm -rf tree && sync .');
+      await expect.poll(storedChunks, { timeout: 120_000, interval: 500 }).toBe(0);
+    });
     expect(await shell(b, 'ls')).toBe('');
     console.log(`${program}: ${writing.toFixed(2)} calls an entry; rm -rf: ${removing.toFixed(2)}`);
     expect(writing).toBeLessThanOrEqual(0.3);
