@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { copyModules } from '../../bench/compare/trees.ts';
-import { metricTotal } from '../server/scrape.ts';
+import { metricTotal, requestsByOperation } from '../server/scrape.ts';
 import { findObstacle, needs, Stage } from './mounts.ts';
 import { shell } from './programs.ts';
 
@@ -28,12 +28,18 @@ beforeAll(async () => {
   expect(entries).toBeGreaterThan(10_000);
 });
 
-/** All requests to all servers, theirs to each other included. */
-async function callsAnEntry(work: () => Promise<unknown>): Promise<number> {
-  const total = async () => metricTotal(await stage.rig.members(), 'dirpath_requests_total');
-  const before = await total();
+/** The text says which calls they were. */
+async function callsAnEntry(work: () => Promise<unknown>): Promise<[number, string]> {
+  const before = await requestsByOperation(await stage.rig.members());
   await work();
-  return ((await total()) - before) / entries;
+  const calls = [...(await requestsByOperation(await stage.rig.members()))]
+    .map(([operation, count]) => ({ operation, count: count - (before.get(operation) ?? 0) }))
+    .filter(({ count }) => count > 0)
+    .sort((a, b) => b.count - a.count);
+  return [
+    calls.reduce((sum, { count }) => sum + count, 0) / entries,
+    calls.map(({ operation, count }) => `${count} ${operation}`).join(', '),
+  ];
 }
 
 const storedChunks = async () =>
@@ -54,19 +60,19 @@ test.for([
         `git init -q --bare tree.git; git="${GIT} -c core.compression=1 --git-dir=tree.git --work-tree=tree"; $git add -Af 2>/dev/null; $git commit -qm tree; git clone -q tree.git expected`,
       );
     const { a, b } = await stage.directory();
-    const writing = await callsAnEntry(() => shell(a, `${script}\nsync .`, local));
+    const [writing, writingCalls] = await callsAnEntry(() => shell(a, `${script}\nsync .`, local));
     expect(await storedChunks()).toBeGreaterThan(0);
     const expected = join(local, program === 'git' ? 'expected' : 'tree');
     expect(await shell(join(b, 'tree'), LISTING)).toBe(await shell(expected, LISTING));
     // Freeing the chunks comes later, and belongs to the removal's cost.
-    const removing = await callsAnEntry(async () => {
+    const [removing, removingCalls] = await callsAnEntry(async () => {
       await shell(a, 'rm -rf tree && sync .');
       await expect.poll(storedChunks, { timeout: 120_000, interval: 500 }).toBe(0);
     });
     expect(await shell(b, 'ls')).toBe('');
     console.log(`${program}: ${writing.toFixed(2)} calls an entry; rm -rf: ${removing.toFixed(2)}`);
-    expect(writing).toBeLessThanOrEqual(0.3);
-    expect(removing).toBeLessThanOrEqual(0.5);
+    expect(writing, writingCalls).toBeLessThanOrEqual(0.3);
+    expect(removing, removingCalls).toBeLessThanOrEqual(0.5);
     expect(stage.a.log).toBe('');
   },
 );
