@@ -28,6 +28,8 @@ import { Supplies } from './supplies.ts';
 /** The session outlasts a renewal by twice this, whatever happens. */
 const ASSURED_MS = SESSION_LEASE_MS / 2;
 const IDLE_MS = 1500;
+/** A program that pauses in a large tree would need calls for each directory that it returns to. */
+const BUSY = { changes: 1024, idleMs: 10_000 };
 /** What it has reserved, and the slots that it must give back, grow with its age. */
 const MAX_AGE_MS = 300_000;
 /** A directory's grant lasts this much longer than the cache keeps it. */
@@ -207,7 +209,8 @@ export class Delegation {
       if (!reply) return this.end();
       this.#assuredUntil = sentAt + ASSURED_MS;
       if (reply.wanted !== null) this.#host.wanted(reply.wanted);
-      const isIdle = this.#clock.monotonicMs() - this.#changedAt >= IDLE_MS;
+      const idleMs = this.changes < BUSY.changes ? IDLE_MS : BUSY.idleMs;
+      const isIdle = this.#clock.monotonicMs() - this.#changedAt >= idleMs;
       if (reply.wanted !== null || isIdle) void this.end();
     }
   }
