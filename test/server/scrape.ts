@@ -24,7 +24,7 @@ export async function metricTotal(
 export async function requestsByOperation(members: MemberStatus[]): Promise<Map<string, number>> {
   const counts = new Map<string, number>();
   for (const [line, value] of await samplesOf(members, 'dirpath_requests_total')) {
-    const operation = line.match(/operation="(\w+)"/)[1];
+    const operation = line.match(/operation="(\w+)"/)?.[1] ?? '';
     counts.set(operation, (counts.get(operation) ?? 0) + value);
   }
   return counts;
