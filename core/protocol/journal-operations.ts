@@ -248,6 +248,7 @@ export const commitJournal = {
     kind: 'write',
     args: journalBatch.extend({ slot }).refine(isWithinLimits, LIMITS),
     subject: subjectOf,
+    isSerial: true,
     weight: ({ shards, files }) => Math.max(1, files.length, shards[0]?.entries.length ?? 0),
   }),
 };

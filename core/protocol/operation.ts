@@ -21,6 +21,11 @@ export interface Operation<Args, Result> extends Definition<Args, Result> {
   subject?(args: NoInfer<Args>): Subject | undefined;
   /** How many requests it counts for in a server's load; 1 by default. */
   weight?(args: NoInfer<Args>): number;
+  /**
+   * Its caller has the subject to itself and sends one request at a time. No split would spread
+   * that, so it counts once in the subject's load, whatever its weight.
+   */
+  isSerial?: boolean;
   /** It is answered late on purpose, so the metrics give it a duration of 0. */
   waits?: boolean;
   /** A reader of its subject may answer it. */

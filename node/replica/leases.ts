@@ -188,8 +188,10 @@ export class Leases {
         const own = slotLease.request.client === writer.client;
         if (grant.until <= now || slotLease.peer.departed || (own && isExclusiveTopic(name)))
           continue;
-        if (!grant.released)
-          unasked.set(slotLease, [...(unasked.get(slotLease) ?? []), { name, grant }]);
+        if (!grant.released) {
+          if (!unasked.has(slotLease)) unasked.set(slotLease, []);
+          unasked.get(slotLease)?.push({ name, grant });
+        }
         const isReader = slotLease.peer.claims.kind === 'cluster';
         const waits = slotLease.request.staleMs
           ? writer.waitsForStaleReaders

@@ -170,6 +170,7 @@ export function dispatch(
       isWrite: operation.kind !== 'read',
       read,
       weight: operation.weight?.(args),
+      isSerial: operation.isSerial,
     });
   const call = { primary, claims: onBehalfOf ?? peer.claims, client: id?.[0] };
   if (operation.kind === 'admin')

@@ -52,6 +52,8 @@ interface Counted {
   /** Given if a reader could answer it. */
   read?: Read | undefined;
   weight?: number | undefined;
+  /** See `Operation.isSerial`. */
+  isSerial?: boolean | undefined;
 }
 
 /** Measures what a server is asked to do, for the balancer. */
@@ -99,7 +101,7 @@ export class LoadMeter {
 
   count(
     slot: number,
-    { subject, isWrite, asReader = false, read, weight = 1 }: Counted = {},
+    { subject, isWrite, asReader = false, read, weight = 1, isSerial }: Counted = {},
   ): void {
     this.#requests += weight;
     if (!asReader) this.#slotCounts.set(slot, (this.#slotCounts.get(slot) ?? 0) + weight);
@@ -111,7 +113,7 @@ export class LoadMeter {
       count = { ...subject, slot, asReader, reads: 0, repeats: 0, writes: 0 };
       this.#counts.set(name, count);
     }
-    if (isWrite) count.writes += weight;
+    if (isWrite) count.writes += isSerial ? 1 : weight;
     else count.reads += weight;
     if (read && this.#repeats.isRepeat(read)) count.repeats++;
   }

@@ -6,6 +6,7 @@ import type { Caching } from '../../client/cluster/cache.ts';
 import { Cluster } from '../../client/cluster/cluster.ts';
 import { DirPathClient } from '../../client/library/client.ts';
 import { SUPPORTED_LEVEL } from '../../core/cluster/feature-level.ts';
+import type { ShardHeat } from '../../core/cluster/report.ts';
 import type { Role, Table } from '../../core/cluster/table.ts';
 import type { Environment, Socket } from '../../core/environment.ts';
 import { keyringOf } from '../../core/security/keyring.ts';
@@ -59,6 +60,12 @@ export class BareCluster {
       ([name]) => name.startsWith(member) && name.endsWith(` ${operation}`),
     );
     return matching.reduce((sum, [, count]) => sum + count, 0);
+  }
+
+  /** What the servers would tell the balancer of a directory's shards. */
+  heatOf(directory: number): ShardHeat[] {
+    const shards = this.#servers.flatMap((server) => server.report().load.shards);
+    return shards.filter((heat) => heat.directory === directory && heat.shard !== null);
   }
 
   storedChunks(): number {

@@ -316,6 +316,18 @@ describe('a mount', () => {
       expect(String(await admin.fs.readFile(`/uploads/${number}`))).toBe(text);
   });
 
+  test('that fills a directory shows the balancer its size, but no load that a split would spread', async () => {
+    await admin.fs.mkdir('/filled');
+    const { id } = await admin.fs.stat('/filled');
+    const holder = new Delegate((await bare.user()).cluster);
+    const before = bare.count('commitJournal');
+    for (let number = 0; number < 3000; number++) await holder.create('/filled', `${number}`);
+    await holder.delegations.giveAllBack();
+    await expect.poll(() => bare.heatOf(id)[0]?.entries, { timeout: 10_000 }).toBe(3000);
+    const [overOneSecond] = bare.heatOf(id)[0].writes;
+    expect(overOneSecond).toBeLessThan(10 + bare.count('commitJournal') - before);
+  });
+
   test('takes a directory that it keeps changing from a client that has only read it', async () => {
     await admin.fs.writeFile('/read/old', 'text', { parents: true });
     const reader = await bare.user('eager');
