@@ -1,6 +1,7 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import type { Member } from '../../core/cluster/table.ts';
 import { buildImage } from '../../scripts/image/index.ts';
 import { type Stage, shell } from '../scenario/stage.ts';
 import { startCluster, type TestCluster } from './cluster/index.ts';
@@ -91,6 +92,10 @@ export class Installation implements Stage {
   async scale(role: 'mds' | 'osd', replicas: number): Promise<void> {
     await this.kubectl('scale', `${role}pool/demo`, `--replicas=${replicas}`);
     await this.ready(`${role}pool/demo`);
+  }
+
+  async members(role: 'mds' | 'osd'): Promise<Member[]> {
+    return (await this.get(`mappingtable/demo-${role}`)).spec.members;
   }
 
   async startClient(): Promise<void> {

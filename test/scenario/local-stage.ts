@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { CLI, type LocalCluster } from '../support/local-cluster.ts';
 import type { Stage } from './stage.ts';
@@ -19,6 +20,10 @@ export function localStage(cluster: LocalCluster): Stage {
     async scale(role, replicas) {
       await cluster.run('scale', role, String(replicas));
       await cluster.run('wait');
+    },
+    async members(role) {
+      const file = join(cluster.directory, 'tables', `${role}.json`);
+      return JSON.parse(await readFile(file, 'utf8')).members;
     },
   };
 }

@@ -26,8 +26,13 @@ async function scaleTo(stage: Stage, role: 'mds' | 'osd', replicas: number): Pro
   );
   const members = (await statusOn(stage)).members.filter((member) => member.role === role);
   expect(members.map(({ state }) => state)).toEqual(Array(replicas).fill('active'));
-  for (const { primaries, entries } of members) {
-    expect(Math.abs(primaries - 1024 / replicas)).toBeLessThan(2);
+  // Copying the tree in can make the balancer move slots, and placement by weight leaves those out.
+  const tilts = new Map(
+    (await stage.members(role)).map(({ id, tilt }) => [id, tilt?.primaries ?? 0]),
+  );
+  const share = [...tilts.values()].reduce((slots, tilt) => slots - tilt, 1024) / replicas;
+  for (const { id, primaries, entries } of members) {
+    expect(Math.abs(primaries - tilts.get(id) - share)).toBeLessThan(2);
     expect(entries).toBeGreaterThan(0);
   }
 }

@@ -7,6 +7,7 @@ import type { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { expect } from 'vitest';
 import type { Status } from '../../client/admin/status.ts';
+import type { Member } from '../../core/cluster/table.ts';
 
 /** A running cluster, and a place where its clients run: this machine, or a pod. */
 export interface Stage {
@@ -19,6 +20,8 @@ export interface Stage {
   library: string;
   /** Resolves once the cluster is ready at the new size. */
   scale(role: 'mds' | 'osd', replicas: number): Promise<void>;
+  /** As the operator has stored them. */
+  members(role: 'mds' | 'osd'): Promise<Member[]>;
 }
 
 async function outputOf(child: ChildProcessWithoutNullStreams, what: string): Promise<string> {
