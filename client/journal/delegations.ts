@@ -184,7 +184,7 @@ export class Delegations {
     try {
       this.#current = await Delegation.begin(this.cluster, () => anchor.resolve(), {
         isInUse,
-        wanted: (directory) => this.#policy.rest(directory),
+        wanted: (directory) => this.#policy.rest(directory, this.#current?.changes ?? 0),
         lost: (batches, error) => {
           this.losses++;
           onLoss({

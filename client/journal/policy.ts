@@ -5,8 +5,14 @@ const MAX_TRACKED = 4096;
 /** Changes that are further apart than this are no streak. */
 const MAX_GAP_MS = 1000;
 const STEP = 4;
-/** After another client has wanted a directory, it is not asked for in this long. */
-const REST_MS = 10_000;
+/**
+ * After another client has wanted a directory, it is not asked for in this long. One look does not
+ * make it a shared one. A second soon after does, unless the mount got much done in between, as it
+ * does between the splits of a directory that it fills.
+ */
+const REST_MS = { first: 1000, again: 10_000 };
+const SOON_MS = 60_000;
+const MANY_CHANGES = 1024;
 /** Taking a shard means listing it, which a streak pays for if it is this part of its entries. */
 const ENTRIES_PER_CHANGE = 256;
 const FIRST_ENTRIES = 256;
@@ -75,9 +81,14 @@ export class Policy {
     if (streak) streak.askAt = streak.length;
   }
 
-  rest(directory: number): void {
+  /** `changes` are those of the delegation that had it. */
+  rest(directory: number, changes: number): void {
+    const now = this.#clock.monotonicMs();
+    if (this.isResting(directory)) return;
+    const sinceMs = now - (this.#restingUntil.get(directory) ?? Number.NEGATIVE_INFINITY);
+    const isAgain = sinceMs < SOON_MS && changes < MANY_CHANGES;
     if (this.#restingUntil.size === MAX_TRACKED) this.#restingUntil.clear();
-    this.#restingUntil.set(directory, this.#clock.monotonicMs() + REST_MS);
+    this.#restingUntil.set(directory, now + (isAgain ? REST_MS.again : REST_MS.first));
   }
 
   isResting(directory: number): boolean {

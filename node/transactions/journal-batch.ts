@@ -73,11 +73,10 @@ function reservationsOf(shard: JournaledShard): Reservation[] {
   ];
 }
 
-/** The changes to its entries, and last the one to its header. */
 function changeShard(
   transaction: Transaction,
   shard: JournaledShard,
-): { entries: EntryChange[]; header: Change } {
+): { entries: EntryChange[]; header: Change & { kind: 'shard' } } {
   const at = addressOf(shard);
   const { fate, atimeNs, mtimeNs, ctimeNs } = shard;
   const stored = transaction.read({ kind: 'shard', ...at });
@@ -229,9 +228,12 @@ export function applyJournalBatch(transaction: Transaction, batch: JournalBatch)
   // All is read before anything changes, since the coordinator's own rows change at once.
   const ofShards = shards.map((shard) => changeShard(transaction, shard));
   const entries = ofShards.flatMap((shard) => shard.entries);
+  // A change to an entry also changes its header if that is there, which is wasted on one that goes.
+  const headers = ofShards.map(({ header }) => header);
   const changes = [
+    ...headers.filter(({ header }) => !header),
     ...entries,
-    ...ofShards.map(({ header }) => header),
+    ...headers.filter(({ header }) => header),
     ...changeFiles(transaction, files, entries, journals),
     ...[...journals].map(([slot, journal]) => changeJournal(batch, slot, journal)),
   ];

@@ -5,7 +5,7 @@ import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { HEADER_ROW, PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
 import type { Decision } from '../schema/transaction-values.ts';
-import type { ShardAddress } from '../schema/values.ts';
+import type { Header } from '../schema/values.ts';
 import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
 import { applyChange } from './changes.ts';
 import * as protocol from './protocol.ts';
@@ -14,6 +14,7 @@ import {
   keyOf,
   type Reservation,
   type ReservedRow,
+  readEntry,
   readReserved,
   widerTopicsOf,
 } from './reservations.ts';
@@ -24,13 +25,6 @@ const SHARED_ASKS = 10;
 const ABANDONED_MS = 2000;
 const MAX_WAITS = 100;
 const SWEEP_ROWS = 256;
-
-/**
- * A reserved header keeps everyone out of its shard, so a journal's batch needs no row for each of
- * its names there.
- */
-const isShardAmong = (keys: Set<string>, { directory, shard }: ShardAddress): boolean =>
-  keys.has(HEADER_ROW.key(directory, shard));
 
 /**
  * The side of a transaction that reserves rows for another slot, and makes requests wait for them.
@@ -131,12 +125,20 @@ export class Participant {
     batch.journal = journal;
     const rows: [string, unknown][] = [];
     const keys = new Set<string>();
+    // A reserved header keeps everyone out of its shard, so a journal's batch needs no row for each
+    // of its names there.
+    const headers = new Map<string, Header | null>();
     for (const reservation of reservations) {
-      const row = readReserved(batch, reservation, transaction);
+      const header =
+        reservation.kind === 'entry' &&
+        headers.get(HEADER_ROW.key(reservation.directory, reservation.shard));
+      const row = header
+        ? readEntry(batch, reservation, header, transaction)
+        : readReserved(batch, reservation, transaction);
       const key = keyOf(reservation);
       rows.push([key, row]);
-      if (!(reservation.kind === 'entry' && journal && isShardAmong(keys, reservation)))
-        keys.add(key);
+      if (!header) keys.add(key);
+      if (journal && reservation.kind === 'shard') headers.set(key, row as Header | null);
       // Whoever changes an entry needs its file next, and that is usually right here.
       const entry = reservation.kind === 'entry' ? (row as ReservedRow['entry']).entry : null;
       if (entry && entry.type !== 'directory' && homeSlotOf(entry.id) === batch.slot) {

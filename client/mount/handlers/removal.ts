@@ -35,6 +35,8 @@ export function removalHandlers({
     await kernelCache.changing(node, name, async () => {
       if (await local.remove(delegations, { parent, name }, { isDirectory, hasOneName }))
         return parent.stats.clear();
+      const victim = inodes.at(parent, name);
+      if (victim instanceof DirectoryInode) await delegations.leave([victim]);
       await parent.use((resolved, retried) => {
         const directory = cluster.locate(resolved, name);
         const operation = isDirectory || retried ? index.removeDirectory : mds.unlink;
