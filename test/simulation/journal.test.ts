@@ -143,3 +143,27 @@ scene(
     await session.client.rm(ROOT, { recursive: true });
   },
 );
+
+scene(
+  "a batch's chunks are all stored when their slots have left the server that they were sent to",
+  { ...SHAPE, spec: { copies: 2, slots: { mds: SLOTS, osd: 4 } } },
+  async ({ session, cluster }) => {
+    await session.client.mkdir(ROOT);
+    const holder = await cluster.connect('holder');
+    const current = holder.cluster.table('osd');
+    expect(new Set(current.slots.map(({ primary }) => primary)).size).toBe(2);
+    // The journal groups its chunks by a table in which one server still has every slot.
+    const outdated = { ...current, slots: current.slots.map(() => current.slots[0]) };
+    const tableOf = holder.cluster.table.bind(holder.cluster);
+    holder.cluster.table = (role) => (role === 'osd' ? outdated : tableOf(role));
+    const delegate = new Delegate(holder.cluster);
+    await cluster.scheduler.sleep(2500);
+    const contents = Array.from({ length: 16 }, (_, number) => `${number},`.repeat(INLINE_BYTES));
+    for (const [number, text] of contents.entries())
+      await delegate.create(ROOT, `f${number}`, text);
+    await delegate.delegations.giveAllBack();
+    for (const [number, text] of contents.entries())
+      expect(String(await session.client.readFile(`${ROOT}/f${number}`))).toBe(text);
+    await session.client.rm(ROOT, { recursive: true });
+  },
+);
