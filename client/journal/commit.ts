@@ -12,6 +12,7 @@ import { uploadAll } from './uploads.ts';
 // for this very batch.
 
 const PARALLEL_SLOTS = 8;
+
 async function upload(cluster: Cluster, session: string, batch: SealedBatch): Promise<void> {
   const { router } = cluster;
   const bySlot = new Map<number, Contents[]>();

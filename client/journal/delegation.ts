@@ -10,7 +10,7 @@ import type { SealedBatch } from './batch.ts';
 import { prepareCommit } from './commit.ts';
 import { Journal } from './journal.ts';
 import { LocalTree } from './local-tree.ts';
-import type { ShardRequest } from './policy.ts';
+import { MANY_CHANGES, type ShardRequest } from './policy.ts';
 import { Prefetcher } from './prefetcher.ts';
 import { SharedCalls } from './signals.ts';
 import { Supplies } from './supplies.ts';
@@ -29,7 +29,7 @@ import { Supplies } from './supplies.ts';
 const ASSURED_MS = SESSION_LEASE_MS / 2;
 const IDLE_MS = 1500;
 /** A program that pauses in a large tree would need calls for each directory that it returns to. */
-const BUSY = { changes: 1024, idleMs: 10_000 };
+const BUSY_IDLE_MS = 10_000;
 /** What it has reserved, and the slots that it must give back, grow with its age. */
 const MAX_AGE_MS = 300_000;
 /** A directory's grant lasts this much longer than the cache keeps it. */
@@ -209,7 +209,7 @@ export class Delegation {
       if (!reply) return this.end();
       this.#assuredUntil = sentAt + ASSURED_MS;
       if (reply.wanted !== null) this.#host.wanted(reply.wanted);
-      const idleMs = this.changes < BUSY.changes ? IDLE_MS : BUSY.idleMs;
+      const idleMs = this.changes < MANY_CHANGES ? IDLE_MS : BUSY_IDLE_MS;
       const isIdle = this.#clock.monotonicMs() - this.#changedAt >= idleMs;
       if (reply.wanted !== null || isIdle) void this.end();
     }

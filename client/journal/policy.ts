@@ -12,7 +12,8 @@ const STEP = 4;
  */
 const REST_MS = { first: 1000, again: 10_000 };
 const SOON_MS = 60_000;
-const MANY_CHANGES = 1024;
+/** A delegation with this many has got much done. */
+export const MANY_CHANGES = 1024;
 /** Taking a shard means listing it, which a streak pays for if it is this part of its entries. */
 const ENTRIES_PER_CHANGE = 256;
 const FIRST_ENTRIES = 256;

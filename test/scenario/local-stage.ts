@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
-import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { CLI, type LocalCluster } from '../support/local-cluster.ts';
+import { storedTable } from './operator.ts';
 import type { Stage } from './stage.ts';
 
 export const SMALL_EXAMPLE = join(import.meta.dirname, '../../crds/examples/small.yaml');
@@ -22,8 +22,7 @@ export function localStage(cluster: LocalCluster): Stage {
       await cluster.run('wait');
     },
     async members(role) {
-      const file = join(cluster.directory, 'tables', `${role}.json`);
-      return JSON.parse(await readFile(file, 'utf8')).members;
+      return (await storedTable(cluster, role)).members;
     },
   };
 }
