@@ -1,9 +1,13 @@
 import { crc32 } from 'node:zlib';
-import type { Effect, Row } from '../schema/keys.ts';
+import { type Effect, KEY_END, type Row } from '../schema/keys.ts';
 import type { Database } from './disk.ts';
 import { Overlay } from './overlay.ts';
 
 const CHECKSUM_BYTES = 4;
+const MAX_GAPS = 4096;
+
+/** The part of a key that names its slot and its kind. */
+const groupOf = (key: string): string => key.slice(0, 3);
 
 export class CorruptRow extends Error {
   /** As read, so it may be the damaged part. */
@@ -42,6 +46,11 @@ function unseal(row: Row): Buffer {
 export class Rows {
   readonly #database: Database;
   readonly #recent = new Overlay();
+  /**
+   * By group, the last two neighbours between which the database was found to have nothing. Proving
+   * a miss is slow, and new ids come in order, so the next miss is mostly in the same gap.
+   */
+  readonly #gaps = new Map<string, { after: string; before: string }>();
 
   constructor(database: Database) {
     this.#database = database;
@@ -58,6 +67,7 @@ export class Rows {
   peek(key: string): Buffer | undefined {
     const recent = this.#recent.get(key);
     if (recent !== undefined) return recent ?? undefined;
+    if (this.#isInGap(key, `${key}\0`)) return undefined;
     const stored = this.#database.get(key);
     return stored && unseal([key, stored]);
   }
@@ -108,6 +118,7 @@ export class Rows {
     return async () => {
       await this.#database.write(changes.map(([key, value]) => [key, value && seal(key, value)]));
       this.#recent.forget(changes);
+      this.#gaps.clear();
     };
   }
 
@@ -116,14 +127,29 @@ export class Rows {
    * rows on either side of the range are checked too.
    */
   *#stored(from: string, to: string): Generator<Row> {
+    if (this.#isInGap(from, to)) return;
     const [before] = this.#database.backFrom(from);
     if (before) this.#check(before, before[0] <= from);
+    let isEmpty = true;
+    let next = KEY_END.repeat(3);
     for (const row of this.#database.from(from)) {
       const [key] = row;
       const value = this.#check(row, key >= from);
-      if (key >= to) return;
+      if (key >= to) {
+        next = key;
+        break;
+      }
+      isEmpty = false;
       if (value) yield [key, value];
     }
+    if (!isEmpty || from >= to) return;
+    if (this.#gaps.size === MAX_GAPS) this.#gaps.clear();
+    this.#gaps.set(groupOf(from), { after: before?.[0] ?? '', before: next });
+  }
+
+  #isInGap(from: string, to: string): boolean {
+    const gap = this.#gaps.get(groupOf(from));
+    return gap !== undefined && gap.after < from && to <= gap.before;
   }
 
   /** A stored row that has since been replaced no longer matters. */
