@@ -5,7 +5,8 @@ import { readState, TreeProgram } from '../../support/tree-program.ts';
 import type { Session } from '../cluster/cluster.ts';
 import type { Actors, Probe } from './actors.ts';
 
-const WRITERS = 2;
+const WRITERS = 3;
+const SERVERS = /index|mds|osd/;
 /** A session ends no sooner than this after its mount last answered from memory, by any clock. */
 const EXPIRY_MS = 3500;
 
@@ -22,6 +23,20 @@ async function startWriter(actors: Actors, number: number, reader: Session) {
     if (writer.process.alive) throw error;
   };
 
+  // A change that is sent too early then overtakes the one before it, which may never arrive.
+  const cutOffOneServer = (): void => {
+    const server = random.pick([...cluster.machines.keys()].filter((name) => SERVERS.test(name)));
+    const own = writer.process.machine.name;
+    const lift = cluster.network.obstruct({ applies: (from, to) => from === own && to === server });
+    scheduler.after(random.between(50, 300), () => {
+      if (random.chance(0.4)) {
+        writer.process.kill();
+        cluster.network.reset((at, from) => at === server && from === own);
+      }
+      lift();
+    });
+  };
+
   // What a mount does after it has lost changes is no longer in order with them, so this one ends.
   delegate.onLoss = ({ error }) => {
     const isExpiry = hasCode(error, 'ENOLCK') && scheduler.nowMs - answeredAt >= EXPIRY_MS;
@@ -30,7 +45,8 @@ async function startWriter(actors: Actors, number: number, reader: Session) {
   };
 
   actors.repeat(writer, 1200, async () => {
-    if (random.chance(0.2)) scheduler.after(random.between(0, 200), () => writer.process.kill());
+    if (random.chance(0.1)) scheduler.after(random.between(0, 200), () => writer.process.kill());
+    if (random.chance(0.5)) scheduler.after(random.between(0, 100), cutOffOneServer);
     // Takes the delegation away in the midst of the steps.
     if (random.chance(0.2))
       scheduler.after(
