@@ -66,6 +66,8 @@ export class Delegation {
   removedDirectories = 0;
   /** Its last change took a name away. */
   isRemoving = false;
+  /** It is removing what others have read, so it takes directories from them too. */
+  insists = false;
   readonly #cluster: Cluster;
   readonly #clock: Clock;
   readonly #session: string;
@@ -161,7 +163,13 @@ export class Delegation {
   /** The directory with this name, and up to `limit` in all around it. True if it got that one. */
   takeDirectories(parent: Directory, name: Buffer, id: number, limit: number): Promise<boolean> {
     return this.#calls.start(`row ${id}`, async () => {
-      const args = { session: this.#session, directory: parent, name, limit };
+      const args = {
+        session: this.#session,
+        directory: parent,
+        name,
+        limit,
+        insists: this.insists,
+      };
       const rows = await this.#cluster.router.call(operations.delegateDirectories, args);
       const bySlot = new Map<number, Located[]>();
       for (const row of rows) {
@@ -170,9 +178,10 @@ export class Delegation {
         if (!this.tree.shard(at)) bySlot.set(at.slot, [...(bySlot.get(at.slot) ?? []), at]);
       }
       await forEachParallel(bySlot.values(), PARALLEL_SLOTS, (shards) => {
+        // Whoever has a lease on one of these has lost the way to it.
         const taken = this.#takeShards(shards, {
           maxEntries: operations.MAX_LISTED_ENTRIES,
-          insists: false,
+          insists: true,
         });
         for (const at of shards) void this.#calls.start(`shard ${at.id}`, () => taken);
         return taken;

@@ -49,6 +49,19 @@ function nameIn(
 const aheadOf = ({ removedDirectories }: Delegation): number =>
   Math.min(MAX_DIRECTORIES_AT_ONCE, 1 + AHEAD_PER_REMOVAL * removedDirectories);
 
+/** The removal would end others' leases on the directory anyway, and most likely on the next ones. */
+async function takeForRemoval(
+  delegation: Delegation,
+  parent: Directory,
+  name: Buffer,
+  id: number,
+): Promise<boolean> {
+  const hasInsisted = delegation.insists;
+  if (await delegation.takeDirectories(parent, name, id, aheadOf(delegation))) return true;
+  delegation.insists = true;
+  return !hasInsisted && delegation.takeDirectories(parent, name, id, aheadOf(delegation));
+}
+
 /** If the name is a directory's, that must be delegated, and empty. */
 function emptiedAt(
   delegations: Delegations,
@@ -62,7 +75,7 @@ function emptiedAt(
   const directory = delegation.tree.directories.get(id);
   if (!directory) {
     if (delegations.isResting(id)) throw DECLINED;
-    throw new Missing(delegation.takeDirectories(parent, nameOf(at.text), id, aheadOf(delegation)));
+    throw new Missing(takeForRemoval(delegation, parent, nameOf(at.text), id));
   }
   const shard = delegations.shardFor(delegation, delegations.cluster.locate(directory.row, 0));
   if (shard.entries.size > 0) throw new DirPathError('ENOTEMPTY');

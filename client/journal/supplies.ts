@@ -12,6 +12,8 @@ import { DECLINED, Missing, SharedCalls } from './signals.ts';
  * A run ends at either of these, so that a whole tree still spreads over the slots.
  */
 const RUN = { directories: 32, files: 512 };
+/** A run goes on while the next one's slot has yet to answer, but not beyond this many times that. */
+const MAX_OVERRUN = 8;
 const FIRST_IDS = 16;
 const FIRST_BYTES = 256 * KiB;
 const RUN_BYTES = 4 * MiB;
@@ -33,7 +35,14 @@ interface Run {
   isPinned: boolean;
   directories: number;
   files: number;
+  /** How many files the run before it had. */
+  filesBefore: number;
+  /** Chosen once it is full. */
+  next?: Run;
 }
+
+const fullnessOf = ({ directories, files }: Run): number =>
+  Math.max(directories / RUN.directories, files / RUN.files);
 
 const clamp = (value: number, least: number, most: number): number =>
   Math.max(least, Math.min(most, value));
@@ -52,7 +61,7 @@ export class Supplies {
   readonly #calls = new SharedCalls();
   readonly #slots = new Map<number, SlotSupply>();
   readonly #pinnedSlots = new Map<number, number[] | null>();
-  #directoryIds = { next: 0, end: 0 };
+  readonly #directoryIds: number[] = [];
   #usedDirectoryIds = 0;
   #usedFileIds = 0;
   #run: Run | undefined;
@@ -88,16 +97,18 @@ export class Supplies {
 
   takeDirectory(parent: Directory): { id: number; slot: number } {
     const pinned = this.#pinOver(parent);
-    const id = this.#directoryIds.next;
-    if (id === this.#directoryIds.end)
-      throw new Missing(this.#calls.start('index', () => this.#reserveDirectoryIds()));
+    const [id] = this.#directoryIds;
+    if (id === undefined) throw new Missing(this.#reserveDirectoryIds());
     const run = this.#runFor(id, pinned);
     this.#run = run;
     // A batch can use only a slot that knows the journal.
     this.#supplyWith(run.slot, { ids: 0, bytes: 0 });
     run.directories++;
-    this.#directoryIds.next++;
+    this.#directoryIds.shift();
     this.#usedDirectoryIds++;
+    // The index may be busy with a batch for as long as it takes to use up many ids.
+    if (this.#directoryIds.length < Math.min(this.#usedDirectoryIds, operations.MAX_RESERVED_IDS))
+      void this.#reserveDirectoryIds();
     this.#pinnedSlots.set(id, pinned);
     return { id, slot: run.slot };
   }
@@ -108,10 +119,22 @@ export class Supplies {
 
   #runFor(id: number, pinned: number[] | null): Run {
     const run = this.#run;
-    const isOpen = run && run.directories < RUN.directories && run.files < RUN.files;
-    if (isOpen && (pinned ? pinned.includes(run.slot) : !run.isPinned)) return run;
-    const slot = slotOfNewDirectory(id, this.#cluster.table('mds').slots.length, pinned);
-    return { slot, isPinned: pinned !== null, directories: 0, files: 0 };
+    const newRun = (): Run => ({
+      slot: slotOfNewDirectory(id, this.#cluster.table('mds').slots.length, pinned),
+      isPinned: pinned !== null,
+      directories: 0,
+      files: 0,
+      filesBefore: run?.files ?? 0,
+    });
+    const suits = ({ slot, isPinned }: Run): boolean =>
+      pinned ? pinned.includes(slot) : !isPinned;
+    if (!(run && suits(run))) return newRun();
+    if (fullnessOf(run) < 1) return run;
+    if (!(run.next && suits(run.next))) {
+      run.next = newRun();
+      if (!this.#slots.has(run.next.slot)) void this.#reserveFiles(run.next.slot, 0);
+    }
+    return this.#slots.has(run.next.slot) || fullnessOf(run) >= MAX_OVERRUN ? run.next : run;
   }
 
   #pinOver(directory: Directory): number[] | null {
@@ -131,16 +154,19 @@ export class Supplies {
   #supplyWith(slot: number, wanted: { ids: number; bytes: number }): SlotSupply {
     const supply = this.#slots.get(slot);
     if (supply && supply.ids.length >= wanted.ids && supply.bytes >= wanted.bytes) return supply;
-    throw new Missing(
-      this.#calls.start(`slot ${slot}`, () => this.#reserveFiles(slot, wanted.bytes)),
-    );
+    throw new Missing(this.#reserveFiles(slot, wanted.bytes));
   }
 
-  async #reserveFiles(slot: number, wantedBytes: number): Promise<boolean> {
+  #reserveFiles(slot: number, wantedBytes: number): Promise<boolean> {
+    return this.#calls.start(`slot ${slot}`, () => this.#askSlot(slot, wantedBytes));
+  }
+
+  async #askSlot(slot: number, wantedBytes: number): Promise<boolean> {
     const directory = await this.#anchor();
     const supply = this.#slots.get(slot) ?? { ids: [], bytes: 0, usedIds: 0, usedBytes: 0 };
-    // A program that has made many files will most likely fill a new run.
-    const isLongRun = this.#run?.slot === slot && this.#usedFileIds > FIRST_IDS;
+    // A program that has made many files, and still does, will most likely fill a new run.
+    const run = [this.#run, this.#run?.next].find((each) => each?.slot === slot);
+    const isLongRun = !!run && run.files + run.filesBefore > 0 && this.#usedFileIds > FIRST_IDS;
     const ids = isLongRun ? this.#usedFileIds : 4 * supply.usedIds;
     const bytes = Math.max(wantedBytes, supply.usedBytes, isLongRun ? RUN_BYTES : 0);
     const args = {
@@ -162,12 +188,14 @@ export class Supplies {
     return true;
   }
 
-  async #reserveDirectoryIds(): Promise<boolean> {
-    const count = clamp(4 * this.#usedDirectoryIds, 4, operations.MAX_RESERVED_IDS);
-    const args = { session: this.#session, count };
-    const next = await this.#cluster.router.call(operations.reserveDirectoryIds, args);
-    this.#directoryIds = { next, end: next + count };
-    return true;
+  #reserveDirectoryIds(): Promise<boolean> {
+    return this.#calls.start('index', async () => {
+      const count = clamp(4 * this.#usedDirectoryIds, 4, operations.MAX_RESERVED_IDS);
+      const args = { session: this.#session, count };
+      const first = await this.#cluster.router.call(operations.reserveDirectoryIds, args);
+      for (let id = first; id < first + count; id++) this.#directoryIds.push(id);
+      return true;
+    });
   }
 
   #requireOsdRoom(): void {

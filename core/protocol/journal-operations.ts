@@ -77,7 +77,8 @@ export const pinnedSlots = returning<number[] | null>()({
 
 /**
  * Delegates the rows of up to `limit` directories below `directory`: first the one with this name
- * and those below it, then its siblings. It leaves out those that others are using.
+ * and those below it, then its siblings. It leaves out those that others have leases on, unless
+ * it `insists`.
  */
 export const delegateDirectories = returning<Directory[]>()({
   ...index,
@@ -88,6 +89,7 @@ export const delegateDirectories = returning<Directory[]>()({
     directory: value.granted,
     name: value.name,
     limit: z.int().min(1).max(MAX_DIRECTORIES_AT_ONCE),
+    insists: z.boolean().optional(),
   }),
 });
 

@@ -120,7 +120,7 @@ export function journalRoutes(parts: IndexParts, sessions: SessionRegistry): Rou
       }),
     ),
 
-    route(operations.delegateDirectories, (call, { session, directory, name, limit }) =>
+    route(operations.delegateDirectories, (call, { session, directory, name, limit, insists }) =>
       call.run((batch) => {
         const { volume } = enter(batch, session);
         const tree = parts.tree(batch);
@@ -133,7 +133,7 @@ export function journalRoutes(parts: IndexParts, sessions: SessionRegistry): Rou
           !row.hasXattrs &&
           shardsOf(row, tree.slotCount).length === 1 &&
           holderOfRow(batch, row.id) === undefined &&
-          !host.leases.isHeldByOthers([PARENT_ROW.key(row.id)], call.client);
+          (insists || !host.leases.isHeldByOthers([PARENT_ROW.key(row.id)], call.client));
         return chooseAhead(batch, { parent, name, limit }, isFree).map((row) => {
           delegateRow(batch, row.id, session);
           batch.touch(PARENT_ROW.key(row.id));

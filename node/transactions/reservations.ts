@@ -215,7 +215,8 @@ export function readReserved(
   const header = readHeader(batch, reservation, own);
   if (reservation.kind === 'entry') return readEntry(batch, reservation, header, own);
   if (reservation.kind === 'emptiness') return !header || isEmpty(batch, reservation, header, own);
-  if (reservation.kind === 'shard') checkNoReshard(batch, reservation, own);
+  // A journal moves no entries between shards.
+  if (reservation.kind === 'shard' && !batch.journal) checkNoReshard(batch, reservation, own);
   if (reservation.kind === 'shard' || !header) return header ?? null;
   checkSettled(batch, reservation, header, own);
   return readRange(batch, reservation, header, reservation.from);

@@ -1,5 +1,7 @@
 import { expect, test } from 'vitest';
 import { SEND_MS } from '../../client/journal/journal.ts';
+import { DirPathClient } from '../../client/library/client.ts';
+import { SUPERUSER } from '../../core/filesystem/permissions.ts';
 import { slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { INLINE_BYTES } from '../../core/limits.ts';
 import { Delegate } from '../support/delegate.ts';
@@ -140,6 +142,46 @@ scene(
       if (mount.delegations.usable?.tree.shards.size) delegations.add(mount.delegations.usable);
     }
     expect(delegations.size).toBeLessThanOrEqual(2);
+    await session.client.rm(ROOT, { recursive: true });
+  },
+);
+
+scene(
+  'a tree that another client has just read is removed under one delegation',
+  SHAPE,
+  async ({ session, cluster }) => {
+    const directories = Array.from({ length: 20 }, (_, number) => `/d${number}`);
+    const reader = new DirPathClient((await cluster.connect('reader')).cluster, SUPERUSER, 'eager');
+    for (const path of directories) await session.client.mkdir(ROOT + path, { recursive: true });
+    await cluster.scheduler.sleep(2500);
+    const isThere = (path: string) => reader.stat(ROOT + path).then(Boolean, () => false);
+    expect(await Promise.all(directories.map(isThere))).not.toContain(false);
+    const delegate = new Delegate((await cluster.connect('holder')).cluster);
+    for (const path of directories) await delegate.perform(ROOT, { kind: 'rmdir', path });
+    expect(delegate.delegations.usable?.removedDirectories).toBe(directories.length);
+    expect(await Promise.all(directories.map(isThere))).not.toContain(true);
+    await session.client.rm(ROOT, { recursive: true });
+  },
+);
+
+scene(
+  'new directories spread over the slots, and soon wait for no reservation',
+  { ...SHAPE, spec: { copies: 2, slots: { mds: 16, osd: 1 } } },
+  async ({ session, cluster }) => {
+    await session.client.mkdir(ROOT);
+    const delegate = new Delegate((await cluster.connect('holder')).cluster);
+    await cluster.scheduler.sleep(2500);
+    const waited: number[] = [];
+    for (let number = 0; number < 400; number++) {
+      const before = cluster.scheduler.nowMs;
+      await delegate.perform(ROOT, { kind: 'mkdir', path: `/d${number}`, mode: 0o755 });
+      if (cluster.scheduler.nowMs > before) waited.push(number);
+      await cluster.scheduler.sleep(1);
+    }
+    expect(waited.filter((number) => number >= 32)).toEqual([]);
+    const shards = [...delegate.delegations.usable.tree.shards.values()].flat();
+    expect(new Set(shards.map(({ at }) => at.slot)).size).toBeGreaterThan(4);
+    await delegate.delegations.giveAllBack();
     await session.client.rm(ROOT, { recursive: true });
   },
 );
