@@ -98,6 +98,21 @@ scene('a change is stored within its bound, with no sync', SHAPE, async ({ sessi
   await session.client.rm(ROOT, { recursive: true });
 });
 
+scene('a change that goes to the servers stores the journal first', SHAPE, async (stage) => {
+  const { session, cluster } = stage;
+  await session.client.mkdir(ROOT);
+  await session.client.writeFile(`${ROOT}/old`, '');
+  const holder = await cluster.connect('holder');
+  const delegate = new Delegate(holder.cluster);
+  await cluster.scheduler.sleep(2500);
+  await delegate.create(ROOT, 'new', 'text');
+  await delegate.perform(ROOT, { kind: 'append', path: '/old', data: Buffer.from('later') });
+  holder.process.kill();
+  const stored = ['new', 'old'].map((name) => session.client.readFile(`${ROOT}/${name}`));
+  expect((await Promise.all(stored)).map(String)).toEqual(['text', 'later']);
+  await session.client.rm(ROOT, { recursive: true });
+});
+
 scene('changes wait at the limit of the backlog, and go on in order', SHAPE, async (stage) => {
   const { session, cluster } = stage;
   await session.client.mkdir(ROOT);
