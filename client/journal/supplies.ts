@@ -44,6 +44,10 @@ interface Run {
 const fullnessOf = ({ directories, files }: Run): number =>
   Math.max(directories / RUN.directories, files / RUN.files);
 
+/** A slot that is busy with a batch answers late, so one that is much used is asked early. */
+const isLowOnIds = ({ ids, usedIds }: SlotSupply): boolean =>
+  ids.length < Math.min(Math.floor(usedIds / 2), operations.MAX_RESERVED_IDS);
+
 const clamp = (value: number, least: number, most: number): number =>
   Math.max(least, Math.min(most, value));
 
@@ -85,7 +89,9 @@ export class Supplies {
     this.#usedFileIds++;
     if (this.#run?.slot === slot) this.#run.files++;
     this.takeBytes(slot, bytes);
-    return supply.ids.pop() as Granted;
+    const granted = supply.ids.pop() as Granted;
+    if (isLowOnIds(supply)) void this.#reserveFiles(slot, 0);
+    return granted;
   }
 
   takeBytes(slot: number, bytes: number): void {
@@ -169,11 +175,12 @@ export class Supplies {
     const isLongRun = !!run && run.files + run.filesBefore > 0 && this.#usedFileIds > FIRST_IDS;
     const ids = isLongRun ? this.#usedFileIds : 4 * supply.usedIds;
     const bytes = Math.max(wantedBytes, supply.usedBytes, isLongRun ? RUN_BYTES : 0);
+    const needsIds = supply.ids.length < FIRST_IDS || isLowOnIds(supply);
     const args = {
       slot,
       session: this.#session,
       directory,
-      ids: supply.ids.length < FIRST_IDS ? clamp(ids, FIRST_IDS, operations.MAX_RESERVED_IDS) : 0,
+      ids: needsIds ? clamp(ids, FIRST_IDS, operations.MAX_RESERVED_IDS) : 0,
       bytes:
         supply.bytes < Math.max(wantedBytes, FIRST_BYTES)
           ? clamp(bytes, FIRST_BYTES, operations.MAX_RESERVED_BYTES)
