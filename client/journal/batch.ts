@@ -1,3 +1,4 @@
+import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { INLINE_BYTES, MiB } from '../../core/limits.ts';
 import {
   type JournalBatch,
@@ -6,6 +7,7 @@ import {
   type JournaledShard,
   MAX_BATCH_INLINE_BYTES,
   MAX_BATCH_ITEMS,
+  namesIn,
 } from '../../core/protocol/journal-operations.ts';
 import {
   bytesOfXattrs,
@@ -127,13 +129,21 @@ export class Batch {
     const files = [...this.#files]
       .filter(([{ id, nlink, sealedNs }]) => nlink > 0 || sealedNs !== null || isInUse(id))
       .map(([file, changed]) => sealFile(file, changed, contents));
-    const shards = Array.from(this.#shards, ([shard, changes]) => sealShard(shard, changes));
+    const staying = new Set(files.map(({ id }) => id));
+    for (const [{ entries }, { before }] of this.#shards)
+      for (const text of before.keys()) {
+        const entry = entries.get(text);
+        if (entry && entry.type !== 'directory') staying.add(entry.id);
+      }
+    const shards = Array.from(this.#shards, ([shard, changes]) =>
+      sealShard(shard, changes, staying),
+    );
     const directories = Array.from(this.#directories, ([directory, changed]) =>
       sealDirectory(directory, changed),
     );
     return {
       changes: {
-        shards: shards.sort((a, b) => b.entries.length - a.entries.length),
+        shards: shards.sort((a, b) => namesIn(b) - namesIn(a)),
         files,
         directories,
       },
@@ -168,16 +178,25 @@ function sealFile(file: LocalFile, changed: NodeChanges, contents: Contents[]): 
   return journaled;
 }
 
-function sealShard(shard: LocalShard, { fate, before }: ShardChanges): JournaledShard {
+/** `staying` has the files whose state or new name is in the batch. */
+function sealShard(
+  shard: LocalShard,
+  { fate, before }: ShardChanges,
+  staying: Set<number>,
+): JournaledShard {
   const { id, ...at } = shard.at;
   const { atimeNs, mtimeNs, ctimeNs } = shard.contents;
   const entries: JournaledShard['entries'] = [];
+  const unlinked: Buffer[] = [];
+  const onlyLosesName = ({ type, id }: LocalEntry): boolean =>
+    type !== 'directory' && homeSlotOf(id) === at.slot && !staying.has(id);
   for (const [text, earlier] of before) {
     const now = shard.entries.get(text);
     if (isSame(earlier, now)) continue;
-    entries.push({ name: nameOf(text), entry: now ? { type: now.type, id: now.id } : null });
+    if (!now && earlier && onlyLosesName(earlier)) unlinked.push(nameOf(text));
+    else entries.push({ name: nameOf(text), entry: now ? { type: now.type, id: now.id } : null });
   }
-  return { directory: id, ...at, atimeNs, mtimeNs, ctimeNs, fate, entries };
+  return { directory: id, ...at, atimeNs, mtimeNs, ctimeNs, fate, entries, unlinked };
 }
 
 function sealDirectory({ row, xattrs }: LocalDirectory, changed: NodeChanges): JournaledDirectory {

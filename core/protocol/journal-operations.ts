@@ -169,6 +169,11 @@ const journaledShard = z.object({
       entry: z.object({ type: z.enum(['directory', ...FILE_TYPES]), id: value.id }).nullable(),
     }),
   ),
+  /**
+   * Further names that are gone, of files whose home is this slot. That slot needs nothing but the
+   * name, which makes the removal of a tree cheap.
+   */
+  unlinked: z.array(value.name).default([]),
 });
 
 /** A file that this journal made. Its link count follows from the entries. */
@@ -211,9 +216,12 @@ export type JournaledDirectory = z.infer<typeof journaledDirectory>;
 /** All that differs between two moments of a mount's life. */
 export type JournalBatch = z.infer<typeof journalBatch>;
 
+export const namesIn = ({ entries, unlinked }: JournaledShard): number =>
+  entries.length + unlinked.length;
+
 export function itemsIn({ shards, files, directories }: JournalBatch): number {
-  const entries = shards.reduce((sum, shard) => sum + shard.entries.length, 0);
-  return entries + shards.length + files.length + directories.length;
+  const names = shards.reduce((sum, shard) => sum + namesIn(shard), 0);
+  return names + shards.length + files.length + directories.length;
 }
 
 function isWithinLimits(batch: JournalBatch): boolean {
@@ -251,6 +259,6 @@ export const commitJournal = {
     args: journalBatch.extend({ slot }).refine(isWithinLimits, LIMITS),
     subject: subjectOf,
     isSerial: true,
-    weight: ({ shards, files }) => Math.max(1, files.length, shards[0]?.entries.length ?? 0),
+    weight: ({ shards: [first], files }) => Math.max(1, files.length, first ? namesIn(first) : 0),
   }),
 };

@@ -26,6 +26,8 @@ export type Change =
       arriving?: MovedEntry[];
       leaving?: [start: number, end: number];
     } & ShardAddress)
+  /** Names that a journal removed, and for each its file, whose home is this slot. */
+  | ({ kind: 'unlinks'; names: Buffer[]; files: number[] } & ShardAddress)
   /** A file that a journal made, as it is now. */
   | { kind: 'file'; file: number; state: JournaledFile; nlink: number; volume: number }
   /** The directories that a journal's batch made and removed in the slot, and the room it used. */

@@ -85,6 +85,17 @@ function changeLinks(
   );
 }
 
+/** The shard's header is set by a change of its own. */
+function unlinkAll(
+  batch: WriteBatch,
+  { directory, names, files }: Change & { kind: 'unlinks' },
+  decidedNs: bigint | undefined,
+): void {
+  for (const name of names) batch.delete(ENTRY_ROW.key(directory, name));
+  batch.count(-names.length, 0);
+  for (const file of files) changeLinks(batch, file, -1, decidedNs);
+}
+
 function changeShard(
   batch: WriteBatch,
   { directory, shard, header, arriving = [], leaving }: Change & { kind: 'shard' },
@@ -115,6 +126,7 @@ function changeJournal(
 export function applyChange(batch: WriteBatch, change: Change, decidedNs?: bigint): void {
   if (change.kind === 'entry') changeEntry(batch, change, decidedNs);
   else if (change.kind === 'links') changeLinks(batch, change.file, change.by, decidedNs);
+  else if (change.kind === 'unlinks') unlinkAll(batch, change, decidedNs);
   else if (change.kind === 'shard') changeShard(batch, change);
   else if (change.kind === 'file') putJournaledFile(batch, change);
   else changeJournal(batch, change);

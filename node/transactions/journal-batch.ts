@@ -63,12 +63,18 @@ function journalReservations({
   return bySlot;
 }
 
+function unlinksOf(shard: JournaledShard): (Reservation & { kind: 'unlinks' })[] {
+  const names = shard.unlinked;
+  return names.length > 0 ? [{ kind: 'unlinks', ...addressOf(shard), names }] : [];
+}
+
 /** The names of a new directory need no reservations: its header's keeps everyone out. */
 function reservationsOf(shard: JournaledShard): Reservation[] {
   const at = addressOf(shard);
   const names = shard.fate === 'made' ? [] : shard.entries;
   return [
     { kind: 'shard', ...at },
+    ...unlinksOf(shard),
     ...names.map(({ name }): Reservation => ({ kind: 'entry', ...at, name })),
   ];
 }
@@ -81,11 +87,10 @@ function changeShard(
   const { fate, atimeNs, mtimeNs, ctimeNs } = shard;
   const stored = transaction.read({ kind: 'shard', ...at });
   checkBatch(fate === 'made' ? !stored && at.shard === 0 : stored, 'a shard is not as it says');
-  checkBatch(
-    areDistinct(shard.entries.map(({ name }) => name.toString('latin1'))),
-    'a name is listed twice',
-  );
+  const names = [...shard.entries.map(({ name }) => name), ...shard.unlinked];
+  checkBatch(areDistinct(names.map((name) => name.toString('latin1'))), 'a name is listed twice');
   const header = { ...(stored ?? emptyHeader(0n)), atimeNs, mtimeNs, ctimeNs };
+  header.entries -= shard.unlinked.length;
   const entries = shard.entries.map(({ name, entry: after }): EntryChange => {
     const before = stored && transaction.entry({ ...at, name });
     header.entries += Number(after !== null) - Number(before !== null);
@@ -235,6 +240,8 @@ export function applyJournalBatch(transaction: Transaction, batch: JournalBatch)
     ...entries,
     ...headers.filter(({ header }) => header),
     ...changeFiles(transaction, files, entries, journals),
+    // After those, since a file's new state sets its link count, and these subtract from it.
+    ...shards.flatMap(unlinksOf).map((names) => ({ ...names, files: transaction.read(names) })),
     ...[...journals].map(([slot, journal]) => changeJournal(batch, slot, journal)),
   ];
   for (const change of changes) transaction.change(change);

@@ -3,7 +3,7 @@ import { DirPathError, invariant } from '../../core/errors.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { HEADER_ROW, PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
+import { FILE_ROW, HEADER_ROW, PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
 import type { Decision } from '../schema/transaction-values.ts';
 import type { Header } from '../schema/values.ts';
 import { type Call, type Route, route, type ServiceContext } from '../service/service.ts';
@@ -137,7 +137,9 @@ export class Participant {
         : readReserved(batch, reservation, transaction);
       const key = keyOf(reservation);
       rows.push([key, row]);
-      if (!header) keys.add(key);
+      if (reservation.kind === 'unlinks')
+        for (const file of row as ReservedRow['unlinks']) keys.add(FILE_ROW.key(file));
+      else if (!header) keys.add(key);
       if (journal && reservation.kind === 'shard') headers.set(key, row as Header | null);
       // Whoever changes an entry needs its file next, and that is usually right here.
       const entry = reservation.kind === 'entry' ? (row as ReservedRow['entry']).entry : null;
@@ -150,7 +152,7 @@ export class Participant {
     // Now, not when the change arrives: it is acknowledged before that, and no cache may outlive
     // it.
     batch.client = client;
-    for (const [key] of rows) batch.touch(key);
+    for (const key of keys) batch.touch(key);
     for (const topic of new Set(reservations.flatMap(widerTopicsOf))) batch.touch(topic);
     batch.clearLeases();
     // A range is only a note on its shard, whose own reservation keeps others out.
@@ -168,7 +170,8 @@ export class Participant {
       atMs: batch.nowMs,
       stampMs: earlier?.stampMs ?? stampMs,
     });
-    for (const key of keys) batch.put(RESERVATION_ROW, key, transaction);
+    const holder = RESERVATION_ROW.encode(transaction);
+    for (const key of keys) batch.putBytes(RESERVATION_ROW.key(key), holder);
     const sinceMs = this.#context.environment.clock.monotonicMs();
     this.#recent.set(`${batch.slot} ${transaction}`, { slot: batch.slot, sinceMs });
     return { token, rows, stampMs };

@@ -1,5 +1,5 @@
 import { DirPathError } from '../../core/errors.ts';
-import { hashName } from '../../core/filesystem/placement.ts';
+import { hashName, homeSlotOf } from '../../core/filesystem/placement.ts';
 import { MAX_MOVED_ENTRIES } from '../../core/protocol/placement-operations.ts';
 import { checkDelegatedTo, checkNotDelegated } from '../namespace/delegation.ts';
 import { NO_FILE, requireJournal } from '../namespace/journal-row.ts';
@@ -32,6 +32,8 @@ export type Reservation =
    * hash on.
    */
   | ({ kind: 'range'; from: number } & ShardAddress)
+  /** After `shard`: reserves the files that these names lead to. Their home must be this slot. */
+  | ({ kind: 'unlinks'; names: Buffer[] } & ShardAddress)
   /** Keeps all that the session has in the slot, such as these uploads, from being cleaned up. */
   | { kind: 'journal'; slot: number; session: string; uploads: number[] };
 
@@ -43,6 +45,8 @@ export interface ReservedRow {
   emptiness: boolean;
   /** `from` is raised if there are too many entries to move at once. */
   range: { header: Header; from: number; entries: MovedEntry[] } | null;
+  /** The files' ids. */
+  unlinks: number[];
   journal: JournalRow;
 }
 
@@ -65,6 +69,7 @@ export function keyOf(reservation: Reservation): string {
   if (reservation.kind === 'file') return FILE_ROW.key(reservation.file);
   if (reservation.kind === 'journal') return JOURNAL_ROW.key(reservation.session);
   const key = HEADER_ROW.key(reservation.directory, reservation.shard);
+  if (reservation.kind === 'unlinks') return `${key}-`;
   return reservation.kind === 'range' ? `${key}+` : key;
 }
 
@@ -200,6 +205,21 @@ export function readEntry(
   return { answerable: true, entry: value ? ENTRY_ROW.decode(value) : null };
 }
 
+function readUnlinks(
+  batch: WriteBatch,
+  { directory, shard, slot, names }: Reservation & { kind: 'unlinks' },
+  header: Header | undefined,
+  own: string | undefined,
+): number[] {
+  return names.map((name) => {
+    const { entry } = readEntry(batch, { directory, shard, slot, name }, header, own);
+    if (!entry || entry.type === 'directory' || homeSlotOf(entry.id) !== slot)
+      throw new DirPathError('EINVAL', 'an unlinked name leads to no file of its slot');
+    checkFree(batch, FILE_ROW.key(entry.id), own);
+    return entry.id;
+  });
+}
+
 export function readReserved<R extends Reservation>(
   batch: WriteBatch,
   reservation: R,
@@ -214,6 +234,7 @@ export function readReserved(
   if (reservation.kind === 'journal') return readJournal(batch, reservation, own);
   const header = readHeader(batch, reservation, own);
   if (reservation.kind === 'entry') return readEntry(batch, reservation, header, own);
+  if (reservation.kind === 'unlinks') return readUnlinks(batch, reservation, header, own);
   if (reservation.kind === 'emptiness') return !header || isEmpty(batch, reservation, header, own);
   // A journal moves no entries between shards.
   if (reservation.kind === 'shard' && !batch.journal) checkNoReshard(batch, reservation, own);
