@@ -12,8 +12,11 @@ import { DECLINED, Missing, SharedCalls } from './signals.ts';
  * A run ends at either of these, so that a whole tree still spreads over the slots.
  */
 const RUN = { directories: 32, files: 512 };
-/** A run goes on while the next one's slot has yet to answer, but not beyond this many times that. */
-const MAX_OVERRUN = 8;
+/**
+ * In parts of that: when the next run's slot is asked, and how far a run goes on while that slot has
+ * yet to answer.
+ */
+const FULLNESS = { asking: 0.25, most: 2 };
 const FIRST_IDS = 16;
 const FIRST_BYTES = 256 * KiB;
 const RUN_BYTES = 4 * MiB;
@@ -37,7 +40,6 @@ interface Run {
   files: number;
   /** How many files the run before it had. */
   filesBefore: number;
-  /** Chosen once it is full. */
   next?: Run;
 }
 
@@ -135,12 +137,13 @@ export class Supplies {
     const suits = ({ slot, isPinned }: Run): boolean =>
       pinned ? pinned.includes(slot) : !isPinned;
     if (!(run && suits(run))) return newRun();
-    if (fullnessOf(run) < 1) return run;
+    const fullness = fullnessOf(run);
+    if (fullness < FULLNESS.asking) return run;
     if (!(run.next && suits(run.next))) {
       run.next = newRun();
       if (!this.#slots.has(run.next.slot)) void this.#reserveFiles(run.next.slot, 0);
     }
-    return this.#slots.has(run.next.slot) || fullnessOf(run) >= MAX_OVERRUN ? run.next : run;
+    return fullness >= (this.#slots.has(run.next.slot) ? 1 : FULLNESS.most) ? run.next : run;
   }
 
   #pinOver(directory: Directory): number[] | null {
