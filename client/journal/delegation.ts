@@ -4,7 +4,7 @@ import type { Directory } from '../../core/protocol/index-operations.ts';
 import * as operations from '../../core/protocol/journal-operations.ts';
 import { closeSession, SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
 import type { Located } from '../../core/protocol/values.ts';
-import type { Validity } from '../cluster/cache.ts';
+import { Answer, type Validity } from '../cluster/cache.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import type { SealedBatch } from './batch.ts';
 import { prepareCommit } from './commit.ts';
@@ -80,6 +80,7 @@ export class Delegation {
   #assuredUntil: number;
   #changedAt: number;
   #shownUntil = 0;
+  #listings = 0;
   #ending: Promise<void> | undefined;
   #isReleasing = false;
 
@@ -182,6 +183,7 @@ export class Delegation {
         const taken = this.#takeShards(shards, {
           maxEntries: operations.MAX_LISTED_ENTRIES,
           insists: true,
+          withDetails: true,
         });
         for (const at of shards) void this.#calls.start(`shard ${at.id}`, () => taken);
         return taken;
@@ -201,9 +203,17 @@ export class Delegation {
     const { slot } = shards[0] as Located;
     this.#slots.add(slot);
     const args = { slot, session: this.#session, volume: this.#volume, shards, ...request };
-    const delegated = await this.#cluster.router.call(operations.delegateShards, args);
+    const { cache, router } = this.#cluster;
+    const { reply, keep } = await cache.lease(async () =>
+      request.withDetails
+        ? router.callLeased(operations.delegateShards, args)
+        : { result: await router.call(operations.delegateShards, args), lease: null },
+    );
+    const delegated = new Answer(reply).result;
+    // The tree has the details, and the cache only follows their lease.
+    const lease = keep(`details ${this.#session} ${++this.#listings}`, {});
     for (const [index, shard] of delegated.entries())
-      if (shard) this.prefetcher.add(this.tree.addShard(shards[index] as Located, shard));
+      if (shard) this.prefetcher.add(this.tree.addShard(shards[index] as Located, shard, lease));
     return delegated.every(Boolean);
   }
 

@@ -100,15 +100,18 @@ export class Delegations {
     await this.#current?.end();
   }
 
-  /** The shard, for a change. Throws unless it is delegated. */
-  shardFor(delegation: Delegation, at: Located): LocalShard {
+  /**
+   * The shard, for a change. Throws unless it is delegated. `withDetails` is for a change that takes
+   * a name away: more are likely to follow, and the kernel asks about each file first.
+   */
+  shardFor(delegation: Delegation, at: Located, { withDetails = false } = {}): LocalShard {
     const shard = delegation.tree.shard(at);
     if (shard) return shard;
     const taking = delegation.taking(at.id);
     if (taking) throw new Missing(taking);
     const request = this.#policy.requestFor(at.id);
     if (!request) throw DECLINED;
-    const taken = delegation.takeShard(at, request);
+    const taken = delegation.takeShard(at, { ...request, withDetails });
     void taken.then((isTaken) => isTaken && this.#policy.granted(at.id));
     throw new Missing(taken);
   }

@@ -2,10 +2,13 @@ import type { Clock } from '../../core/environment.ts';
 
 import { HASH_END } from '../../core/filesystem/shards.ts';
 import { MiB } from '../../core/limits.ts';
+import { unpackAttributes } from '../../core/protocol/batch-operations.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
-import type { DelegatedShard } from '../../core/protocol/journal-operations.ts';
+import type { DelegatedShard, FileDetails } from '../../core/protocol/journal-operations.ts';
+import type { File } from '../../core/protocol/mds-operations.ts';
 import type { Granted, Located } from '../../core/protocol/values.ts';
 import type { Xattr } from '../../core/protocol/xattr-operations.ts';
+import { NEVER_VALID, type Validity } from '../cluster/cache.ts';
 import type { Batch, SealedBatch } from './batch.ts';
 import { type LocalDirectory, type LocalEntry, LocalShard, textOf } from './local-directory.ts';
 import { changeTimes, LocalFile, type NewFile, type TimeChanges } from './local-file.ts';
@@ -24,6 +27,13 @@ export interface Emptied {
   shard: LocalShard;
 }
 
+interface Detailed {
+  details: FileDetails;
+  grant: Buffer;
+  directory: number;
+  lease: Validity;
+}
+
 /**
  * All that is delegated to a mount, with its changes. Each method makes one change and notes it in
  * the batch. The caller has checked that it can be made.
@@ -36,7 +46,8 @@ export class LocalTree {
   /** How many names were ever listed or added, which bounds its memory. */
   names = 0;
   readonly #clock: Clock;
-
+  /** The files that came with their details, and have not gained or lost a name here since. */
+  readonly #detailed = new Map<number, Detailed>();
   #keptBytes = 0;
   #lastNs = 0n;
 
@@ -52,10 +63,27 @@ export class LocalTree {
     return this.shards.has(directory) || this.directories.has(directory);
   }
 
-  addShard(at: Omit<Located, 'grant'>, { contents, entries }: DelegatedShard): LocalShard {
+  /** A file that it did not make, if what came with its shard still holds. */
+  detailed(id: number): File | undefined {
+    const known = this.#detailed.get(id);
+    if (!known || known.lease.validUntil <= this.#clock.monotonicMs()) return undefined;
+    const { grant, directory } = known;
+    const [packed, version, hasXattrs] = known.details;
+    const attributes = unpackAttributes(packed);
+    return { id, grant, directory, attributes, version, hasXattrs, target: null };
+  }
+
+  /** `lease` is the one on the files' details. */
+  addShard(
+    at: Omit<Located, 'grant'>,
+    { contents, entries }: DelegatedShard,
+    lease = NEVER_VALID,
+  ): LocalShard {
     const shard = new LocalShard(at, contents);
-    for (const { name, type, id, grant } of entries)
+    for (const [name, type, id, grant, details] of entries) {
       shard.entries.set(textOf(name), { type, id, grant });
+      if (grant && details) this.#detailed.set(id, { details, grant, directory: at.id, lease });
+    }
     this.shards.set(at.id, [...(this.shards.get(at.id) ?? []), shard]);
     this.names += entries.length;
     return shard;
@@ -208,6 +236,7 @@ export class LocalTree {
   /** For any other file than ours, the servers work that out from the entries. */
   #changeLinks(batch: Batch, { id }: LocalEntry, by: number, nowNs: bigint): void {
     batch.touchedFiles.add(id);
+    this.#detailed.delete(id);
     const file = this.files.get(id);
     if (!file) return;
     batch.file(file);

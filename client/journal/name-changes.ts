@@ -40,8 +40,13 @@ function nameIn(
   delegation: Delegation,
   directory: Directory,
   name: Buffer,
+  options?: { withDetails: boolean },
 ): LocalName {
-  const shard = delegations.shardFor(delegation, delegations.cluster.locate(directory, name));
+  const shard = delegations.shardFor(
+    delegation,
+    delegations.cluster.locate(directory, name),
+    options,
+  );
   if (!shard.answersFor(name)) throw DECLINED;
   return { shard, text: textOf(name) };
 }
@@ -172,7 +177,7 @@ export async function remove(
   { isDirectory, hasOneName }: { isDirectory: boolean; hasOneName: HasOneName },
 ): Promise<true | undefined> {
   const done = await delegations.change([parent], (delegation, batch, [directory]) => {
-    const at = nameIn(delegations, delegation, directory as Directory, name);
+    const at = nameIn(delegations, delegation, directory as Directory, name, { withDetails: true });
     const entry = entryAt(at);
     if (!entry || (entry.type === 'directory') !== isDirectory) throw DECLINED;
     const emptied = emptiedAt(delegations, delegation, directory as Directory, at);
@@ -197,7 +202,7 @@ export async function rename(
   const done = await delegations.change(parents, (delegation, batch, directories) => {
     const [fromDirectory, toDirectory] = directories as [Directory, Directory];
     const { tree } = delegation;
-    const from = nameIn(delegations, delegation, fromDirectory, source.name);
+    const from = nameIn(delegations, delegation, fromDirectory, source.name, { withDetails: true });
     const moved = entryAt(from);
     if (!moved) throw DECLINED;
     const isDirectory = moved.type === 'directory';
@@ -214,6 +219,7 @@ export async function rename(
       isSeenElsewhere(delegation, entry, hasOneName),
     );
     tree.rename(batch, from, to, emptied);
+    if (!tree.files.has(moved.id)) delegation.prefetcher.addEntry(to.shard, to.text, moved);
     delegation.isRemoving = false;
     delegation.prefetcher.countChange();
     return { mustWait };

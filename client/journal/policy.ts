@@ -24,6 +24,7 @@ const MAX_PATIENCE = 256;
 export interface ShardRequest {
   maxEntries: number;
   insists: boolean;
+  withDetails?: boolean;
 }
 
 interface Streak {

@@ -15,8 +15,9 @@ interface Candidate {
 }
 
 /**
- * The kernel wants a file's attributes before it unlinks or renames it, and a delegation has only
- * the names. This guesses which files are next, so that one call fetches many.
+ * The kernel wants a file's attributes before it unlinks or renames it, and a delegation has them
+ * only for a while, and not for all. This guesses which of the others are next, so that one call
+ * fetches many.
  */
 export class Prefetcher {
   /** How many names it has been given, also those that are gone by now. */
@@ -28,15 +29,17 @@ export class Prefetcher {
   #guessesLeft = 0;
 
   add(shard: LocalShard): void {
-    for (const [text, entry] of shard.entries) {
-      if (!entry.grant) continue;
-      const slot = homeSlotOf(entry.id);
-      const ofSlot = this.#bySlot.get(slot) ?? { candidates: [], next: 0 };
-      this.#bySlot.set(slot, ofSlot);
-      this.#unasked.add(slot);
-      ofSlot.candidates.push({ shard, text, entry });
-      this.size++;
-    }
+    for (const [text, entry] of shard.entries) this.addEntry(shard, text, entry);
+  }
+
+  addEntry(shard: LocalShard, text: string, entry: LocalEntry): void {
+    if (!entry.grant) return;
+    const slot = homeSlotOf(entry.id);
+    const ofSlot = this.#bySlot.get(slot) ?? { candidates: [], next: 0 };
+    this.#bySlot.set(slot, ofSlot);
+    this.#unasked.add(slot);
+    ofSlot.candidates.push({ shard, text, entry });
+    this.size++;
   }
 
   countChange(): void {

@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { FEATURE_LEVELS } from '../cluster/feature-level.ts';
 import { CHUNK_BYTES, INLINE_BYTES, MAX_SLOTS, MiB } from '../limits.ts';
+import type { PackedAttributes } from './batch-operations.ts';
 import type { Directory } from './index-operations.ts';
-import type { DirectoryContents, ListedEntry } from './mds-operations.ts';
+import type { DirectoryContents } from './mds-operations.ts';
 import { returning, type Subject } from './operation.ts';
 import * as value from './values.ts';
 import { bytesOfXattrs, xattrs } from './xattr-operations.ts';
@@ -93,10 +94,25 @@ export const delegateDirectories = returning<Directory[]>()({
   }),
 });
 
+/** What a `File` has beside its grant. */
+export type FileDetails = [attributes: PackedAttributes, version: number, hasXattrs: boolean];
+
+/**
+ * A list, since there are many. Only a file has a grant, and with details that is one to read and
+ * write.
+ */
+export type DelegatedEntry = [
+  name: Buffer,
+  type: value.EntryType,
+  id: number,
+  grant?: Buffer,
+  details?: FileDetails,
+];
+
 export interface DelegatedShard {
   contents: DirectoryContents;
-  /** All of them. Each file has a grant. */
-  entries: ListedEntry[];
+  /** All of them. */
+  entries: DelegatedEntry[];
 }
 
 /**
@@ -107,6 +123,7 @@ export const delegateShards = returning<(DelegatedShard | null)[]>()({
   ...inSlot,
   name: 'delegateShards',
   kind: 'write',
+  leases: true,
   args: z.object({
     slot,
     session,
@@ -115,6 +132,11 @@ export const delegateShards = returning<(DelegatedShard | null)[]>()({
     maxEntries: z.int().min(0).max(MAX_LISTED_ENTRIES),
     /** Recalls other clients' leases on the shards, which otherwise count as use. */
     insists: z.boolean().optional(),
+    /**
+     * Adds the details of the regular files that are at home in this slot and have no other name.
+     * They hold while the reply's lease and the delegation both last.
+     */
+    withDetails: z.boolean().optional(),
   }),
 });
 

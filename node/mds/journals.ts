@@ -1,12 +1,15 @@
 import { DirPathError } from '../../core/errors.ts';
-import { READ, WRITE } from '../../core/filesystem/permissions.ts';
-import { makeId } from '../../core/filesystem/placement.ts';
+import { type Caller, READ, WRITE } from '../../core/filesystem/permissions.ts';
+import { homeSlotOf, makeId } from '../../core/filesystem/placement.ts';
 import { INLINE_BYTES } from '../../core/limits.ts';
+import { packAttributes } from '../../core/protocol/batch-operations.ts';
 import * as operations from '../../core/protocol/journal-operations.ts';
+import type { ListedEntry } from '../../core/protocol/mds-operations.ts';
 import type { ArgsOf } from '../../core/protocol/operation.ts';
 import type { Located } from '../../core/protocol/values.ts';
 import { endDelegation, putDelegation, readDelegation } from '../namespace/delegation.ts';
 import { NO_FILE, requireJournal, reserveNumbers } from '../namespace/journal-row.ts';
+import { attributesOf, detailsTopic } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { uint32Key } from '../schema/keys.ts';
 import { DELEGATION_ROW, HEADER_ROW, JOURNAL_ROW, SESSION_RESOURCE_ROW } from '../schema/rows.ts';
@@ -18,12 +21,21 @@ import {
   checkFree,
   checkSettled,
   extentOfShard,
+  ifOrdinary,
+  readFile,
   readHeader,
 } from '../transactions/reservations.ts';
 import { readEntries } from './listing.ts';
 import { checkShard, type MdsParts } from './parts.ts';
 import { cleanUp } from './sessions.ts';
 import { beginUploads } from './uploads.ts';
+
+function detailsOf(batch: WriteBatch, { type, id }: ListedEntry): operations.FileDetails | null {
+  if (type !== 'file' || homeSlotOf(id) !== batch.slot) return null;
+  const file = ifOrdinary(() => readFile(batch, id) ?? null);
+  if (file?.nlink !== 1) return null;
+  return [packAttributes(attributesOf(id, file)), file.version, file.hasXattrs];
+}
 
 /** An MDS's side of mounts' journals. */
 export function journalRoutes(parts: MdsParts): Route[] {
@@ -45,6 +57,17 @@ export function journalRoutes(parts: MdsParts): Route[] {
     return journal;
   };
 
+  const describe = (
+    { claims }: Call,
+    caller: Caller,
+    { name, type, id }: ListedEntry,
+    details: operations.FileDetails | null,
+  ): operations.DelegatedEntry => {
+    if (type === 'directory') return [name, type, id];
+    const grant = grants.forFile(claims, { id, caller, access: details ? READ | WRITE : 0 });
+    return details ? [name, type, id, grant, details] : [name, type, id, grant];
+  };
+
   const delegate = (
     call: Call,
     batch: WriteBatch,
@@ -54,6 +77,7 @@ export function journalRoutes(parts: MdsParts): Route[] {
       volume,
       maxEntries,
       insists,
+      withDetails,
     }: Omit<ArgsOf<typeof operations.delegateShards>, 'shards'>,
   ): operations.DelegatedShard | null => {
     if (located.slot !== batch.slot)
@@ -75,15 +99,18 @@ export function journalRoutes(parts: MdsParts): Route[] {
     if (lapsed) endDelegation(batch, id, lapsed.session);
     putDelegation(batch, at, session);
     for (const topic of topics) batch.touch(topic);
-    for (const entry of entries)
-      if (entry.type !== 'directory')
-        entry.grant = grants.forFile(call.claims, { id: entry.id, caller, access: 0 });
-    return { contents: header, entries };
+    return {
+      contents: header,
+      entries: entries.map((entry) =>
+        describe(call, caller, entry, withDetails ? detailsOf(batch, entry) : null),
+      ),
+    };
   };
 
   return [
     route(operations.delegateShards, (call, { shards, ...asked }) =>
       participant.run(call, (batch) => {
+        batch.dependencies.push(detailsTopic(batch.slot));
         let entriesLeft = asked.maxEntries;
         return shards.map((located) => {
           const shard = delegate(call, batch, located, { ...asked, maxEntries: entriesLeft });

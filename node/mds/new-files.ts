@@ -8,8 +8,9 @@ import {
 import { makeId } from '../../core/filesystem/placement.ts';
 import type { EntryType, Times } from '../../core/protocol/values.ts';
 import { takeNumbers } from '../namespace/counter.ts';
-import { charge, putFile, setInline } from '../namespace/records.ts';
+import { charge, setInline } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { FILE_ROW } from '../schema/rows.ts';
 import type { FileRecord } from '../schema/values.ts';
 import { applyChange } from '../transactions/changes.ts';
 import type { Name } from '../transactions/unlinking.ts';
@@ -51,7 +52,7 @@ export function insertFile(batch: WriteBatch, { parent, entry }: Name, born: Bor
   };
   setInline(batch, id, file, data);
   charge(batch, file, data.length, 1);
-  putFile(batch, id, file);
+  batch.put(FILE_ROW, id, file);
   applyChange(batch, { kind: 'entry', ...entry, before: null, after: { type, id } });
   return file;
 }

@@ -1,17 +1,9 @@
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { extentRow } from '../schema/key-parts.ts';
-import { LIVE_ROW } from '../schema/rows.ts';
+import { FILE_ROW, LIVE_ROW } from '../schema/rows.ts';
 import type { Change } from '../schema/transaction-values.ts';
 import type { FileRecord } from '../schema/values.ts';
-import {
-  allocatedBytes,
-  charge,
-  endUpload,
-  getFile,
-  putFile,
-  putInTrash,
-  setInline,
-} from './records.ts';
+import { allocatedBytes, charge, endUpload, getFile, putInTrash, setInline } from './records.ts';
 import { putXattrs } from './xattrs.ts';
 
 const NO_DATA = Buffer.alloc(0);
@@ -48,5 +40,5 @@ export function putJournaledFile(
   if (xattrs) file.hasXattrs = putXattrs(batch, id, xattrs);
   charge(batch, file, nlink > 0 ? allocatedBytes(file) : 0, before ? 0 : 1);
   if (nlink === 0) putInTrash(batch, id);
-  putFile(batch, id, file);
+  batch.put(FILE_ROW, id, file);
 }

@@ -80,8 +80,17 @@ export function putInTrash(batch: WriteBatch, file: number): void {
   batch.sweepWithin(dueMs - batch.nowMs);
 }
 
+/**
+ * The topic of one lease on the details of all the files that journals were given with the slot's
+ * shards. Each such file has one name, which only its journal can remove or move. So new files, and
+ * changes that add no name, leave the lease alone, and any other change to a file of the slot ends
+ * it.
+ */
+export const detailsTopic = (slot: number): string => `details ${slot}`;
+
 export function putFile(batch: WriteBatch, id: number, file: FileRecord): void {
   batch.put(FILE_ROW, id, file);
+  batch.touch(detailsTopic(batch.slot));
 }
 
 export function getInline(batch: WriteBatch, id: number, file: FileRecord): Buffer {

@@ -2,7 +2,7 @@ import { allows } from '../../core/cluster/feature-level.ts';
 import { packTable, readersOf, type Table } from '../../core/cluster/table.ts';
 import { DirPathError, hasCode, toFailure } from '../../core/errors.ts';
 import type { OnSubject } from '../../core/protocol/identity.ts';
-import type { Lease, Leased, LeaseRequest } from '../../core/protocol/lease.ts';
+import type { Lease, Leased } from '../../core/protocol/lease.ts';
 import {
   type Envelope,
   isRemembered,
@@ -14,7 +14,6 @@ import { parseArgs } from '../../core/protocol/procedure.ts';
 import { type Claims, isUnconfined } from '../../core/security/keys.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
 import type { Leases } from '../replica/leases.ts';
-import type { Primary } from '../replica/primary.ts';
 import { runOnce } from '../replica/results.ts';
 import type { Slots } from '../replica/slots.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
@@ -61,7 +60,7 @@ function parseEnvelope(
   const [version, args, id, lease, onBehalfOf] = (Array.isArray(body) ? body : []) as Envelope;
   const leaseFits =
     !lease ||
-    (kind === 'read' &&
+    ((kind === 'read' || operation.leases) &&
       isClientId(lease.client) &&
       (claims.kind === 'cluster' || lease.staleMs === undefined));
   if (
@@ -77,14 +76,13 @@ function parseEnvelope(
 
 /** The lease is granted in the very step that reads, so that no write can come between them. */
 async function underLease(
-  primary: Primary,
+  runPlainly: Call['run'],
   grant: (batch: WriteBatch) => Lease | null,
-  request: LeaseRequest,
   handle: (run: Call['run']) => Promise<unknown>,
 ): Promise<Leased<unknown>> {
   let lease: Lease | null = null;
   const run: Call['run'] = (work) =>
-    primary.run((batch) => {
+    runPlainly((batch) => {
       lease = null;
       try {
         const result = work(batch);
@@ -94,7 +92,7 @@ async function underLease(
         if (hasCode(error, 'ENOENT')) lease = grant(batch);
         throw error;
       }
-    }, request.client);
+    });
   try {
     return { result: await handle(run), lease };
   } catch (error) {
@@ -175,12 +173,10 @@ export function dispatch(
   const call = { primary, claims: onBehalfOf ?? peer.claims, client: id?.[0] };
   if (operation.kind === 'admin')
     return handle({ ...call, run: (work) => primary.run(onStoredState(work)) }, args);
-  if (!wanted)
-    return handle(
-      { ...call, run: id ? (work) => runOnce(primary, id, work) : (work) => primary.run(work) },
-      args,
-    );
+  const runPlainly: Call['run'] = (work) =>
+    id ? runOnce(primary, id, work) : primary.run(work, wanted?.client);
+  if (!wanted) return handle({ ...call, run: runPlainly }, args);
   const grant = (batch: WriteBatch): Lease | null =>
     own.leases.grant(slot, peer, wanted, batch.dependencies, { slotLeaseMs: primary.assuredMs() });
-  return underLease(primary, grant, wanted, (run) => handle({ ...call, run }, args));
+  return underLease(runPlainly, grant, (run) => handle({ ...call, run }, args));
 }

@@ -74,7 +74,9 @@ function changeLinks(
     charge(batch, file, 0);
     putInTrash(batch, id);
   }
-  putFile(batch, id, { ...file, ctimeNs: timeNs });
+  file.ctimeNs = timeNs;
+  if (by > 0) putFile(batch, id, file);
+  else batch.put(FILE_ROW, id, file);
   // Compaction does not wait for a file that is reserved.
   batch.recorder?.amendLater(
     batch,

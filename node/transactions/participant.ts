@@ -1,6 +1,7 @@
 import { type Deferred, deferred, forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError, invariant } from '../../core/errors.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
+import { detailsTopic } from '../namespace/records.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { FILE_ROW, HEADER_ROW, PREPARED_ROW, RESERVATION_ROW } from '../schema/rows.ts';
@@ -153,6 +154,8 @@ export class Participant {
     // it.
     batch.client = client;
     for (const key of keys) batch.touch(key);
+    if (!journal && reservations.some(({ kind }) => kind === 'file'))
+      batch.touch(detailsTopic(batch.slot));
     for (const topic of new Set(reservations.flatMap(widerTopicsOf))) batch.touch(topic);
     batch.clearLeases();
     // A range is only a note on its shard, whose own reservation keeps others out.

@@ -105,11 +105,16 @@ export async function fetchFile(
   const { cluster, access, delegations } = parts;
   const local = localFile(parts, file.id);
   if (local) return local;
+  const { clock } = cluster.environment;
+  const tree = fresh ? undefined : delegations.usable?.tree;
+  const detailed = tree?.detailed(file.id);
+  // The kernel keeps nothing of it, so neither a recall nor the delegation's end has to reach there.
+  if (detailed) return { file: detailed, validity: NEVER_VALID, askedAt: clock.monotonicMs() };
   await delegations.settleFile(file.id);
   const key = keyOf(file);
-  const askedAt = cluster.environment.clock.monotonicMs();
+  const askedAt = clock.monotonicMs();
   const isMissing = (id: number): boolean =>
-    !(parts.prefetching.has(id) || cluster.cache.has(keyOf({ id })));
+    !(parts.prefetching.has(id) || cluster.cache.has(keyOf({ id })) || tree?.detailed(id));
   if (!fresh && isMissing(file.id)) {
     const [beside = [], ...elsewhere] = likelyNext?.(isMissing) ?? [];
     if (beside.length > 0) void cacheFiles(parts, [file, ...beside]);
