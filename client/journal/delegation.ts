@@ -41,6 +41,8 @@ const SHOWN_MS = 60;
 /** The servers clean up by themselves once the session is closed, only later. */
 const MAX_RELEASE_MS = 1000;
 const PARALLEL_SLOTS = 32;
+/** The key of the one call at a time that takes directories' own rows. */
+const ROWS = 'rows';
 
 export interface DelegationHost {
   isInUse(file: number): boolean;
@@ -76,6 +78,8 @@ export class Delegation {
   readonly #calls = new SharedCalls();
   /** Those that may have rows of the session. */
   readonly #slots = new Set<number>();
+  /** How many rows it has taken, and after how many removals it asks for more, if there may be any. */
+  readonly #ahead = { taken: 0, askAt: 0, mayGoOn: false };
   readonly #beganAt: number;
   #assuredUntil: number;
   #changedAt: number;
@@ -162,8 +166,29 @@ export class Delegation {
   }
 
   /** The directory with this name, and up to `limit` in all around it. True if it got that one. */
-  takeDirectories(parent: Directory, name: Buffer, id: number, limit: number): Promise<boolean> {
-    return this.#calls.start(`row ${id}`, async () => {
+  async takeDirectories(
+    parent: Directory,
+    name: Buffer,
+    id: number,
+    limit: number,
+  ): Promise<boolean> {
+    // A call that is under way may have got it, and asking the index for its row would then end this
+    // delegation.
+    while (this.#calls.get(ROWS)) await this.#calls.get(ROWS);
+    if (!this.tree.directories.has(id)) await this.#takeRows(parent, name, limit);
+    return this.tree.directories.has(id);
+  }
+
+  /** For a removal that is at this directory. Asks for the next ones before they run out. */
+  keepAhead(parent: Directory, name: Buffer, limit: number): void {
+    if (this.#ahead.mayGoOn && this.removedDirectories >= this.#ahead.askAt)
+      void this.#takeRows(parent, name, limit);
+  }
+
+  /** Resolves once it has the rows. Their shards follow. */
+  #takeRows(parent: Directory, name: Buffer, limit: number): Promise<boolean> {
+    return this.#calls.start(ROWS, async () => {
+      this.#ahead.mayGoOn = false;
       const args = {
         session: this.#session,
         directory: parent,
@@ -172,23 +197,25 @@ export class Delegation {
         insists: this.insists,
       };
       const rows = await this.#cluster.router.call(operations.delegateDirectories, args);
+      this.#ahead.taken += rows.length;
+      this.#ahead.askAt = this.#ahead.taken - limit;
+      this.#ahead.mayGoOn = rows.length === limit;
       const bySlot = new Map<number, Located[]>();
       for (const row of rows) {
         this.tree.directories.set(row.id, { row, xattrs: [], parent: undefined });
         const at = this.#cluster.locate(row, 0);
         if (!this.tree.shard(at)) bySlot.set(at.slot, [...(bySlot.get(at.slot) ?? []), at]);
       }
-      await forEachParallel(bySlot.values(), PARALLEL_SLOTS, (shards) => {
+      for (const shards of bySlot.values()) {
         // Whoever has a lease on one of these has lost the way to it.
         const taken = this.#takeShards(shards, {
           maxEntries: operations.MAX_LISTED_ENTRIES,
           insists: true,
           withDetails: true,
-        });
+        }).catch(() => false);
         for (const at of shards) void this.#calls.start(`shard ${at.id}`, () => taken);
-        return taken;
-      });
-      return this.tree.directories.has(id);
+      }
+      return true;
     });
   }
 

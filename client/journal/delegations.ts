@@ -101,17 +101,22 @@ export class Delegations {
   }
 
   /**
-   * The shard, for a change. Throws unless it is delegated. `withDetails` is for a change that takes
-   * a name away: more are likely to follow, and the kernel asks about each file first.
+   * The shard, for a change. Throws unless it is delegated. If the change `takesName` away,
+   * more such are likely to follow, and the kernel asks about each file first.
    */
-  shardFor(delegation: Delegation, at: Located, { withDetails = false } = {}): LocalShard {
+  shardFor(delegation: Delegation, at: Located, { takesName = false } = {}): LocalShard {
     const shard = delegation.tree.shard(at);
     if (shard) return shard;
     const taking = delegation.taking(at.id);
     if (taking) throw new Missing(taking);
     const request = this.#policy.requestFor(at.id);
     if (!request) throw DECLINED;
-    const taken = delegation.takeShard(at, { ...request, withDetails });
+    const taken = delegation.takeShard(at, {
+      ...request,
+      // A removal that comes from another directory would end the readers' leases here anyway.
+      insists: request.insists || (takesName && delegation.isRemoving),
+      withDetails: takesName,
+    });
     void taken.then((isTaken) => isTaken && this.#policy.granted(at.id));
     throw new Missing(taken);
   }

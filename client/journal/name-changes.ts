@@ -18,6 +18,8 @@ import { DECLINED, Missing } from './signals.ts';
 
 /** Each directory that a program has removed lets a delegation take this many ahead of it. */
 const AHEAD_PER_REMOVAL = 8;
+/** Few enough that the lease on their files' details lasts until the removal is there. */
+const MAX_AHEAD = MAX_DIRECTORIES_AT_ONCE / 2;
 const NO_GRANT = Buffer.alloc(0);
 
 export interface Name {
@@ -40,7 +42,7 @@ function nameIn(
   delegation: Delegation,
   directory: Directory,
   name: Buffer,
-  options?: { withDetails: boolean },
+  options?: { takesName: boolean },
 ): LocalName {
   const shard = delegations.shardFor(
     delegation,
@@ -52,7 +54,7 @@ function nameIn(
 }
 
 const aheadOf = ({ removedDirectories }: Delegation): number =>
-  Math.min(MAX_DIRECTORIES_AT_ONCE, 1 + AHEAD_PER_REMOVAL * removedDirectories);
+  Math.min(MAX_AHEAD, 1 + AHEAD_PER_REMOVAL * removedDirectories);
 
 /** The removal would end others' leases on the directory anyway, and most likely on the next ones. */
 async function takeForRemoval(
@@ -110,8 +112,9 @@ export async function takeAhead(
 ): Promise<void> {
   const delegation = delegations.usable;
   if (!delegation?.isRemoving || delegation.removedDirectories === 0) return;
-  if (delegation.tree.directories.has(id) || delegations.isResting(id)) return;
-  if (!(await delegation.takeDirectories(parent, name, id, aheadOf(delegation))))
+  if (delegations.isResting(id)) return;
+  if (delegation.tree.directories.has(id)) delegation.keepAhead(parent, name, aheadOf(delegation));
+  else if (!(await delegation.takeDirectories(parent, name, id, aheadOf(delegation))))
     delegation.isRemoving = false;
 }
 
@@ -177,7 +180,7 @@ export async function remove(
   { isDirectory, hasOneName }: { isDirectory: boolean; hasOneName: HasOneName },
 ): Promise<true | undefined> {
   const done = await delegations.change([parent], (delegation, batch, [directory]) => {
-    const at = nameIn(delegations, delegation, directory as Directory, name, { withDetails: true });
+    const at = nameIn(delegations, delegation, directory as Directory, name, { takesName: true });
     const entry = entryAt(at);
     if (!entry || (entry.type === 'directory') !== isDirectory) throw DECLINED;
     const emptied = emptiedAt(delegations, delegation, directory as Directory, at);
@@ -202,7 +205,7 @@ export async function rename(
   const done = await delegations.change(parents, (delegation, batch, directories) => {
     const [fromDirectory, toDirectory] = directories as [Directory, Directory];
     const { tree } = delegation;
-    const from = nameIn(delegations, delegation, fromDirectory, source.name, { withDetails: true });
+    const from = nameIn(delegations, delegation, fromDirectory, source.name, { takesName: true });
     const moved = entryAt(from);
     if (!moved) throw DECLINED;
     const isDirectory = moved.type === 'directory';

@@ -1,71 +1,25 @@
 import { type Deferred, deferred } from '../../core/concurrency.ts';
 import { within } from '../../core/environment.ts';
 import { DirPathError } from '../../core/errors.ts';
-import { hashName } from '../../core/filesystem/placement.ts';
 import { shardsOf } from '../../core/filesystem/shards.ts';
 import * as operations from '../../core/protocol/journal-operations.ts';
 import { journalEnded, requireJournal, reserveNumbers } from '../namespace/journal-row.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { idKey } from '../schema/keys.ts';
-import { CHILD_ROW, JOURNAL_ROW, PARENT_ROW, SESSION_ROW } from '../schema/rows.ts';
-import type { DirectoryRow, JournalRow, Place } from '../schema/values.ts';
+import { JOURNAL_ROW, PARENT_ROW, SESSION_ROW } from '../schema/rows.ts';
+import type { DirectoryRow, JournalRow } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import { applyJournalBatch, checkBatch } from '../transactions/journal-batch.ts';
 import { delegateRow, holderOfRow } from './delegated-rows.ts';
 import { changeDirectories } from './journal-batch.ts';
 import type { IndexParts } from './parts.ts';
+import { chooseAhead } from './removal-order.ts';
 import type { SessionRegistry } from './sessions.ts';
-
-/** For each directory that may be delegated, this many are looked at. */
-const LOOKED_AT = 4;
 
 /** Also lets this request see the rows that are delegated to the session. */
 function enter(batch: WriteBatch, session: string): JournalRow {
   if (batch.get(SESSION_ROW, session) === undefined) throw journalEnded();
   batch.journal = session;
   return requireJournal(batch, session);
-}
-
-/**
- * The directories that a removal will come to, in the order of its listings: the named one with all
- * below it, then those after it, and on upwards through what the session has already. It does not
- * go below what it leaves out.
- */
-function chooseAhead(
-  batch: WriteBatch,
-  { parent, name, limit }: { parent: number; name: Buffer; limit: number },
-  isFree: (row: DirectoryRow) => boolean,
-): DirectoryRow[] {
-  const chosen = new Map<number, DirectoryRow>();
-  let looksLeft = LOOKED_AT * limit;
-  const childrenOf = (id: number, fromHash = 0): DirectoryRow[] => {
-    const prefix = idKey(id);
-    const children = looksLeft > 0 ? batch.first(CHILD_ROW, looksLeft, prefix) : [];
-    looksLeft -= children.length;
-    const nameAt = CHILD_ROW.tag.length + prefix.length;
-    return children
-      .map(({ key, value }) => ({
-        row: value,
-        hash: hashName(Buffer.from(key.slice(nameAt), 'latin1')),
-      }))
-      .filter(({ hash }) => hash >= fromHash)
-      .sort((a, b) => a.hash - b.hash)
-      .map(({ row }) => row);
-  };
-  const visit = (row: DirectoryRow): void => {
-    if (chosen.size === limit || chosen.has(row.id) || !isFree(row)) return;
-    chosen.set(row.id, row);
-    if (chosen.size < limit) childrenOf(row.id).forEach(visit);
-  };
-  const named = batch.get(CHILD_ROW, parent, name);
-  if (named) visit(named);
-  let at: Place | undefined = { parent, name };
-  while (at && chosen.size > 0 && chosen.size < limit && looksLeft > 0) {
-    childrenOf(at.parent, hashName(at.name)).forEach(visit);
-    const isOwn: boolean = holderOfRow(batch, at.parent) === batch.journal;
-    at = isOwn ? batch.get(PARENT_ROW, at.parent) : undefined;
-  }
-  return [...chosen.values()];
 }
 
 /** The index's side of mounts' journals. */
