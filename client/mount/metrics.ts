@@ -17,7 +17,7 @@ const KINDS: Record<string, string> = {
 };
 const OPERATIONS = new Map<number, string>(
   Object.entries(OPCODES).map(([name, opcode]) => [opcode, name]),
-);
+).set(OPCODES.readdirplus, 'readdir');
 
 /** The metrics of one mount. docs/metrics.md describes them; their names are a promise. */
 export class MountMetrics {

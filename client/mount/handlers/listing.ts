@@ -3,9 +3,11 @@ import { HASH_END } from '../../../core/filesystem/shards.ts';
 import { MAX_PAGE_ENTRIES } from '../../../core/limits.ts';
 import type { ListedEntry } from '../../../core/protocol/mds-operations.ts';
 import { listEntries } from '../../cluster/list-entries.ts';
-import { directoryEntry, openReply } from '../kernel/replies.ts';
-import { type Handlers, numberAt } from '../kernel/request.ts';
+import { textOf } from '../../journal/local-directory.ts';
+import { directoryEntry, ENTRY_BYTES, entryReply, openReply } from '../kernel/replies.ts';
+import { type Finish, type Handlers, numberAt, type Request } from '../kernel/request.ts';
 import type { DirectoryInode } from '../state/directory-inode.ts';
+import { delegatedFile } from '../state/file-inode.ts';
 import { Handles } from '../state/handles.ts';
 import type { MountParts } from '../state/parts.ts';
 import { syncJournal } from './opening.ts';
@@ -18,6 +20,8 @@ const RANKS = 2 ** 16;
 /** Offsets 1 and 2 are those after "." and "..". */
 const AFTER_DOTS = 2;
 const DOTS = [Buffer.from('.'), Buffer.from('..')];
+/** In a listing, this leaves the lookup for later. */
+const NOT_LOOKED_UP = entryReply(null, 0);
 
 const hashAt = (offset: number): number => Math.floor((offset - AFTER_DOTS) / RANKS);
 const offsetBefore = (hash: number): number => AFTER_DOTS + hash * RANKS;
@@ -28,18 +32,37 @@ function cursorAt(hash: number): Buffer {
   return cursor;
 }
 
+type NumberedEntry = ListedEntry & { offset: number };
+
 /** The page of a directory that one handle is reading. */
 interface Page {
   /** The offset before its first entry. */
   start: number;
-  entries: (ListedEntry & { offset: number })[];
+  entries: NumberedEntry[];
   cursor: Buffer | null;
 }
 
 const endOf = (page: Page): number => page.entries.at(-1)?.offset ?? page.start;
 
+function* entriesAfter(
+  { id, parent }: DirectoryInode,
+  { entries }: Page,
+  offset: number,
+): Generator<NumberedEntry> {
+  for (const [at, name] of DOTS.entries())
+    if (at >= offset) yield { name, type: 'directory', id: at ? parent : id, offset: at + 1 };
+  // A page can have a whole shard, and a reply has room for few entries.
+  let first = 0;
+  for (let end = entries.length; first < end; ) {
+    const middle = (first + end) >>> 1;
+    if ((entries[middle] as NumberedEntry).offset <= offset) first = middle + 1;
+    else end = middle;
+  }
+  for (let at = first; at < entries.length; at++) yield entries[at] as NumberedEntry;
+}
+
 export function listingHandlers(parts: MountParts): Handlers {
-  const { cluster, inodes, delegations } = parts;
+  const { cluster, inodes, kernelCache, delegations } = parts;
   const listings = new Handles<{ page?: Page; journalLosses: number }>();
 
   /** All that is left of the shard, if that is delegated. */
@@ -63,9 +86,9 @@ export function listingHandlers(parts: MountParts): Handlers {
       listLocally(inode.id, from) ??
       (await inode.use((directory) => listEntries(cluster, directory, options)));
     let offset = start;
-    const numbered = entries.map((entry) => {
-      offset = Math.max(offset, offsetBefore(hashName(entry.name))) + 1;
-      return { ...entry, offset };
+    const numbered = entries.map(({ name, type, id }) => {
+      offset = Math.max(offset, offsetBefore(hashName(name))) + 1;
+      return { name, type, id, offset };
     });
     return { start, entries: numbered, cursor };
   }
@@ -83,6 +106,54 @@ export function listingHandlers(parts: MountParts): Handlers {
     while (page.cursor && offset >= endOf(page))
       page = await readPage(inode, endOf(page), page.cursor);
     return page;
+  }
+
+  /**
+   * Answers a name's lookup ahead of time, if a removal is likely to come to it and that costs no
+   * call. Call it only from a `Finish`.
+   */
+  function lookUp(parent: DirectoryInode, { name, type, id }: ListedEntry): Buffer {
+    const { usable } = delegations;
+    if (!usable?.isRemoving || type === 'directory') return NOT_LOOKED_UP;
+    // The page may be older than a change to the name.
+    const text = textOf(name);
+    const isThere = usable.tree.shards.get(parent.id)?.some(({ entries }) => {
+      const entry = entries.get(text);
+      return entry?.id === id && entry.type === type;
+    });
+    const fetched = isThere && delegatedFile(parts, id);
+    if (!fetched) return NOT_LOOKED_UP;
+    const shown = inodes.countFile(fetched.file, parent, name).show(fetched);
+    return entryReply(shown, kernelCache.allowName(parent.node, name, usable.validity()));
+  }
+
+  async function readdir(
+    { node, body }: Request,
+    { withLookups }: { withLookups: boolean },
+  ): Promise<Finish | undefined> {
+    const inode = inodes.directory(node);
+    const listing = listings.get(numberAt(body, 0));
+    const offset = numberAt(body, 8);
+    if (hashAt(offset) >= 2 ** 32) return undefined;
+    // `rewinddir` must show the directory as it is now.
+    const page = await pageAt(
+      inode,
+      Math.max(AFTER_DOTS, offset),
+      offset === 0 ? undefined : listing.page,
+    );
+    listing.page = page;
+    return () => {
+      const records: Buffer[] = [];
+      let room = body.readUInt32LE(16);
+      for (const entry of entriesAfter(inode, page, offset)) {
+        const record = directoryEntry(entry.name, entry.type, entry.id, entry.offset);
+        room -= record.length + (withLookups ? ENTRY_BYTES : 0);
+        if (room < 0) break;
+        if (withLookups) records.push(lookUp(inode, entry));
+        records.push(record);
+      }
+      return Buffer.concat(records);
+    };
   }
 
   return {
@@ -104,34 +175,7 @@ export function listingHandlers(parts: MountParts): Handlers {
       };
     },
 
-    async readdir({ node, body }) {
-      const inode = inodes.directory(node);
-      const listing = listings.get(numberAt(body, 0));
-      const offset = numberAt(body, 8);
-      if (hashAt(offset) >= 2 ** 32) return undefined;
-      // `rewinddir` must show the directory as it is now.
-      const page = await pageAt(
-        inode,
-        Math.max(AFTER_DOTS, offset),
-        offset === 0 ? undefined : listing.page,
-      );
-      listing.page = page;
-      const dots = DOTS.map((name, at) => ({
-        name,
-        type: 'directory' as const,
-        id: at ? inode.parent : inode.id,
-        offset: at + 1,
-      }));
-      const records: Buffer[] = [];
-      let room = body.readUInt32LE(16);
-      for (const entry of [...dots, ...page.entries]) {
-        if (entry.offset <= offset) continue;
-        const record = directoryEntry(entry.name, entry.type, entry.id, entry.offset);
-        room -= record.length;
-        if (room < 0) break;
-        records.push(record);
-      }
-      return () => Buffer.concat(records);
-    },
+    readdir: (request) => readdir(request, { withLookups: false }),
+    readdirplus: (request) => readdir(request, { withLookups: true }),
   };
 }

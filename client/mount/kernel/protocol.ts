@@ -44,6 +44,7 @@ export const OPCODES = {
   create: 35,
   interrupt: 36,
   batchForget: 42,
+  readdirplus: 44,
   rename2: 45,
   lseek: 46,
 } as const;
@@ -59,6 +60,8 @@ export const FEATURES = {
    * they have changed.
    */
   autoInvalidateData: 12,
+  /** A listing can answer its names' lookups too. */
+  readdirplus: 13,
   parallelDirectoryOperations: 18,
   maxPages: 22,
   cacheSymlinks: 23,

@@ -3,6 +3,7 @@ import { FILE_TYPES } from './protocol.ts';
 import { NS_PER_SECOND } from './request.ts';
 
 const ATTRIBUTES_BYTES = 88;
+export const ENTRY_BYTES = 40 + ATTRIBUTES_BYTES;
 const SECTOR_BYTES = 512;
 /** Programs size their buffers by it. */
 const PREFERRED_IO_BYTES = 128 * 1024;
@@ -59,7 +60,7 @@ export function attributesReply({ attributes, validMs }: AttributesWithTimeout):
 
 /** Null says that the name is absent. */
 export function entryReply(shown: AttributesWithTimeout | null, nameValidMs: number): Buffer {
-  const bytes = zeros(40 + ATTRIBUTES_BYTES);
+  const bytes = zeros(ENTRY_BYTES);
   putTimeout(bytes, 16, 32, nameValidMs);
   if (!shown) return bytes;
   bytes.writeBigUInt64LE(inodeNumber(shown.attributes.type, shown.attributes.id), 0);

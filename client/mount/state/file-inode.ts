@@ -71,6 +71,14 @@ export function localFile(
   };
 }
 
+/** Undefined unless this mount's delegation can answer for the file. */
+export function delegatedFile(parts: MountParts, id: number): FetchedFile | undefined {
+  const file = parts.delegations.usable?.tree.detailed(id);
+  if (!file) return localFile(parts, id);
+  // The kernel keeps nothing of it, so neither a recall nor the delegation's end has to reach there.
+  return { file, validity: NEVER_VALID, askedAt: parts.cluster.environment.clock.monotonicMs() };
+}
+
 /** Never fails, since whoever wants one of the files asks for it again. */
 async function cacheFiles(
   { cluster, access, prefetching }: MountParts,
@@ -103,16 +111,12 @@ export async function fetchFile(
   }: { fresh: boolean; likelyNext?: (isWanted: (file: number) => boolean) => GrantedFile[][] },
 ): Promise<FetchedFile> {
   const { cluster, access, delegations } = parts;
-  const local = localFile(parts, file.id);
+  const local = (fresh ? localFile : delegatedFile)(parts, file.id);
   if (local) return local;
-  const { clock } = cluster.environment;
-  const tree = fresh ? undefined : delegations.usable?.tree;
-  const detailed = tree?.detailed(file.id);
-  // The kernel keeps nothing of it, so neither a recall nor the delegation's end has to reach there.
-  if (detailed) return { file: detailed, validity: NEVER_VALID, askedAt: clock.monotonicMs() };
   await delegations.settleFile(file.id);
   const key = keyOf(file);
-  const askedAt = clock.monotonicMs();
+  const askedAt = cluster.environment.clock.monotonicMs();
+  const tree = delegations.usable?.tree;
   const isMissing = (id: number): boolean =>
     !(parts.prefetching.has(id) || cluster.cache.has(keyOf({ id })) || tree?.detailed(id));
   if (!fresh && isMissing(file.id)) {
