@@ -197,6 +197,8 @@ export class Delegation {
         insists: this.insists,
       };
       const rows = await this.#cluster.router.call(operations.delegateDirectories, args);
+      // It may have given its slots back already, and would not do so again.
+      if (this.#ending) return false;
       this.#ahead.taken += rows.length;
       this.#ahead.askAt = this.#ahead.taken - limit;
       this.#ahead.mayGoOn = rows.length === limit;
@@ -204,7 +206,8 @@ export class Delegation {
       for (const row of rows) {
         this.tree.directories.set(row.id, { row, xattrs: [], parent: undefined });
         const at = this.#cluster.locate(row, 0);
-        if (!this.tree.shard(at)) bySlot.set(at.slot, [...(bySlot.get(at.slot) ?? []), at]);
+        if (!(this.tree.shard(at) || this.taking(at.id)))
+          bySlot.set(at.slot, [...(bySlot.get(at.slot) ?? []), at]);
       }
       for (const shards of bySlot.values()) {
         // Whoever has a lease on one of these has lost the way to it.

@@ -28,7 +28,7 @@ export interface Operation<Args, Result> extends Definition<Args, Result> {
   isSerial?: boolean;
   /** It is answered late on purpose, so the metrics give it a duration of 0. */
   waits?: boolean;
-  /** It is no read, and can come with a lease all the same. A remembered result comes with none. */
+  /** It is no read, and can come with a lease all the same. A remembered result may lack one. */
   leases?: boolean;
   /** A reader of its subject may answer it. */
   copyable?: boolean;

@@ -59,9 +59,8 @@ export function changeDirectories(
 
   const newRow = ({ directory: id, slot }: JournaledShard): DirectoryRow => {
     const state = states.get(id);
-    // One that it made earlier is still delegated to it.
     checkBatch(
-      state && hasNumber(journal, id) && holderOfRow(batch, id) === undefined,
+      state && hasNumber(journal, id) && !tree.placeOf(id),
       `directory ${id} is not the journal's own`,
     );
     const shards = packShards(id, [{ start: 0, slot }], tree.slotCount);

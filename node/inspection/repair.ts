@@ -5,6 +5,7 @@ import { hashName } from '../../core/filesystem/placement.ts';
 import { MAX_FRAME_BYTES, MAX_SLOTS } from '../../core/limits.ts';
 import { type Operation, returning } from '../../core/protocol/operation.ts';
 import * as value from '../../core/protocol/values.ts';
+import { detailsTopic } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { HEADER_ROW, RESERVATION_ROW } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
@@ -85,6 +86,7 @@ export function repairRoute(role: Role): Route {
       }
       if (args.name) applyChange(batch, { kind: 'entry', slot: args.slot, ...args.name });
       batch.count(args.addedEntries ?? 0, 0);
+      batch.touch(detailsTopic(batch.slot));
       batch.sweepWithin(0);
       call.primary.repairs++;
       return true;

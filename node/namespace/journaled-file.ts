@@ -3,7 +3,15 @@ import { extentRow } from '../schema/key-parts.ts';
 import { FILE_ROW, LIVE_ROW } from '../schema/rows.ts';
 import type { Change } from '../schema/transaction-values.ts';
 import type { FileRecord } from '../schema/values.ts';
-import { allocatedBytes, charge, endUpload, getFile, putInTrash, setInline } from './records.ts';
+import {
+  allocatedBytes,
+  charge,
+  endUpload,
+  getFile,
+  putFile,
+  putInTrash,
+  setInline,
+} from './records.ts';
 import { putXattrs } from './xattrs.ts';
 
 const NO_DATA = Buffer.alloc(0);
@@ -40,5 +48,6 @@ export function putJournaledFile(
   if (xattrs) file.hasXattrs = putXattrs(batch, id, xattrs);
   charge(batch, file, nlink > 0 ? allocatedBytes(file) : 0, before ? 0 : 1);
   if (nlink === 0) putInTrash(batch, id);
-  batch.put(FILE_ROW, id, file);
+  if (before) putFile(batch, id, file);
+  else batch.put(FILE_ROW, id, file);
 }

@@ -138,6 +138,7 @@ export class Participant {
         : readReserved(batch, reservation, transaction);
       const key = keyOf(reservation);
       rows.push([key, row]);
+      if (reservation.kind === 'file' && row) batch.touch(detailsTopic(batch.slot));
       if (reservation.kind === 'unlinks')
         for (const file of row as ReservedRow['unlinks']) keys.add(FILE_ROW.key(file));
       else if (!header) keys.add(key);
@@ -154,8 +155,6 @@ export class Participant {
     // it.
     batch.client = client;
     for (const key of keys) batch.touch(key);
-    if (!journal && reservations.some(({ kind }) => kind === 'file'))
-      batch.touch(detailsTopic(batch.slot));
     for (const topic of new Set(reservations.flatMap(widerTopicsOf))) batch.touch(topic);
     batch.clearLeases();
     // A range is only a note on its shard, whose own reservation keeps others out.
