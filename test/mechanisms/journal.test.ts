@@ -137,6 +137,7 @@ describe('the servers', () => {
     const other = admin.cluster.locate(await directoryAt(admin, '/elsewhere'), 0);
     const { old, sub, own, first, shard, file, row, commit, close } = await openIn('/guarded');
     const made = (id: number, entries = {}) => shard(entries, { directory: id, fate: 'made' });
+    const unlinking = (...names) => ({ unlinked: names.map((name) => Buffer.from(name)) });
     const mine = [shard({ a: ['file', own] })];
     const refused = {
       "a name for another's file": { shards: [shard({ a: ['file', secret] })] },
@@ -155,6 +156,16 @@ describe('the servers', () => {
       },
       'a file that is not as it left it': { shards: mine, files: [file({ replaces: 1n })] },
       'a shard twice': { shards: [shard({ old: null }), shard({ old: null })] },
+      'a name that is both unlinked and set': {
+        shards: [shard({ old: null }, unlinking('old'))],
+      },
+      'a name that is unlinked twice': { shards: [shard({}, unlinking('old', 'old'))] },
+      'the unlinking of an absent name': { shards: [shard({}, unlinking('absent'))] },
+      'the unlinking of a directory': { shards: [shard({}, unlinking('sub'))] },
+      'the move of an unlinked file': { shards: [shard({ a: ['file', old] }, unlinking('old'))] },
+      "unlinking in another's shard": {
+        shards: [shard({}, { directory: other.id, slot: other.slot, ...unlinking('secret') })],
+      },
       "another's shard": {
         shards: [shard({ secret: null }, { directory: other.id, slot: other.slot })],
       },
@@ -280,7 +291,22 @@ describe('the servers', () => {
     const ids = order.map(({ id }) => id);
     expect(await take(parents[0], 3)).toEqual(ids.slice(3, 8));
     expect(await take(parents[1], 8)).toEqual(ids.slice(8, 13));
+    // From an earlier place, it goes on past all that the session has.
+    expect(await take(parents[0], 3)).toEqual(ids.slice(13, 18));
     await cluster.call(closeSession, { session });
+  });
+
+  test.for(['index', 'mds'])('count the links of unlinked names, through the %s', async (tier) => {
+    const path = `/unlinked-${tier}`;
+    await admin.fs.writeFile(`${path}/one`, 'text', { parents: true });
+    for (const name of ['two', 'three']) await admin.fs.link(`${path}/one`, `${path}/${name}`);
+    const { shard, commit, close } = await openIn(path);
+    const unlinked = ['one', 'old'].map((name) => Buffer.from(name));
+    expect(await commit({ shards: [shard({ two: null }, { unlinked })] }, tier)).toBe('ok');
+    await close();
+    const [directory, left] = [await admin.fs.stat(path), await admin.fs.stat(`${path}/three`)];
+    expect([directory.size, left.nlink]).toEqual([2, 1]);
+    expect(await codeOf(admin.fs.stat(`${path}/old`))).toBe('ENOENT');
   });
 
   test('give a journal to root alone', async () => {

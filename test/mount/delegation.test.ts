@@ -156,18 +156,60 @@ for n in range(40):
   ]);
 });
 
-test('unlinking many files fetches their attributes in batches, and those stay coherent', async () => {
-  const { a, b, path } = await stage.directory();
-  const { client } = stage.rig;
-  await client.writeFiles(
-    Array.from({ length: 250 }, (_, number) => ({ path: `${path}/f${number}`, content: '' })),
+async function directoryOfFiles(count: number) {
+  const directory = await stage.directory();
+  await stage.rig.client.writeFiles(
+    Array.from({ length: count }, (_, number) => ({
+      path: `${directory.path}/f${number}`,
+      content: '',
+    })),
   );
+  return directory;
+}
+
+test('unlinking many files takes hardly a call for their attributes, and those stay coherent', async () => {
+  const { a, b, path } = await directoryOfFiles(250);
+  const { client } = stage.rig;
   await client.link(`${path}/f249`, `${path}-link`);
   const program = python(a);
   const work = () =>
     program.run(`[os.unlink('f' + str(n)) for n in range(249)] and os.stat('f249').st_nlink`);
-  expect(await callsOf('openMany', async () => expect(await work()).toBe(2))).toBeGreaterThan(0);
+  const calls = await callsOf('(open|lookup)(Many)?', async () => expect(await work()).toBe(2));
+  expect(calls).toBeLessThan(15);
   await client.unlink(`${path}-link`);
   expect(await program.run(`os.stat('f249').st_nlink`)).toBe(1);
   expect(await readdir(b)).toEqual(['f249']);
+});
+
+test('files that were renamed have their attributes fetched in batches when they are unlinked', async () => {
+  const program = python((await directoryOfFiles(600)).a);
+  const work = `
+for n in range(600): os.rename('f' + str(n), 'g' + str(n))
+for n in range(600): os.unlink('g' + str(n))
+os.listdir('.')`;
+  const calls = await callsOf('(open|lookup)(Many)?', async () =>
+    expect(await program.run(work)).toEqual([]),
+  );
+  expect(calls).toBeLessThan(40);
+});
+
+test('in the midst of a removal, a file shows what another mount does through a descriptor', async () => {
+  const { a, b } = await directoryOfFiles(20);
+  const [remover, other] = [python(a), python(b)];
+  await other.run(`f = os.open('f19', os.O_RDWR)`);
+  const seen = `s = os.stat('f19')\n[s.st_size, s.st_uid, read('f19')]`;
+  await remover.run(`[os.unlink('f' + str(n)) for n in range(10)] and len(os.listdir('.'))`);
+  expect(await remover.run(seen)).toEqual([0, 0, '']);
+  await other.run(`os.write(f, b'text'); os.fchown(f, 7, 7); os.close(f)`);
+  expect(await remover.run(seen)).toEqual([4, 7, 'text']);
+});
+
+test('a listing in the midst of a removal brings back no name that has gone since it began', async () => {
+  const program = python((await directoryOfFiles(2000)).a);
+  const work = `
+os.unlink('f0')
+listing = os.scandir('.'); next(listing)
+for n in range(1, 2000): os.unlink('f' + str(n))
+[entry.name for entry in listing if os.path.lexists(entry.name)]`;
+  expect(await program.run(work)).toEqual([]);
 });

@@ -30,11 +30,11 @@ export class Delegate {
   readonly #cluster: Cluster;
   readonly #client: DirPathClient;
 
-  constructor(cluster: Cluster) {
+  constructor(cluster: Cluster, { enabled = true } = {}) {
     this.#cluster = cluster;
     this.#client = new DirPathClient(cluster, { uid: 0, gid: 0 }, 'eager');
     this.delegations = new Delegations(cluster, {
-      enabled: true,
+      enabled,
       isInUse: () => false,
       onLoss: (loss) => {
         for (const file of loss.files) this.lost.add(file);
@@ -52,6 +52,24 @@ export class Delegate {
 
   unlink(directory: string, name: string): Promise<void> {
     return this.perform(directory, { kind: 'unlink', path: `/${name}` });
+  }
+
+  async find(path: string): Promise<Granted> {
+    return this.#find(await this.#nameAt(path));
+  }
+
+  async setMode(file: Granted, mode: number): Promise<void> {
+    if (!(await nodes.setFileAttributes(this.delegations, file.id, { mode })))
+      await this.#cluster.call(mds.setAttributes, { file, mode });
+  }
+
+  /** It does not look at the file's old name. */
+  async linkOnServers(file: Granted, path: string): Promise<void> {
+    const { parent, name } = await this.#nameAt(path);
+    await this.#cluster.restarting(async (attempt) => {
+      const directory = this.#cluster.locate(await this.#resolve(parent.id, [], attempt > 0), name);
+      await this.#cluster.call(mds.link, { directory, name, file });
+    });
   }
 
   async perform(root: string, step: Step): Promise<void> {
@@ -88,9 +106,7 @@ export class Delegate {
           await delegations.flush();
           return client.chmod(path, mode);
         }
-        if (!(await nodes.setFileAttributes(delegations, found.id, { mode })))
-          await this.#cluster.call(mds.setAttributes, { file: found, mode });
-        return;
+        return this.setMode(found, mode);
       }
       case 'link':
         if (await names.link(delegations, await this.#nameAt(root + step.to), found.id)) return;

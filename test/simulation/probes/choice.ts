@@ -5,6 +5,7 @@ import type { Random } from '../engine/random.ts';
 import type { Probe } from './actors.ts';
 import { crowd } from './crowd.ts';
 import { delegatedBursts } from './delegation.ts';
+import { staleDetails } from './details.ts';
 import { journalOrder } from './journal.ts';
 import { deadClient, lockedCounter } from './locks.ts';
 import { openFiles } from './open-file.ts';
@@ -69,7 +70,7 @@ export const THEMES: Theme[] = [
     hasWorkload: false,
     balancing: 0.4,
     closeToOpen: true,
-    probes: () => [delegatedBursts],
+    probes: () => [delegatedBursts, staleDetails],
   },
   {
     name: 'journal',
