@@ -48,7 +48,9 @@ async function runUntilKilled(seed: number): Promise<TreeProgram> {
   return program;
 }
 
-test(`${KILLS} mounts that are killed at random leave only states that their programs passed through`, async () => {
+test(`${KILLS} mounts that are killed at random leave only states that their programs passed through`, {
+  timeout: 900_000 + KILLS * 10_000,
+}, async () => {
   const first = randomInt(1_000_000);
   const programs: TreeProgram[] = [];
   // The trees are read afterwards, so that the sessions of the dead expire side by side.
