@@ -18,10 +18,18 @@ const MiB = 2 ** 20;
 const PLUGIN = ['--namespace=kube-system', '--selector=app.kubernetes.io/name=dirpath-csi'];
 let site: Installation;
 
-const inPod = (pod: string, script: string, input?: string): Promise<string> =>
-  site.cluster.kubectl(['--namespace=files', 'exec', '--stdin', pod, '--', 'sh', '-ec', script], {
+/**
+ * containerd drops a command's input once its output has ended. A shell replaces itself with its
+ * last command, so `cat > file` would end the output at once. The `exit` keeps the shell, and with
+ * it the output, until the script is done.
+ */
+function inPod(pod: string, script: string, input?: string): Promise<string> {
+  const command = ['sh', '-ec', `${script}\nexit`];
+  return site.cluster.kubectl(['--namespace=files', 'exec', '--stdin', pod, '--', ...command], {
     input,
   });
+}
+
 const volumeOf = async (claim: string): Promise<string> =>
   (await site.get(`pvc/${claim}`)).spec.volumeName;
 const eventsOf = (object: string): Promise<string> =>

@@ -3,7 +3,7 @@ import type { Call } from './checks/history.ts';
 import { findViolation } from './checks/linearizable.ts';
 import { showCells } from './model/cells.ts';
 import { append, create, read, stat, write } from './model/file-operations.ts';
-import { mkdir, remove } from './model/name-operations.ts';
+import { mkdir, remove, rename } from './model/name-operations.ts';
 import { OK, type Operation } from './model/operation.ts';
 
 const call = (
@@ -18,16 +18,15 @@ const call = (
   outcome,
 });
 const made = call(create('/a', 1, ''), 1, 2, OK);
+/** The orders of these calls without an answer swamp a search that has to go back past them. */
+const unanswered = Array.from({ length: 20 }, (_, at) =>
+  call(mkdir(`/n${at}`, 2 + at), 3 + at, Infinity),
+);
 
 test.each([read('/a'), stat('/a'), append('/a', 'x')])(
   'the check of $title that finds no file',
   (operation) => {
     const missed = call(operation, 101, 102, 'ENOENT');
-    const unanswered = Array.from({ length: 20 }, (_, at) =>
-      call(mkdir(`/n${at}`, 2 + at), 3 + at, Infinity),
-    );
-    // The orders of the calls without an answer must not swamp the search for the one that explains
-    // it.
     expect(
       findViolation([made, ...unanswered, call(remove('unlink', '/a'), 100, 103, OK), missed]),
     ).toBeUndefined();
@@ -36,6 +35,17 @@ test.each([read('/a'), stat('/a'), append('/a', 'x')])(
     );
   },
 );
+
+test('an append may have gone to a file that it made, and that a rename then replaced', () => {
+  const history = [
+    made,
+    ...unanswered,
+    call(append('/b', 'x', 99), 100, 103, OK),
+    call(rename('/a', '/b', true), 101, 102, OK),
+    call(read('/b'), 104, 105, showCells('')),
+  ];
+  expect(findViolation(history)).toBeUndefined();
+});
 
 // Beside each history that is rejected is a nearly identical one that is accepted. All begin with
 // the empty file /a, whose content is written as one character for each cell.

@@ -29,6 +29,8 @@ export class Delegate {
   onLoss: ((loss: Loss) => void) | undefined;
   readonly #cluster: Cluster;
   readonly #client: DirPathClient;
+  /** Stands in for the link counts that a mount has shown to its kernel. */
+  readonly #linked = new Set<number>();
 
   constructor(cluster: Cluster, { enabled = true } = {}) {
     this.#cluster = cluster;
@@ -66,6 +68,7 @@ export class Delegate {
   /** It does not look at the file's old name. */
   async linkOnServers(file: Granted, path: string): Promise<void> {
     const { parent, name } = await this.#nameAt(path);
+    this.#linked.add(file.id);
     await this.#cluster.restarting(async (attempt) => {
       const directory = this.#cluster.locate(await this.#resolve(parent.id, [], attempt > 0), name);
       await this.#cluster.call(mds.link, { directory, name, file });
@@ -80,8 +83,7 @@ export class Delegate {
     const found = ['mkdir', 'create', 'symlink'].includes(step.kind)
       ? undefined
       : await this.#find(at);
-    // No reader of these tests looks at a file under another name before the step is stored.
-    const hasOneName = (): boolean => true;
+    const hasOneName = (file: number): boolean => !this.#linked.has(file);
     switch (step.kind) {
       case 'create':
         await this.#create(at, step.mode);
@@ -109,6 +111,7 @@ export class Delegate {
         return this.setMode(found, mode);
       }
       case 'link':
+        this.#linked.add(found.id);
         if (await names.link(delegations, await this.#nameAt(root + step.to), found.id)) return;
         await delegations.flush();
         return client.link(path, root + step.to);

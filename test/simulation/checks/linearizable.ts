@@ -116,7 +116,10 @@ function* stepsOf(movers: Progress[], { state, open, begun }: Point): Generator<
 
 function* successorsOf(point: Point, hurried: Set<Call>): Generator<Point> {
   const first = point.open.filter(({ call }) => hurried.has(call));
-  for (const next of stepsOf(first, point)) if (next.state === point.state) yield next;
+  for (const next of stepsOf(first, point)) {
+    const hasOnlyOpened = next.open.length === point.open.length;
+    if (hasOnlyOpened || next.state === point.state) yield next;
+  }
   yield* stepsOf(point.open, point);
 }
 
@@ -151,7 +154,10 @@ function placesIn(history: Call[]): Guesses['places'] {
   );
 }
 
-/** Depth first. Steps are taken as late as possible, apart from the lookups of `hurried` calls. */
+/**
+ * Depth first. Steps are taken as late as possible, except that `hurried` calls find their files,
+ * or make them, at once.
+ */
 function search(
   starts: Progress[],
   { hurried, places }: Guesses,

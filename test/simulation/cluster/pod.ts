@@ -85,6 +85,8 @@ export class Pod {
    */
   abandon(): Process | undefined {
     const { process } = this;
+    // One that has yet to listen would take the address from its successor.
+    if (!this.server) process?.kill();
     this.replaceVolume();
     this.process = undefined;
     this.crash()();
