@@ -29,6 +29,8 @@ export const FEATURE_LEVELS = {
   levels: 2,
   /** Mounts have journals. */
   journal: 3,
+  /** Leases on whole directories, chunks in segments, and writes of many ranges in one commit. */
+  bulk: 4,
 } as const;
 
 export const INITIAL_LEVEL: number = FEATURE_LEVELS.initial;
