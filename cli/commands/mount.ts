@@ -1,7 +1,8 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { write } from 'node:fs';
-import type { Command } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
+import { CACHE_SIZES, cacheBytesOf } from '../../core/admin/csi.ts';
 import { deferred } from '../../core/concurrency.ts';
 import { MAX_TIMEOUT_MS } from '../../core/limits.ts';
 import { tuneProcess } from '../../core/system/tuning.ts';
@@ -15,7 +16,14 @@ interface Options {
   readOnly?: boolean;
   allowOther?: boolean;
   delegation: boolean;
+  cacheSize?: number;
   http?: string;
+}
+
+function cacheSize(text: string): number {
+  const bytes = cacheBytesOf(text);
+  if (bytes === undefined) throw new InvalidArgumentError(`Give ${CACHE_SIZES}.`);
+  return bytes;
 }
 
 /** Marks the process that `--detach` leaves behind. */
@@ -49,7 +57,7 @@ async function detach(): Promise<void> {
 
 async function serve(
   given: string,
-  { path, readOnly = false, allowOther = false, delegation, http }: Options,
+  { path, readOnly = false, allowOther = false, delegation, cacheSize: cacheBytes, http }: Options,
   command: Command,
 ): Promise<void> {
   const { checkMountPoint } = await import('../../client/mount/kernel/mount-point.ts');
@@ -90,6 +98,7 @@ async function serve(
       await mounted.stop();
     },
     MAX_TIMEOUT_MS,
+    { cacheBytes },
   );
   process.exit(0);
 }
@@ -107,6 +116,11 @@ export function addMountCommand(program: Command): void {
     .option(
       '--no-delegation',
       'make every change to a name or to attributes durable before it returns, at a cost in speed',
+    )
+    .option(
+      '--cache-size <size>',
+      'the memory for cached names and attributes (default: 64Mi)',
+      cacheSize,
     )
     .option('--path <directory>', 'the directory of the cluster to mount', '/')
     .option('--http <host:port>', 'where it serves /metrics; or the absolute path of a Unix socket')

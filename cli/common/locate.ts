@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { type Command, Option } from 'commander';
-import type { Cluster } from '../../client/cluster/cluster.ts';
+import type { CacheOptions, Cluster } from '../../client/cluster/cluster.ts';
 import type { DirPathClient } from '../../client/library/client.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { type Time, time } from './time.ts';
@@ -56,9 +56,10 @@ export async function withCluster<T>(
   command: Command,
   work: (cluster: Cluster) => Promise<T>,
   timeoutMs?: number,
+  caching?: CacheOptions,
 ): Promise<T> {
   const { openCluster } = await import('../../client/library/connect.ts');
-  const cluster = await openCluster(await connectionFile(command), timeoutMs);
+  const cluster = await openCluster(await connectionFile(command), timeoutMs, caching);
   try {
     return await work(cluster);
   } finally {

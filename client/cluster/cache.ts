@@ -1,6 +1,6 @@
 import type { Clock } from '../../core/environment.ts';
 import { fromFailure } from '../../core/errors.ts';
-import type { Leased, Recall } from '../../core/protocol/lease.ts';
+import type { Leased, Recall, Renewal } from '../../core/protocol/lease.ts';
 import type { Operation } from '../../core/protocol/operation.ts';
 import { type CacheEntry, LeaseCache } from '../../core/routing/lease-cache.ts';
 
@@ -29,11 +29,7 @@ export const NEVER_VALID: Validity = { validUntil: 0, topics: [] };
  */
 export interface Fetched<Result> {
   reply: Leased<Result>;
-  keep(
-    key: string,
-    part: Omit<Leased<unknown>, 'lease'>,
-    topics?: string[],
-  ): CacheEntry | undefined;
+  keep(key: string, part: object, topics?: string[]): CacheEntry | undefined;
 }
 
 /** A result, or that a name is absent, and for how long it may be believed. */
@@ -91,6 +87,21 @@ export class ClientCache {
   peek<Result>(key: string): Answer<Result> | undefined {
     const entry = this.#closed ? undefined : this.#leases.get<Leased<Result>>(key);
     return entry && new Answer(entry.value, entry);
+  }
+
+  /** What was kept under a lasting lease. It may need a renewal before it can be believed. */
+  lasting<Value>(key: string): CacheEntry<Value> | undefined {
+    return this.#closed ? undefined : this.#leases.getLasting<Value>(key);
+  }
+
+  async renew(call: () => Promise<Renewal[]>): Promise<void> {
+    const ticket = this.#leases.ticket();
+    this.#leases.renew(ticket, await call());
+  }
+
+  /** Drops what rests on a slot lease that has lapsed. */
+  forget(tenancy: string): void {
+    this.#leases.recall([tenancy]);
   }
 
   has(key: string): boolean {

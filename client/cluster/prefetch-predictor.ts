@@ -1,3 +1,4 @@
+import { Guesses } from './guesses.ts';
 import { SuccessorGraph } from './successor-graph.ts';
 
 const SUCCESSORS = 2;
@@ -5,12 +6,7 @@ const SUCCESSORS = 2;
 const MAX_STEPS = 64;
 const MAX_LISTED_GUESSES = 127;
 const MAX_LISTED_NAMES = 65_536;
-const MAX_OPEN_GUESSES = 8192;
-/**
- * Guessing is limited by credit. A guess costs 1 and one that is used earns 4, so guessing goes on
- * while a quarter of the guesses are used. A miss earns a little, so that guessing is tried again
- * now and then after it has stopped.
- */
+/** Guessing goes on while a quarter of the guesses are used. */
 const CREDIT = { first: 256, most: 1024, perHit: 4, perMiss: 1 / 64 };
 
 const keyOf = (directory: number, name: string): string => `${directory}/${name}`;
@@ -24,9 +20,7 @@ export class PrefetchPredictor {
   /** By directory: the names that were listed and not yet looked up, in their order. */
   readonly #listed = new Map<number, Set<string>>();
   #listedNames = 0;
-  /** The guesses that were fetched and have not been looked up yet. */
-  readonly #open = new Set<string>();
-  #credit = CREDIT.first;
+  readonly #guesses = new Guesses<string>(CREDIT);
 
   isListed(directory: number): boolean {
     return this.#listed.has(directory);
@@ -46,11 +40,7 @@ export class PrefetchPredictor {
   used(directory: number, name: string, wasCached: boolean): void {
     const key = keyOf(directory, name);
     this.#graph.visit(key);
-    const wasGuessed = this.#open.delete(key);
-    let earned = 0;
-    if (!wasCached) earned = CREDIT.perMiss;
-    else if (wasGuessed) earned = CREDIT.perHit;
-    this.#credit = Math.min(CREDIT.most, this.#credit + earned);
+    this.#guesses.used(key, wasCached);
   }
 
   /**
@@ -61,7 +51,7 @@ export class PrefetchPredictor {
     const guesses = new Set<string>();
     const listed = this.#listed.get(directory);
     const wasListed = listed?.delete(name);
-    if (this.#credit >= SUCCESSORS) {
+    if (this.#guesses.allowed >= SUCCESSORS) {
       const prefix = keyOf(directory, '');
       for (const key of this.#graph.ahead(keyOf(directory, name), MAX_STEPS)) {
         const next = key.startsWith(prefix) ? key.slice(prefix.length) : name;
@@ -69,7 +59,7 @@ export class PrefetchPredictor {
         guesses.add(next);
         if (guesses.size === SUCCESSORS) break;
       }
-      let looks = Math.min(MAX_LISTED_GUESSES, Math.floor(this.#credit)) - guesses.size;
+      let looks = Math.min(MAX_LISTED_GUESSES, this.#guesses.allowed) - guesses.size;
       for (const next of (wasListed && listed) || []) {
         if (looks-- <= 0) break;
         listed?.delete(next);
@@ -77,9 +67,7 @@ export class PrefetchPredictor {
       }
     }
     if (listed?.size === 0) this.#listed.delete(directory);
-    this.#credit -= guesses.size;
-    if (this.#open.size > MAX_OPEN_GUESSES) this.#open.clear();
-    for (const guess of guesses) this.#open.add(keyOf(directory, guess));
+    this.#guesses.made([...guesses].map((guess) => keyOf(directory, guess)));
     return [...guesses];
   }
 }

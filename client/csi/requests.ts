@@ -1,5 +1,5 @@
 import { join, normalize } from 'node:path';
-import { MOUNT_OPTIONS, SECRET_FIELDS } from '../../core/admin/csi.ts';
+import { ALLOWED_MOUNT_OPTIONS, isMountOption, SECRET_FIELDS } from '../../core/admin/csi.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { type ConnectionFile, parseConnectionFile } from '../../core/security/connection-file.ts';
 import { type PublishRequest, READER_ONLY_MODES } from './protocol.ts';
@@ -36,8 +36,8 @@ export function publicationOf({ capability, readonly, secrets }: PublishRequest)
     throw new DirPathError('EINVAL', 'a volume is a file system, and not a block device');
   const { flags, group } = capability.mount;
   // They are not quoted: the specification says that they may hold secrets.
-  if (!flags.every((flag) => MOUNT_OPTIONS.includes(flag)))
-    throw new DirPathError('EINVAL', `remove mountOptions other than ${MOUNT_OPTIONS}`);
+  if (!flags.every(isMountOption))
+    throw new DirPathError('EINVAL', `remove mountOptions other than ${ALLOWED_MOUNT_OPTIONS}`);
   if (!/^\d*$/.test(group) || Number(group) > MAX_GROUP) {
     throw new DirPathError('EINVAL', `fsGroup must be a number up to ${MAX_GROUP}`);
   }

@@ -28,7 +28,7 @@ function checkOffset(value: number, what: string): void {
     throw new DirPathError('EFBIG', `a file has at most ${MAX_FILE_BYTES} bytes`);
 }
 
-async function readLaidOut(
+export async function readLaidOut(
   cluster: Cluster,
   { inline, extents, end }: mds.Layout,
   offset: number,

@@ -1,4 +1,5 @@
 import type { Failure } from '../errors.ts';
+import { homeSlotOf, numberInId } from '../filesystem/placement.ts';
 
 // A read can ask for a lease: the server's promise to recall the result before it changes.
 // node/replica/leases.ts explains the protocol.
@@ -8,11 +9,15 @@ export const MAX_LEASE_MS = 30_000;
 export interface Lease {
   /** What the result depends on. A recall of any of them ends the lease. */
   topics: string[];
+  /** Infinite for a lasting lease. */
   leaseMs: number;
   /** The id of the holder's slot lease, which is also one of the topics, and how long it lasts. */
   tenancy: string;
   tenancyMs: number;
 }
+
+/** A slot lease that has been renewed. */
+export type Renewal = [tenancy: string, tenancyMs: number];
 
 export interface LeaseRequest {
   client: string;
@@ -40,6 +45,15 @@ export interface Recall {
 
 /** True for the topic of a file's attributes and data, as opposed to those of its name. */
 export const isContentTopic = (topic: string): boolean => topic[0] === 'f';
+
+const FILES_IN_GROUP = 64;
+
+/**
+ * One topic for the attributes and data of files that were created together, so that a lease on a
+ * whole directory has few.
+ */
+export const fileGroupTopic = (file: number): string =>
+  `files ${homeSlotOf(file)} ${Math.floor(numberInId(file) / FILES_IN_GROUP)}`;
 
 /** At most one client at a time has a lease on such a topic. */
 export const exclusiveTopic = (name: string): string => `!${name}`;

@@ -30,6 +30,8 @@ export interface Operation<Args, Result> extends Definition<Args, Result> {
   waits?: boolean;
   /** It is no read, and can come with a lease all the same. A remembered result may lack one. */
   leases?: boolean;
+  /** Its lease lasts until it is recalled, for as long as the holder renews its slot lease. */
+  lasts?: boolean;
   /** A reader of its subject may answer it. */
   copyable?: boolean;
 }

@@ -1,6 +1,6 @@
 import { decodeTrusted, encode } from '../codec.ts';
 import type { Clock } from '../environment.ts';
-import type { Lease } from '../protocol/lease.ts';
+import type { Lease, Renewal } from '../protocol/lease.ts';
 
 /** A lease is given up a tenth early, for clocks that run at unequal rates. */
 const TRUSTED_PART = 0.9;
@@ -65,8 +65,13 @@ export class LeaseCache {
   }
 
   get<Value>(key: string): CacheEntry<Value> | undefined {
+    return this.has(key) ? this.getLasting(key) : undefined;
+  }
+
+  /** Even if its slot lease has lapsed, which a renewal may undo. */
+  getLasting<Value>(key: string): CacheEntry<Value> | undefined {
     const entry = this.#entries.get(key);
-    if (!entry || entry.validUntil <= this.#clock.monotonicMs()) return undefined;
+    if (!entry) return undefined;
     // A Map slows down when one key is deleted and set over and over, so the most recent entries
     // stay where they are.
     if (this.#ranks - entry.rank >= this.#entries.size / 16) {
@@ -132,6 +137,14 @@ export class LeaseCache {
       this.#drop(oldest);
     }
     return entry;
+  }
+
+  /** A recall that overtakes the reply drops its entries, and those stay dropped. */
+  renew({ sentAt }: Ticket, renewals: Renewal[]): void {
+    for (const [tenancy, tenancyMs] of renewals) {
+      const slotLease = this.#slotLeases.get(tenancy);
+      if (slotLease) slotLease.until = Math.max(slotLease.until, sentAt + tenancyMs * TRUSTED_PART);
+    }
   }
 
   recall(topics: string[]): void {

@@ -1,5 +1,6 @@
 import { withHistory } from '../history/service.ts';
 import { skipLostNumbers } from '../namespace/counter.ts';
+import { renewalRoute } from '../service/renewal.ts';
 import type { Service, ServiceContext } from '../service/service.ts';
 import { directoryRoutes } from './directories.ts';
 import { journalRoutes } from './journals.ts';
@@ -7,6 +8,7 @@ import { newDirectoryRoutes } from './new-directories.ts';
 import { IndexParts } from './parts.ts';
 import { placementRoutes } from './placement.ts';
 import { SessionRegistry } from './sessions.ts';
+import { subtreeRoutes } from './subtrees.ts';
 import { volumeRoutes } from './volumes.ts';
 
 /**
@@ -19,11 +21,13 @@ export function indexService(context: ServiceContext): Service {
     routes: [
       ...directoryRoutes(parts),
       ...newDirectoryRoutes(parts),
+      ...subtreeRoutes(parts),
       ...placementRoutes(parts),
       ...volumeRoutes(parts),
       ...journalRoutes(parts, sessions),
       ...sessions.routes,
       parts.coordinator.route,
+      renewalRoute('index', context),
     ],
     sweep: (primary) => parts.coordinator.sweep(primary),
     async patrol([primary]) {

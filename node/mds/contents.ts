@@ -10,7 +10,7 @@ import { FILE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
 import type { FileRecord } from '../schema/values.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
-import { describeFile } from './attributes.ts';
+import { describeFile, type Opener } from './attributes.ts';
 import { endOf, extentsIn, markFragmented, punch, putExtent, sliceOf } from './extents.ts';
 import { checkLocked } from './locks.ts';
 import type { MdsParts } from './parts.ts';
@@ -64,6 +64,28 @@ function resize(batch: WriteBatch, id: number, file: FileRecord, size: number): 
   return file.size === size;
 }
 
+export function layoutOf(
+  batch: WriteBatch,
+  { grants, claims }: Pick<Opener, 'grants' | 'claims'>,
+  id: number,
+  file: FileRecord,
+  offset: number,
+  length: number,
+): operations.Layout {
+  let end = Math.max(offset, Math.min(file.size, offset + length));
+  const found =
+    file.chunked && offset < end ? extentsIn(batch, id, offset, end, MAX_LAYOUT_EXTENTS) : [];
+  const last = found[MAX_LAYOUT_EXTENTS - 1];
+  if (last) end = Math.min(end, endOf(last));
+  const extents = found.map((extent) => ({
+    ...sliceOf(extent, offset, end),
+    grant: grants.forChunk(claims, 'read', extent.chunk).grant,
+  }));
+  const inline =
+    offset < file.inlineBytes ? getInline(batch, id, file).subarray(offset, end) : Buffer.alloc(0);
+  return { size: file.size, version: file.version, end, inline, extents };
+}
+
 /** Reading and writing the bytes of files. */
 export function contentRoutes({ grants, participant, quotas, sessions }: MdsParts): Route[] {
   const withFile = <T>(
@@ -109,22 +131,7 @@ export function contentRoutes({ grants, participant, quotas, sessions }: MdsPart
     route(operations.readLayout, (call, { file: granted, offset, length }) =>
       withFile(call, granted, READ, (batch, file) => {
         batch.dependencies.push(FILE_ROW.key(granted.id));
-        let end = Math.max(offset, Math.min(file.size, offset + length));
-        const found =
-          file.chunked && offset < end
-            ? extentsIn(batch, granted.id, offset, end, MAX_LAYOUT_EXTENTS)
-            : [];
-        const last = found[MAX_LAYOUT_EXTENTS - 1];
-        if (last) end = Math.min(end, endOf(last));
-        const extents = found.map((extent) => ({
-          ...sliceOf(extent, offset, end),
-          grant: grants.forChunk(call.claims, 'read', extent.chunk).grant,
-        }));
-        const inline =
-          offset < file.inlineBytes
-            ? getInline(batch, granted.id, file).subarray(offset, end)
-            : Buffer.alloc(0);
-        return { size: file.size, version: file.version, end, inline, extents };
+        return layoutOf(batch, { grants, claims: call.claims }, granted.id, file, offset, length);
       }),
     ),
 

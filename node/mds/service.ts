@@ -1,6 +1,7 @@
 import { withHistory } from '../history/service.ts';
 import { skipLostNumbers } from '../namespace/counter.ts';
 import { HEADER_ROW } from '../schema/rows.ts';
+import { renewalRoute } from '../service/renewal.ts';
 import type { Service, ServiceContext } from '../service/service.ts';
 import { CorruptRow } from '../storage/rows.ts';
 import { Coordinator } from '../transactions/coordinator.ts';
@@ -19,6 +20,7 @@ import type { MdsParts } from './parts.ts';
 import { Quotas } from './quotas.ts';
 import { SessionWatch, sessionRoutes } from './sessions.ts';
 import { forgetUploads } from './uploads.ts';
+import { wholeShardRoutes } from './whole-shards.ts';
 
 /**
  * Side by side and each to its end, so that one tier's outage does not hold up the work that needs
@@ -53,12 +55,13 @@ export function mdsService(context: ServiceContext): Service {
     delegationRoutes,
     journalRoutes,
     listingRoutes,
+    wholeShardRoutes,
     attributeRoutes,
     contentRoutes,
     sessionRoutes,
   ].flatMap((routesOf) => routesOf(parts));
   const service: Service = {
-    routes: [...routes, ...participant.routes, coordinator.route],
+    routes: [...routes, ...participant.routes, coordinator.route, renewalRoute('mds', context)],
     sweep: (primary) =>
       allOf([
         participant.sweep(primary),

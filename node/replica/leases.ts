@@ -5,6 +5,7 @@ import {
   type Lease,
   type LeaseRequest,
   MAX_LEASE_MS,
+  type Renewal,
 } from '../../core/protocol/lease.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
 import { LEASE_MS } from './timing.ts';
@@ -19,6 +20,12 @@ import { LEASE_MS } from './timing.ts';
 // A cached result is good while two things last. Its own lease may be long. The holder's *slot
 // lease* is short, and every leased reply from the slot renews it. So a live holder keeps many
 // results for one call every few seconds, and a dead one delays a writer by 2 s at most.
+//
+// A *lasting* lease has no end of its own. Its slot lease is one apart, which belongs to one term of
+// the primary, and which the holder may renew at any time in that term, even after it has lapsed.
+// That is safe because a lapsed holder is still sent every recall, on the connection that the renewal
+// comes back on. To forget lasting grants, the server *retires* their slot lease: it renews it no
+// more, and waits until it has lapsed.
 //
 // A grant is in one of these states:
 //
@@ -58,14 +65,40 @@ const GROWTH = 4;
  * back and forth.
  */
 const MIN_EXCLUSIVE_MS = 100;
+/** No lasting lease is worth giving on a topic for this long after it was recalled. */
+const UNSETTLED_MS = 2000;
+/** Past this part of either limit, a quarter of the grants are retired. */
+const CROWDED = 0.75;
+/** A holder that has not renewed for this long has most likely died. */
+const MAX_LAPSE_MS = 3_600_000;
 const PRUNE_MS = 5000;
 const SLOT_LEASE_MARK = '@';
+
+/** For how long a slot lease may run from now. Undefined once its term is over. */
+export type Renewer = () => number | undefined;
 
 interface SlotLease {
   id: string;
   peer: Peer;
   request: LeaseRequest;
   until: number;
+  grants: number;
+  grantedAt: number;
+  /** Set if its grants are lasting. */
+  renewer: Renewer | undefined;
+  isRetired: boolean;
+}
+
+function isRenewable(slotLease: SlotLease): boolean {
+  return !slotLease.isRetired && slotLease.renewer?.() !== undefined;
+}
+
+/** It has lapsed, and nothing can revive it. */
+function isOver(slotLease: SlotLease, now: number): boolean {
+  const { renewer, until, peer } = slotLease;
+  if (peer.departed) return true;
+  if (!renewer) return until + MAX_LEASE_MS < now;
+  return until + (isRenewable(slotLease) ? MAX_LAPSE_MS : 0) < now;
 }
 
 interface LeaseGrant {
@@ -110,7 +143,7 @@ export class Leases {
   readonly #topics = new Map<string, Topic>();
   /**
    * By scope: a slot, or on a reader the slot lease that it holds itself. A peer has one for each
-   * staleness it accepts.
+   * staleness it accepts, and one for its lasting grants.
    */
   readonly #slotLeases = new Map<number | string, Map<Peer, SlotLease[]>>();
   /** How many writers wait to change each topic, be it for the holders of another. */
@@ -134,7 +167,7 @@ export class Leases {
     peer: Peer,
     request: LeaseRequest,
     names: string[],
-    limits: { slotLeaseMs: number; leaseMs?: number },
+    limits: { slotLeaseMs: number; leaseMs?: number; renewer?: Renewer | undefined },
   ): Lease | null {
     const now = this.#clock.monotonicMs();
     const slotLeaseMs = Math.min(limits.slotLeaseMs, request.staleMs ?? MAX_LEASE_MS);
@@ -157,17 +190,45 @@ export class Leases {
         isExclusiveTopic(name) ? slotLeaseMs : (topic?.nextLeaseMs ?? FIRST_LEASE_MS.unwritten),
       );
     }
-    const slotLease = this.#slotLease(scope, peer, request);
+    if (limits.renewer) leaseMs = Number.POSITIVE_INFINITY;
+    const slotLease = this.#slotLease(scope, peer, request, limits.renewer);
     slotLease.until = Math.max(slotLease.until, now + slotLeaseMs);
+    slotLease.grantedAt = now;
     const topics = [...new Set(names)];
     for (const name of topics) this.#grant(name, slotLease, now, now + leaseMs);
-    this.#grant(slotLease.id, slotLease, now, now + MAX_LEASE_MS);
+    this.#grant(slotLease.id, slotLease, now, now + Math.max(leaseMs, MAX_LEASE_MS));
     return {
       topics: [...topics, slotLease.id],
       leaseMs,
       tenancy: slotLease.id,
       tenancyMs: slotLeaseMs,
     };
+  }
+
+  /** All the peer's slot leases that have lasting grants. */
+  renew(peer: Peer): Renewal[] {
+    const now = this.#clock.monotonicMs();
+    const renewals: Renewal[] = [];
+    for (const slotLeases of this.#closed ? [] : this.#slotLeases.values()) {
+      const slotLease = slotLeases.get(peer)?.find(isRenewable);
+      const slotLeaseMs = slotLease?.renewer?.() ?? 0;
+      if (!slotLease || slotLeaseMs <= 0) continue;
+      invariant(slotLeaseMs <= LEASE_MS, "a slot lease never outlasts the primary's own");
+      slotLease.until = Math.max(slotLease.until, now + slotLeaseMs);
+      renewals.push([slotLease.id, slotLeaseMs]);
+    }
+    return renewals;
+  }
+
+  /** Whether no writer has wanted these lately. Then a lease on them is not refused either. */
+  areQuiet(names: string[]): boolean {
+    const now = this.#clock.monotonicMs();
+    return names.every((name) => {
+      if (this.#wanted.has(name)) return false;
+      const topic = this.#topics.get(name);
+      if (!topic) return true;
+      return now - topic.recalledAt >= UNSETTLED_MS && !this.#isContested(name, topic, now);
+    });
   }
 
   /**
@@ -205,13 +266,16 @@ export class Leases {
       : undefined;
   }
 
+  /** A lasting lease says nothing of use, so it counts only for as long as a first lease would. */
   isHeldByOthers(names: string[], client: string | undefined): boolean {
     const now = this.#clock.monotonicMs();
+    const usedUntil = ({ since, until }: LeaseGrant): number =>
+      Number.isFinite(until) ? until : since + FIRST_LEASE_MS.unwritten;
     return names
       .flatMap((name) => [...(this.#topics.get(name)?.grants ?? [])])
       .some(
         ([{ request, peer, until }, grant]) =>
-          request.client !== client && !peer.departed && Math.min(until, grant.until) > now,
+          request.client !== client && !peer.departed && Math.min(until, usedUntil(grant)) > now,
       );
   }
 
@@ -221,7 +285,10 @@ export class Leases {
     for (const [scope, slotLeases] of this.#slotLeases) {
       if (!matches(scope)) continue;
       this.#slotLeases.delete(scope);
-      for (const { id } of [...slotLeases.values()].flat()) ids.push(id);
+      for (const slotLease of [...slotLeases.values()].flat()) {
+        slotLease.isRetired = true;
+        ids.push(slotLease.id);
+      }
     }
     return this.recall(ids, STRICT_WRITER);
   }
@@ -239,19 +306,42 @@ export class Leases {
     const now = this.#clock.monotonicMs();
     if (now - this.#prunedAt < PRUNE_MS) return;
     this.#prunedAt = now;
+    // Once for each slot lease, and before anything is forgotten: none may be revived without its
+    // grants.
+    for (const slotLease of this.#allSlotLeases())
+      if (isOver(slotLease, now)) slotLease.isRetired = true;
     for (const [name, topic] of this.#topics) {
       for (const [slotLease, grant] of topic.grants) {
         // Kept a little past its end, so that a topic that is read again has a history.
-        if (grant.until + PRUNE_MS < now || slotLease.peer.departed)
+        if (grant.until + PRUNE_MS < now || (slotLease.isRetired && isOver(slotLease, now)))
           this.#release(topic, slotLease, grant);
       }
       if (topic.grants.size === 0 && now - topic.recalledAt > LATELY_MS) this.#topics.delete(name);
     }
     for (const [scope, slotLeases] of this.#slotLeases) {
-      for (const [peer, own] of slotLeases)
-        if (peer.departed || own.every(({ until }) => until + MAX_LEASE_MS < now))
-          slotLeases.delete(peer);
+      for (const [peer, own] of slotLeases) {
+        const kept = own.filter((slotLease) => !(slotLease.isRetired && isOver(slotLease, now)));
+        if (kept.length > 0) slotLeases.set(peer, kept);
+        else slotLeases.delete(peer);
+      }
       if (slotLeases.size === 0) this.#slotLeases.delete(scope);
+    }
+    if (this.#topics.size > CROWDED * MAX_TOPICS || this.#grants > CROWDED * MAX_GRANTS)
+      this.#retireOldest(this.#grants / 4);
+  }
+
+  *#allSlotLeases(): Generator<SlotLease> {
+    for (const slotLeases of this.#slotLeases.values())
+      for (const own of slotLeases.values()) yield* own;
+  }
+
+  #retireOldest(grants: number): void {
+    const lasting = [...this.#allSlotLeases()].filter(({ renewer }) => renewer);
+    let left = grants;
+    for (const slotLease of lasting.sort((a, b) => a.grantedAt - b.grantedAt)) {
+      if (left <= 0) return;
+      slotLease.isRetired = true;
+      left -= slotLease.grants;
     }
   }
 
@@ -277,15 +367,26 @@ export class Leases {
     return false;
   }
 
-  #slotLease(scope: number | string, peer: Peer, request: LeaseRequest): SlotLease {
+  #slotLease(
+    scope: number | string,
+    peer: Peer,
+    request: LeaseRequest,
+    renewer: Renewer | undefined,
+  ): SlotLease {
     const slotLeases = this.#slotLeases.get(scope) ?? new Map<Peer, SlotLease[]>();
     this.#slotLeases.set(scope, slotLeases);
     const own = slotLeases.get(peer) ?? [];
-    const slotLease = own.find((other) => other.request.staleMs === request.staleMs) ?? {
+    const fits = (other: SlotLease): boolean =>
+      renewer ? isRenewable(other) : !other.renewer && other.request.staleMs === request.staleMs;
+    const slotLease = own.find(fits) ?? {
       id: `${SLOT_LEASE_MARK}${this.#life}${++this.#slotLeasesMade}`,
       peer,
       request,
       until: 0,
+      grants: 0,
+      grantedAt: 0,
+      renewer,
+      isRetired: false,
     };
     slotLease.request = request;
     if (!own.includes(slotLease)) slotLeases.set(peer, [...own, slotLease]);
@@ -306,12 +407,16 @@ export class Leases {
       grant.until = Math.max(grant.until, until);
     } else {
       topic.grants.set(slotLease, { since: now, until });
+      slotLease.grants++;
       this.#grants++;
     }
   }
 
   #release(topic: Topic | undefined, slotLease: SlotLease, grant: LeaseGrant): void {
-    if (topic?.grants.get(slotLease) === grant && topic.grants.delete(slotLease)) this.#grants--;
+    if (topic?.grants.get(slotLease) !== grant) return;
+    topic.grants.delete(slotLease);
+    slotLease.grants--;
+    this.#grants--;
   }
 
   /**
@@ -353,6 +458,10 @@ export class Leases {
       if (delayMs > 0) clock.after(delayMs, send);
       else send();
     });
-    for (const { grant } of grants) grant.released = released;
+    const latest = clock.monotonicMs() + MAX_LEASE_MS;
+    for (const { grant } of grants) {
+      grant.released = released;
+      grant.until = Math.min(grant.until, latest);
+    }
   }
 }

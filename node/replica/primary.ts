@@ -18,6 +18,7 @@ import { activate } from './activation.ts';
 import * as calls from './calls.ts';
 import { fill } from './fill.ts';
 import type { Host } from './host.ts';
+import type { Renewer } from './leases.ts';
 import type { Link } from './link.ts';
 import { Recorder } from './recorder.ts';
 import { LEASE_MS } from './timing.ts';
@@ -184,6 +185,12 @@ export class Primary {
     for (const link of this.links)
       assuredMs = Math.min(assuredMs, this.#host.peers.leaseUntil(link.member.id) - now);
     return assuredMs;
+  }
+
+  /** A repair may change rows without recalling the leases that rest on them. */
+  renewer(): Renewer {
+    const { repairs } = this;
+    return () => (this.serving && this.repairs === repairs ? this.assuredMs() : undefined);
   }
 
   readonly #recall = (

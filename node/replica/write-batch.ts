@@ -2,6 +2,7 @@ import type { Effect, Row } from '../schema/keys.ts';
 import { prefixRange } from '../schema/keys.ts';
 import type { RowKind } from '../schema/row-kind.ts';
 import { USAGE_ROW } from '../schema/rows.ts';
+import { withGroups } from '../schema/topics.ts';
 import type { Usage } from '../schema/values.ts';
 import type { Store } from '../storage/store.ts';
 import type { Recorder } from './recorder.ts';
@@ -176,7 +177,7 @@ export class WriteBatch {
   clearLeases(): void {
     if (this.#touched.length + this.#writes.size === 0) return;
     this.recorder?.admit(this);
-    const released = this.#recall?.([...this.#touched, ...this.#writes.keys()], this);
+    const released = this.#recall?.(withGroups([...this.#touched, ...this.#writes.keys()]), this);
     if (released) throw new Recalling(released);
   }
 

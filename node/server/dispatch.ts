@@ -170,13 +170,16 @@ export function dispatch(
       weight: operation.weight?.(args),
       isSerial: operation.isSerial,
     });
-  const call = { primary, claims: onBehalfOf ?? peer.claims, client: id?.[0] };
+  const call = { primary, peer, claims: onBehalfOf ?? peer.claims, client: id?.[0] };
   if (operation.kind === 'admin')
     return handle({ ...call, run: (work) => primary.run(onStoredState(work)) }, args);
   const runPlainly: Call['run'] = (work) =>
     id ? runOnce(primary, id, work) : primary.run(work, wanted?.client);
   if (!wanted) return handle({ ...call, run: runPlainly }, args);
   const grant = (batch: WriteBatch): Lease | null =>
-    own.leases.grant(slot, peer, wanted, batch.dependencies, { slotLeaseMs: primary.assuredMs() });
+    own.leases.grant(slot, peer, wanted, batch.dependencies, {
+      slotLeaseMs: primary.assuredMs(),
+      renewer: operation.lasts ? primary.renewer() : undefined,
+    });
   return underLease(runPlainly, grant, (run) => handle({ ...call, run }, args));
 }

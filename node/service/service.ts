@@ -4,6 +4,7 @@ import type { Handler } from '../../core/protocol/procedure.ts';
 import { handler } from '../../core/protocol/procedure.ts';
 import type { Router } from '../../core/routing/router.ts';
 import type { Claims } from '../../core/security/keys.ts';
+import type { Peer } from '../../core/wire/acceptor.ts';
 import type { Host } from '../replica/host.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { Slots } from '../replica/slots.ts';
@@ -14,6 +15,7 @@ import type { Grants } from './grants.ts';
 export interface Call {
   primary: Primary;
   claims: Claims;
+  peer: Peer;
   /** The id of the client, for a write. */
   client: string | undefined;
   /**

@@ -1,13 +1,13 @@
 import { describe, expect, test } from 'vitest';
 import { countMounts } from '../../client/csi/mount-table.ts';
 import { deferred } from '../../core/concurrency.ts';
+import { bytesOf } from '../../core/quantity.ts';
 import { systemEnvironment } from '../../core/system/environment.ts';
 import { pathOf } from '../../operator/runtime/kubernetes/client/kinds.ts';
 import { Jobs, MAX_PER_LANE, REPEAT_MS } from '../../operator/runtime/kubernetes/volumes/jobs.ts';
 import { FINALIZER } from '../../operator/runtime/kubernetes/volumes/names.ts';
 import { planClaim } from '../../operator/runtime/kubernetes/volumes/plan-claim.ts';
 import { planVolume } from '../../operator/runtime/kubernetes/volumes/plan-volume.ts';
-import { bytesOf } from '../../operator/runtime/kubernetes/volumes/quantity.ts';
 import { pendingClaim, storageClass } from './objects.ts';
 
 test.each([
@@ -69,7 +69,7 @@ describe('a claim', () => {
   });
 
   test("gets its class's mount options", () => {
-    const mountOptions = ['no-delegation'];
+    const mountOptions = ['no-delegation', 'cache-size=256Mi'];
     expect(planClaim(pendingClaim(), storageClass({ mountOptions }))).toMatchObject({
       volume: { spec: { mountOptions } },
     });
@@ -90,6 +90,8 @@ describe('a claim', () => {
     [{}, { parameters: {} }, 'parameter clusterName'],
     [{}, { parameters: { clustername: 'demo' } }, 'unknown parameter clustername'],
     [{}, { mountOptions: ['noatime'] }, 'mountOptions'],
+    [{}, { mountOptions: ['cache-size=much'] }, 'mountOptions'],
+    [{}, { mountOptions: ['cache-size=2Gi'] }, 'mountOptions'],
     [{ volumeMode: 'Block' }, {}, 'volumeMode'],
     [{ dataSource: { kind: 'PersistentVolumeClaim', name: 'other' } }, {}, 'dataSource'],
     [{ selector: {} }, {}, 'selector'],

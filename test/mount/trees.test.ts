@@ -1,7 +1,8 @@
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { copyModules } from '../../bench/compare/trees.ts';
-import { metricTotal, requestsByOperation } from '../server/scrape.ts';
+import { metricTotal } from '../server/scrape.ts';
+import { callsDuring } from './calls.ts';
 import { findObstacle, needs, Stage } from './mounts.ts';
 import { shell } from './programs.ts';
 
@@ -30,16 +31,8 @@ beforeAll(async () => {
 
 /** The text says which calls they were. */
 async function callsAnEntry(work: () => Promise<unknown>): Promise<[number, string]> {
-  const before = await requestsByOperation(await stage.rig.members());
-  await work();
-  const calls = [...(await requestsByOperation(await stage.rig.members()))]
-    .map(([operation, count]) => ({ operation, count: count - (before.get(operation) ?? 0) }))
-    .filter(({ count }) => count > 0)
-    .sort((a, b) => b.count - a.count);
-  return [
-    calls.reduce((sum, { count }) => sum + count, 0) / entries,
-    calls.map(({ operation, count }) => `${count} ${operation}`).join(', '),
-  ];
+  const { total, text } = await callsDuring(stage, work);
+  return [total / entries, text];
 }
 
 const storedChunks = async () =>

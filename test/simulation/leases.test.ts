@@ -1,9 +1,6 @@
 import { expect } from 'vitest';
-import { Cluster } from '../../client/cluster/cluster.ts';
 import { resolve } from '../../core/protocol/index-operations.ts';
 import { setQuota } from '../../core/protocol/volume-operations.ts';
-import type { ConnectionFile } from '../../core/security/connection-file.ts';
-import { clientKey, formatKey } from '../../core/security/keys.ts';
 import { grantAt } from './cluster/direct.ts';
 import { append, create, read, stat } from './model/file-operations.ts';
 import { rename } from './model/name-operations.ts';
@@ -103,12 +100,7 @@ scene(
       await grantAt(session, '/inside'),
       await grantAt(session, '/outside'),
     ];
-    const key = formatKey(clientKey(cluster.clusterKey, 'confined', { root: inside.id }));
-    const { environment } = cluster.spawn(cluster.machine('confined'));
-    const confined = await Cluster.open(environment, {
-      ...(cluster.connection as ConnectionFile),
-      key,
-    });
+    const confined = await cluster.connectWith({ root: inside.id });
     for (const from of [outside.id, 999]) {
       const asked = confined.callLeased(resolve, {
         caller: { uid: 0, gid: 0, groups: [] },

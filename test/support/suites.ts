@@ -9,6 +9,7 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
  */
 export const LONG_FILES = [
   'test/package/install.test.ts',
+  'test/mount/reading.test.ts',
   'test/simulation/moves.test.ts',
   'test/simulation/transactions.test.ts',
   'test/release/**/*.test.ts',

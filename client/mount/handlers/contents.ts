@@ -1,8 +1,10 @@
 import { constants } from 'node:fs';
 import { READ } from '../../../core/filesystem/permissions.ts';
 import { INLINE_BYTES, MAX_FILE_BYTES } from '../../../core/limits.ts';
-import { type Layout, readLayout } from '../../../core/protocol/mds-operations.ts';
+import { type File, type Layout, readLayout } from '../../../core/protocol/mds-operations.ts';
+import type { Listing } from '../../cluster/listing.ts';
 import { readRange } from '../../files/contents.ts';
+import { SMALL_FILE_BYTES } from '../../files/small-files.ts';
 import { numberReply } from '../kernel/replies.ts';
 import { type Handlers, numberAt, Refusal } from '../kernel/request.ts';
 import type { Handle } from '../state/file-inode.ts';
@@ -15,6 +17,8 @@ const FROM_MAPPING = 1;
 const KILL_PRIVILEGES = 4;
 const SYNCHRONOUS = constants.O_DSYNC | constants.O_DIRECT;
 const SEEK_DATA = 3;
+/** How many entries are looked at for files to fetch along with one. */
+const MAX_NEIGHBOURS = 512;
 
 /**
  * The first offset with data, or without, in a layout that starts at `from`. Its end if there is
@@ -28,7 +32,24 @@ function seekIn({ inline, extents, end }: Layout, from: number, wantsData: boole
 }
 
 export function contentHandlers(parts: MountParts): Handlers {
-  const { cluster, handles, kernelCache } = parts;
+  const { cluster, handles, kernelCache, inodes, smallFiles } = parts;
+
+  function* unreadAround(listing: Listing, hash: number): Generator<File> {
+    for (const file of listing.filesAround(hash, MAX_NEIGHBOURS))
+      if (!inodes.hasPages(file)) yield file;
+  }
+
+  /** Undefined unless it is a small file of a directory whose listing the cache has. */
+  async function readListed(
+    { inode }: Handle,
+    offset: number,
+    length: number,
+  ): Promise<Buffer | undefined> {
+    const listed = await inode.listed();
+    if (!listed || listed.file.attributes.size > SMALL_FILE_BYTES) return undefined;
+    const { file, listing, hash } = listed;
+    return smallFiles.read(file, offset, length, unreadAround(listing, hash));
+  }
 
   async function read(handle: Handle, offset: number, length: number): Promise<Buffer | Buffer[]> {
     const { inode, file } = handle;
@@ -39,6 +60,8 @@ export function contentHandlers(parts: MountParts): Handlers {
     // protects.
     if (cluster.consistency === 'timeout' && cluster.session.hasLocks(file.id))
       return readRange(cluster, file, offset, length, 'none');
+    const listed = await readListed(handle, offset, length);
+    if (listed) return listed;
     if (inode.last.size <= INLINE_BYTES) {
       parts.smallReadAt = cluster.environment.clock.monotonicMs();
       return (

@@ -3,11 +3,12 @@ import { HASH_END } from '../../../core/filesystem/shards.ts';
 import { MAX_PAGE_ENTRIES } from '../../../core/limits.ts';
 import type { ListedEntry } from '../../../core/protocol/mds-operations.ts';
 import { listEntries } from '../../cluster/list-entries.ts';
+import type { Listing } from '../../cluster/listing.ts';
 import { textOf } from '../../journal/local-directory.ts';
 import { directoryEntry, ENTRY_BYTES, entryReply, openReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, numberAt, type Request } from '../kernel/request.ts';
 import type { DirectoryInode } from '../state/directory-inode.ts';
-import { delegatedFile } from '../state/file-inode.ts';
+import { delegatedFile, listedFile } from '../state/file-inode.ts';
 import { Handles } from '../state/handles.ts';
 import type { MountParts } from '../state/parts.ts';
 import { syncJournal } from './opening.ts';
@@ -16,6 +17,7 @@ import { syncJournal } from './opening.ts';
 // So an offset from `telldir` still means the same place after other entries have come and gone, or
 // the directory has been split.
 
+const HASH_BYTES = 4;
 const RANKS = 2 ** 16;
 /** Offsets 1 and 2 are those after "." and "..". */
 const AFTER_DOTS = 2;
@@ -27,9 +29,14 @@ const hashAt = (offset: number): number => Math.floor((offset - AFTER_DOTS) / RA
 const offsetBefore = (hash: number): number => AFTER_DOTS + hash * RANKS;
 
 function cursorAt(hash: number): Buffer {
-  const cursor = Buffer.alloc(4);
+  const cursor = Buffer.alloc(HASH_BYTES);
   cursor.writeUInt32BE(hash);
   return cursor;
+}
+
+interface Listed {
+  entries: ListedEntry[];
+  cursor: Buffer | null;
 }
 
 type NumberedEntry = ListedEntry & { offset: number };
@@ -62,14 +69,11 @@ function* entriesAfter(
 }
 
 export function listingHandlers(parts: MountParts): Handlers {
-  const { cluster, inodes, kernelCache, delegations } = parts;
-  const listings = new Handles<{ page?: Page; journalLosses: number }>();
+  const { cluster, inodes, kernelCache, delegations, listings } = parts;
+  const open = new Handles<{ page?: Page; journalLosses: number }>();
 
   /** All that is left of the shard, if that is delegated. */
-  function listLocally(
-    id: number,
-    from: Buffer,
-  ): { entries: ListedEntry[]; cursor: Buffer | null } | undefined {
+  function listLocally(id: number, from: Buffer): Listed | undefined {
     const hash = from.readUInt32BE();
     const shard = delegations.usable?.tree.shards
       .get(id)
@@ -79,11 +83,18 @@ export function listingHandlers(parts: MountParts): Handlers {
     return { entries: shard.list(from), cursor: end === HASH_END ? null : cursorAt(end) };
   }
 
+  /** A cursor with a name is one of a server's, from the middle of a run of equal hashes. */
+  async function listWhole(id: number, from: Buffer): Promise<Listed | undefined> {
+    const listing = from.length === HASH_BYTES ? await listings.forListing(id) : undefined;
+    return listing && { entries: listing.listFrom(from.readUInt32BE()), cursor: null };
+  }
+
   async function readPage(inode: DirectoryInode, start: number, from: Buffer): Promise<Page> {
     await delegations.usable?.taking(inode.id);
     const options = { cursor: from, limit: MAX_PAGE_ENTRIES, withAttributes: false };
     const { entries, cursor } =
       listLocally(inode.id, from) ??
+      (await listWhole(inode.id, from)) ??
       (await inode.use((directory) => listEntries(cluster, directory, options)));
     let offset = start;
     const numbered = entries.map(({ name, type, id }) => {
@@ -108,14 +119,27 @@ export function listingHandlers(parts: MountParts): Handlers {
     return page;
   }
 
-  /**
-   * Answers a name's lookup ahead of time, if a removal is likely to come to it and that costs no
-   * call. Call it only from a `Finish`.
-   */
-  function lookUp(parent: DirectoryInode, { name, type, id }: ListedEntry): Buffer {
+  // These answer a file's lookup ahead of time, if that costs no call. They look at the name again,
+  // since the page may be older than a change to it. Call them only from a `Finish`.
+
+  function lookUpListed(
+    parent: DirectoryInode,
+    listing: Listing,
+    { name, id }: ListedEntry,
+  ): Buffer {
+    const hash = hashName(name);
+    const record = listing.find(hash, name);
+    const found = record?.[2] === id && listing.describe(record);
+    if (!(found && 'attributes' in found) || inodes.isOverfull) return NOT_LOOKED_UP;
+    const fetched = listedFile(parts, listing, hash, found);
+    const shown = inodes.countFile(fetched.file, parent, name).show(fetched);
+    return entryReply(shown, kernelCache.allowName(parent.node, name, listing.ofNames));
+  }
+
+  /** In a delegated directory, only a removal is likely to come to the file. */
+  function lookUpDelegated(parent: DirectoryInode, { name, type, id }: ListedEntry): Buffer {
     const { usable } = delegations;
-    if (!usable?.isRemoving || type === 'directory') return NOT_LOOKED_UP;
-    // The page may be older than a change to the name.
+    if (!usable?.isRemoving) return NOT_LOOKED_UP;
     const text = textOf(name);
     const isThere = usable.tree.shards.get(parent.id)?.some(({ entries }) => {
       const entry = entries.get(text);
@@ -132,7 +156,7 @@ export function listingHandlers(parts: MountParts): Handlers {
     { withLookups }: { withLookups: boolean },
   ): Promise<Finish | undefined> {
     const inode = inodes.directory(node);
-    const listing = listings.get(numberAt(body, 0));
+    const listing = open.get(numberAt(body, 0));
     const offset = numberAt(body, 8);
     if (hashAt(offset) >= 2 ** 32) return undefined;
     // `rewinddir` must show the directory as it is now.
@@ -144,12 +168,17 @@ export function listingHandlers(parts: MountParts): Handlers {
     listing.page = page;
     return () => {
       const records: Buffer[] = [];
+      const whole = withLookups ? listings.peek(inode.id) : undefined;
+      const lookUp = (entry: ListedEntry): Buffer => {
+        if (entry.type === 'directory') return NOT_LOOKED_UP;
+        return whole ? lookUpListed(inode, whole, entry) : lookUpDelegated(inode, entry);
+      };
       let room = body.readUInt32LE(16);
       for (const entry of entriesAfter(inode, page, offset)) {
         const record = directoryEntry(entry.name, entry.type, entry.id, entry.offset);
         room -= record.length + (withLookups ? ENTRY_BYTES : 0);
         if (room < 0) break;
-        if (withLookups) records.push(lookUp(inode, entry));
+        if (withLookups) records.push(lookUp(entry));
         records.push(record);
       }
       return Buffer.concat(records);
@@ -157,16 +186,16 @@ export function listingHandlers(parts: MountParts): Handlers {
   }
 
   return {
-    opendir: () => () => openReply(listings.add({ journalLosses: delegations.losses })),
+    opendir: () => () => openReply(open.add({ journalLosses: delegations.losses })),
 
     releasedir({ body }) {
-      listings.take(numberAt(body, 0));
+      open.take(numberAt(body, 0));
       return undefined;
     },
 
     async fsyncdir({ node, body }) {
       const inode = inodes.directory(node);
-      const ofJournal = await syncJournal(parts, listings.get(numberAt(body, 0)));
+      const ofJournal = await syncJournal(parts, open.get(numberAt(body, 0)));
       return () => {
         const loss = inode.loss ?? ofJournal;
         inode.loss = undefined;

@@ -1,4 +1,5 @@
 import { DirPathError, hasCode } from '../../../core/errors.ts';
+import { hashName } from '../../../core/filesystem/placement.ts';
 import type { Directory } from '../../../core/protocol/index-operations.ts';
 import type { GrantedFile } from '../../../core/protocol/values.ts';
 import type { Validity } from '../../cluster/cache.ts';
@@ -7,19 +8,19 @@ import { takeAhead } from '../../journal/name-changes.ts';
 import { entryReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, nameAt } from '../kernel/request.ts';
 import { DirectoryInode } from '../state/directory-inode.ts';
-import { type FetchedFile, fetchFile } from '../state/file-inode.ts';
+import { type FetchedFile, fetchFile, listedFile } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
 
 /** For this long after a small file was read, a lookup also fetches the file's bytes. */
 const READING_MS = 100;
 
 export function lookupHandlers(parts: MountParts): Handlers {
-  const { cluster, inodes, kernelCache, delegations } = parts;
+  const { cluster, inodes, kernelCache, delegations, listings } = parts;
 
   async function asDirectory(
     parent: DirectoryInode,
     name: Buffer,
-    { id }: Directory,
+    { id }: { id: number },
     ofName: Validity,
   ): Promise<Finish> {
     const inode = inodes.directoryById(id);
@@ -100,9 +101,27 @@ export function lookupHandlers(parts: MountParts): Handlers {
     return known && asDirectory(parent, name, known.result, known);
   }
 
+  /** Undefined if the directory's listing is not to be had. */
+  async function findListed(parent: DirectoryInode, name: Buffer): Promise<Finish | undefined> {
+    const listing = await listings.forLookup(parent.id);
+    if (!listing) return undefined;
+    const { ofNames } = listing;
+    const hash = hashName(name);
+    const record = listing.find(hash, name);
+    if (!record) return asAbsent(parent, name, ofNames);
+    const [, type, id] = record;
+    if (type === 'directory') return asDirectory(parent, name, { id }, ofNames);
+    const found = listing.describe(record);
+    const fetched =
+      'attributes' in found
+        ? listedFile(parts, listing, hash, found)
+        : await fetchFile(parts, found, { fresh: false });
+    return asFile(parent, name, fetched, ofNames);
+  }
+
   async function find(parent: DirectoryInode, name: Buffer, fresh: boolean): Promise<Finish> {
-    const own = fresh ? undefined : await findLocally(parent, name);
-    if (own) return own;
+    const held = !fresh && ((await findLocally(parent, name)) ?? (await findListed(parent, name)));
+    if (held) return held;
     const cached = fresh ? undefined : parent.cachedSubdirectory(name);
     // What was a directory most likely still is, and its MDS would only send us to the index.
     const known =

@@ -4,6 +4,7 @@ import { type Directory, resolve } from '../../../core/protocol/index-operations
 import type { Attributes } from '../../../core/protocol/values.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
+import type { Listings } from '../../cluster/listings.ts';
 import { directoryAttributes } from '../../files/walker.ts';
 import type { Delegations } from '../../journal/delegations.ts';
 import type { LocalDirectory } from '../../journal/local-directory.ts';
@@ -47,10 +48,12 @@ export class DirectoryInode {
   loss: unknown;
   readonly #cluster: Cluster;
   readonly #delegations: Delegations;
+  readonly #listings: Listings;
 
   constructor(parts: MountParts, node: bigint, id: number) {
     this.#cluster = parts.cluster;
     this.#delegations = parts.delegations;
+    this.#listings = parts.listings;
     this.node = node;
     this.id = id;
     this.parent = id;
@@ -106,6 +109,14 @@ export class DirectoryInode {
         ]);
         return { attributes: this.lastAttributes, validity: delegation.validity() };
       }
+    }
+    const listed = await this.#listings.forAttributes(this.id);
+    if (listed) {
+      const { directory, ofRow, listing } = listed;
+      this.lastAttributes = directoryAttributes(directory, [
+        { start: 0, contents: listing.contents },
+      ]);
+      return { attributes: this.lastAttributes, validity: shortestOf([ofRow, listing.ofNames]) };
     }
     try {
       return await this.use(async (directory, retried, validity) => {

@@ -5,6 +5,7 @@ import * as mds from '../../../core/protocol/mds-operations.ts';
 import type { Attributes, GrantedFile } from '../../../core/protocol/values.ts';
 import { setXattr, type XattrChange } from '../../../core/protocol/xattr-operations.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
+import type { Listing } from '../../cluster/listing.ts';
 import type { LocalFile, TimeChanges } from '../../journal/local-file.ts';
 import { setFileAttributes, setFileXattr } from '../../journal/node-changes.ts';
 import { type AttributesWithTimeout, inodeNumber } from '../kernel/replies.ts';
@@ -18,8 +19,32 @@ export interface FetchedFile {
   file: mds.File;
   validity: Validity;
   askedAt: number;
-  /** Where the cache has it. */
+  /** Where the cache has it: under a key of its own, or in a listing. */
   key?: string;
+  place?: Place;
+}
+
+/** A directory, and the hash of a name there. */
+interface Place {
+  directory: number;
+  hash: number;
+}
+
+/** `hash` is that of its name. */
+export function listedFile(
+  parts: MountParts,
+  listing: Listing,
+  hash: number,
+  file: mds.File,
+): FetchedFile {
+  return (
+    localFile(parts, file.id) ?? {
+      file,
+      validity: listing.ofFile(file.id),
+      askedAt: parts.cluster.environment.clock.monotonicMs(),
+      place: { directory: listing.id, hash },
+    }
+  );
 }
 
 /** One `open` of a file. */
@@ -150,6 +175,7 @@ export class FileInode {
   pagesVersion: number | undefined;
   readonly #parts: MountParts;
   #key: string | undefined;
+  #place: Place | undefined;
   #writeBack: WriteBack | undefined;
   #locks: FileLocks | undefined;
 
@@ -214,10 +240,21 @@ export class FileInode {
     };
   }
 
+  /** The file as the listing has it that it was last found in, if that has not been recalled. */
+  async listed(): Promise<{ file: mds.File; listing: Listing; hash: number } | undefined> {
+    if (!this.#place) return undefined;
+    const { directory, hash } = this.#place;
+    const listing = await this.#parts.listings.held(directory);
+    const file = listing?.file(hash, this.granted.id);
+    return listing && file && { file, listing, hash };
+  }
+
   async current({ fresh = false } = {}): Promise<FetchedFile> {
     const local = localFile(this.#parts, this.granted.id);
     if (local) return local;
     await this.settle();
+    const listed = fresh ? undefined : await this.listed();
+    if (listed) return listedFile(this.#parts, listed.listing, listed.hash, listed.file);
     return (fresh ? undefined : this.cached()) ?? fetchFile(this.#parts, this.granted, { fresh });
   }
 
@@ -275,7 +312,7 @@ export class FileInode {
    * The attributes for a reply; call it only from a `Finish`. The size covers our buffered writes,
    * or the kernel would cut them off its pages.
    */
-  show({ file, validity, askedAt, key }: FetchedFile): AttributesWithTimeout {
+  show({ file, validity, askedAt, key, place }: FetchedFile): AttributesWithTimeout {
     const { cluster, kernelCache } = this.#parts;
     const end = this.#writeBack?.endUnseenAt(
       askedAt - (cluster.table('mds').readerStalenessMs ?? 0),
@@ -283,6 +320,7 @@ export class FileInode {
     const hidden = this.hidesChange(file);
     if (!hidden) this.last = summaryOf(file);
     this.#key = key;
+    this.#place = place;
     const size = Math.max(file.attributes.size, end ?? 0);
     // `tar --sparse` stores a file without blocks as one hole, and neither reads nor seeks in it.
     const mayHaveUnstoredData = size > 0 && (end !== undefined || this.mayHaveDirtyPages);

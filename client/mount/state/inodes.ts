@@ -25,6 +25,7 @@ export class Inodes {
   /** By the name that each was last found under, oldest first. */
   readonly #byName = new Map<string, Inode>();
   #evicting = false;
+  #maxInodes = Number.POSITIVE_INFINITY;
 
   constructor(parts: MountParts, rootDirectory: number) {
     this.#parts = parts;
@@ -60,6 +61,23 @@ export class Inodes {
   isOpen(node: bigint): boolean {
     const inode = this.#inodes.get(node);
     return inode instanceof FileInode && inode.handles.size > 0;
+  }
+
+  /** Whether this mount has changed the directory a moment ago. */
+  isBusy(directory: number): boolean {
+    const inode = this.#inodes.get(inodeNumber('directory', directory));
+    return inode instanceof DirectoryInode && inode.stats.isBusy;
+  }
+
+  /** Whether the kernel has kept the pages of this version of the file, as far as we know. */
+  hasPages({ id, version }: File): boolean {
+    const inode = this.#inodes.get(inodeNumber('file', id));
+    return inode instanceof FileInode && inode.pagesVersion === version;
+  }
+
+  /** Inodes come faster than they are evicted, so the kernel should get none that it did not ask for. */
+  get isOverfull(): boolean {
+    return this.#inodes.size > this.#maxInodes + 2 * MAX_EVICTED_AT_ONCE;
   }
 
   /** The inode that the kernel knows, or a new one that is kept only after `countDirectory`. */
@@ -130,6 +148,7 @@ export class Inodes {
    * oldest.
    */
   async evictBeyond(maxInodes: number): Promise<void> {
+    this.#maxInodes = maxInodes;
     if (this.#evicting) return;
     const excess = Math.min(MAX_EVICTED_AT_ONCE, this.#inodes.size - maxInodes);
     const evictions: Promise<unknown>[] = [];

@@ -2,6 +2,8 @@ import { messageOf } from '../../../core/errors.ts';
 import { WRITE } from '../../../core/filesystem/permissions.ts';
 import type { Access } from '../../../core/protocol/mds-operations.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
+import { Listings } from '../../cluster/listings.ts';
+import { SmallFiles } from '../../files/small-files.ts';
 import { Delegations } from '../../journal/delegations.ts';
 import type { Dispatcher } from '../kernel/dispatcher.ts';
 import { inodeNumber } from '../kernel/replies.ts';
@@ -25,6 +27,8 @@ export class MountParts {
   readonly prefetching = new Map<number, Promise<void>>();
   readonly dirty = new DirtyFiles();
   readonly delegations: Delegations;
+  readonly listings: Listings;
+  readonly smallFiles: SmallFiles;
   /** When a program last read a small file. Lookups soon after that bring files' bytes along. */
   smallReadAt = Number.NEGATIVE_INFINITY;
   readonly traffic = { readBytes: 0, writtenBytes: 0 };
@@ -55,6 +59,15 @@ export class MountParts {
         this.inodes.lose(loss);
       },
     });
+    this.listings = new Listings(cluster, {
+      access,
+      isWorthFetching: (id) => {
+        const { usable } = this.delegations;
+        const isOurs = usable && (usable.isRemoving || usable.tree.has(id) || usable.taking(id));
+        return !(isOurs || this.inodes.isBusy(id));
+      },
+    });
+    this.smallFiles = new SmallFiles(cluster);
     this.inodes = new Inodes(this, root);
     this.kernelCache = new KernelCache(cluster.environment.clock, kernel, (node) =>
       this.inodes.isOpen(node),

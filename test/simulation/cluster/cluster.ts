@@ -3,6 +3,7 @@ import { DirPathClient } from '../../../client/library/client.ts';
 import { SUPPORTED_LEVEL } from '../../../core/cluster/feature-level.ts';
 import type { Role } from '../../../core/cluster/table.ts';
 import type { ConnectionFile } from '../../../core/security/connection-file.ts';
+import { type ClientClaims, clientKey, formatKey } from '../../../core/security/keys.ts';
 import type { Server } from '../../../node/server/server.ts';
 import {
   API_VERSION,
@@ -144,6 +145,13 @@ export class SimulatedCluster {
       throw error;
     });
     return { process, cluster, client: new DirPathClient(cluster, { uid: 0, gid: 0 }) };
+  }
+
+  /** A client whose key has these limits. */
+  connectWith(limits: Partial<ClientClaims>): Promise<Cluster> {
+    const key = formatKey(clientKey(this.clusterKey, 'limited', limits));
+    const { environment } = this.spawn(this.machine('limited'));
+    return Cluster.open(environment, { ...(this.connection as ConnectionFile), key });
   }
 
   resources(): Pick<World, 'cluster' | 'pools'> {

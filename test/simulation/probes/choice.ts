@@ -11,6 +11,7 @@ import { deadClient, lockedCounter } from './locks.ts';
 import { openFiles } from './open-file.ts';
 import { reshards } from './reshards.ts';
 import { boundedStaleness } from './staleness.ts';
+import { walker } from './walker.ts';
 import { watcher } from './watcher.ts';
 
 /**
@@ -55,6 +56,7 @@ export const THEMES: Theme[] = [
     balancing: 0.5,
     probes: () => [crowd, reshards(true)],
   },
+  { name: 'walks', weight: 2.5, hasWorkload: false, balancing: 0.2, probes: () => [walker] },
   { name: 'locks', weight: 1.5, hasWorkload: false, balancing: 0.3, probes: () => [lockedCounter] },
   { name: 'open files', weight: 1, hasWorkload: false, balancing: 0.2, probes: () => [openFiles] },
   {

@@ -1,8 +1,8 @@
 import type { V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
-import { CSI_DRIVER, MOUNT_OPTIONS } from '../../../../core/admin/csi.ts';
+import { ALLOWED_MOUNT_OPTIONS, CSI_DRIVER, isMountOption } from '../../../../core/admin/csi.ts';
+import { bytesOf, TOO_LARGE } from '../../../../core/quantity.ts';
 import type { ObjectSpec } from '../client/api.ts';
 import { type ClusterName, FINALIZER, handleOf, secretName, volumeName } from './names.ts';
-import { bytesOf, TOO_LARGE } from './quantity.ts';
 
 /**
  * Kubernetes sets it once no existing volume fits, and with `WaitForFirstConsumer` once a pod needs
@@ -24,8 +24,8 @@ function refusalOf(
     return `${inClass} has the unknown parameter ${unknown}; it takes ${PARAMETERS.join(' and ')}`;
   if (!parameters.clusterName)
     return `${inClass} must name a DirPathCluster in the parameter clusterName`;
-  if (mountOptions?.some((option) => !MOUNT_OPTIONS.includes(option)))
-    return `${inClass} has mountOptions other than ${MOUNT_OPTIONS}; remove them`;
+  if (mountOptions?.some((option) => !isMountOption(option)))
+    return `${inClass} has mountOptions other than ${ALLOWED_MOUNT_OPTIONS}; remove them`;
   if (spec.volumeMode === 'Block') return 'a volume is a file system; remove volumeMode: Block';
   if (spec.dataSource || spec.dataSourceRef)
     return 'a volume cannot be cloned or restored; remove dataSource';

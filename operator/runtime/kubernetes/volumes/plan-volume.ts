@@ -1,6 +1,6 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import { bytesOf, TOO_LARGE } from '../../../../core/quantity.ts';
 import { clusterOfVolume, FINALIZER } from './names.ts';
-import { bytesOf, TOO_LARGE } from './quantity.ts';
 
 export type VolumePlan =
   | { step: 'nothing' | 'delete' }

@@ -7,6 +7,7 @@ import type {
 import { CSI_DRIVER, type OpenVolumeStore } from '../../../../core/admin/csi.ts';
 import type { Environment } from '../../../../core/environment.ts';
 import { DirPathError } from '../../../../core/errors.ts';
+import { bytesOf, TOO_LARGE } from '../../../../core/quantity.ts';
 import type { PlanEvent } from '../../../plan/observation.ts';
 import { ApiError } from '../client/api.ts';
 import { nameOf } from '../cluster/observed-state.ts';
@@ -14,7 +15,6 @@ import { type Job, Jobs } from './jobs.ts';
 import { type ClusterName, clusterOfVolume, showCluster, volumeName } from './names.ts';
 import { planClaim } from './plan-claim.ts';
 import { boundClaim, planVolume } from './plan-volume.ts';
-import { bytesOf, TOO_LARGE } from './quantity.ts';
 import { type Means, reclaim, recordSize, serve, setFinalizer, type VolumeApi } from './steps.ts';
 import { type Site, Stores } from './stores.ts';
 

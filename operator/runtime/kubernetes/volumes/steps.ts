@@ -2,11 +2,11 @@ import { isDeepStrictEqual } from 'node:util';
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { SECRET_FIELDS } from '../../../../core/admin/csi.ts';
 import { DirPathError, messageOf } from '../../../../core/errors.ts';
+import { bytesOf } from '../../../../core/quantity.ts';
 import type { Api } from '../client/api.ts';
 import { nameOf } from '../cluster/observed-state.ts';
 import { encodeConnection } from '../cluster/secrets.ts';
 import { type ClusterName, CREATED_ANNOTATION, FINALIZER, secretName } from './names.ts';
-import { bytesOf } from './quantity.ts';
 import type { Stores } from './stores.ts';
 
 // A PersistentVolume is made before its directory and deleted after it, so a crash leaves no
