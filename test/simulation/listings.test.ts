@@ -123,7 +123,11 @@ scene(
 
 scene('a confined key is given no directory from outside its root', SINGLE, async (stage) => {
   const { mkdir } = await cast(stage);
-  const [root, inside, outside] = [await mkdir('/a'), await mkdir('/a/in'), await mkdir('/b')];
+  const [root, inside, outside] = [
+    await mkdir('/root'),
+    await mkdir('/root/inside'),
+    await mkdir('/outside'),
+  ];
   const args = { ids: [0, outside, root], limit: 10 };
   const confined = await stage.cluster.connectWith({ root });
   expect((await confined.call(readDirectories, args)).map(({ value }) => value.id)).toEqual([
