@@ -34,8 +34,8 @@ const MAX_GUESSES = 127;
 const CREDIT = { first: 4, most: 512, perHit: 4, perMiss: 1 / 2 };
 const MAX_FRONTIER = 8192;
 const MAX_TRACKED = 4096;
-/** A directory that could not be had is not asked for in this long. */
-const REST_MS = 3000;
+/** A directory that could not be had is not asked for in this long, and longer each time. */
+const REST_MS = { first: 50, growth: 4, longest: 3000 };
 /** A directory's grant lasts half as long again. */
 const GRANT_MS = 60_000;
 
@@ -70,7 +70,7 @@ export class Listings {
   /** The next to be walked is last. */
   readonly #frontier: number[] = [];
   readonly #fetching = new Map<number, Promise<void>>();
-  readonly #restingUntil = new Map<number, number>();
+  readonly #rests = new Map<number, { until: number; ms: number }>();
   /** By directory: the lookups that found its listing without entries. */
   readonly #lookups = new Map<number, number>();
 
@@ -94,8 +94,7 @@ export class Listings {
 
   /** With its entries, if those are worth fetching for one more name. */
   async forLookup(id: number): Promise<Listing | undefined> {
-    await this.#obtain(id, FIRST_ENTRIES, () => this.#listing(id) !== undefined);
-    const listing = this.#listing(id);
+    const { listing } = (await this.#obtain(id, FIRST_ENTRIES)) ?? {};
     if (!listing || listing.entries) return listing;
     if (this.#lookups.size === MAX_TRACKED) this.#lookups.clear();
     const lookups = (this.#lookups.get(id) ?? 0) + 1;
@@ -107,23 +106,13 @@ export class Listings {
 
   /** With its entries. */
   async forListing(id: number): Promise<Listing | undefined> {
-    await this.#obtain(id, MAX_LISTED_ENTRIES, () => {
-      const listing = this.#listing(id);
-      return Boolean(listing && (listing.entries || listing.contents.entries > MAX_LISTED_ENTRIES));
-    });
-    return this.peek(id);
+    const { listing } = (await this.#obtain(id, MAX_LISTED_ENTRIES)) ?? {};
+    return listing?.entries ? listing : undefined;
   }
 
   /** All that the directory's attributes are made of. */
-  async forAttributes(id: number): Promise<ListedDirectory | undefined> {
-    const find = (): ListedDirectory | undefined => {
-      const ofRow = this.#valid<Row>(rowKey(id));
-      const listing = this.#listing(id);
-      return ofRow && listing && { directory: ofRow.value.directory, ofRow, listing };
-    };
-    await this.#renewRow(id);
-    await this.#obtain(id, FIRST_ENTRIES, () => find() !== undefined);
-    return find();
+  forAttributes(id: number): Promise<ListedDirectory | undefined> {
+    return this.#obtain(id, FIRST_ENTRIES);
   }
 
   #now(): number {
@@ -150,22 +139,49 @@ export class Listings {
     return cached && this.#renewals.keepAlive(cached, 'index', 0);
   }
 
-  async #obtain(id: number, maxEntries: number, isThere: () => boolean): Promise<void> {
-    await this.#renewListing(id);
-    while (!isThere() && this.#fetching.has(id)) await this.#fetching.get(id);
-    const wasThere = isThere();
-    if (!(wasThere || this.#mayFetch(id))) return;
-    this.#guesses.used(id, wasThere);
-    if (wasThere) return;
+  /** Whether fetching it with that limit would bring more than the cache has. */
+  #lacksListing(id: number, maxEntries: number): boolean {
+    const listing = this.#listing(id);
+    if (!listing) return true;
+    return !listing.entries && maxEntries > FIRST_ENTRIES && listing.contents.entries <= maxEntries;
+  }
+
+  /** A listing counts only with its row, which says that the directory is still within reach. */
+  #find(id: number, maxEntries: number): ListedDirectory | undefined {
+    const ofRow = this.#valid<Row>(rowKey(id));
+    const listing = this.#lacksListing(id, maxEntries) ? undefined : this.#listing(id);
+    return ofRow && listing && { directory: ofRow.value.directory, ofRow, listing };
+  }
+
+  async #obtain(id: number, maxEntries: number): Promise<ListedDirectory | undefined> {
+    const renewals = [this.#renewRow(id), this.#renewListing(id)];
+    if (renewals.some(Boolean)) await Promise.all(renewals);
+    let found = this.#find(id, maxEntries);
+    while (!found && this.#fetching.has(id)) {
+      await this.#fetching.get(id);
+      found = this.#find(id, maxEntries);
+    }
+    if (!(found || this.#mayFetch(id))) return undefined;
+    this.#guesses.used(id, found !== undefined);
+    if (found) return found;
     const fetched = this.#fetch(id, maxEntries);
     this.#track([id], fetched);
     // The single call would wait as long again.
     await fetched.catch((error) => {
       if (hasCode(error, 'ETIMEDOUT', 'ESHUTDOWN')) throw error;
     });
-    if (isThere()) return;
-    if (this.#restingUntil.size === MAX_TRACKED) this.#restingUntil.clear();
-    this.#restingUntil.set(id, this.#now() + REST_MS);
+    found = this.#find(id, maxEntries);
+    if (!found) this.#rest(id);
+    return found;
+  }
+
+  #rest(id: number): void {
+    const now = this.#now();
+    const last = this.#rests.get(id);
+    const isAgain = last && now - last.until < REST_MS.longest;
+    const ms = isAgain ? Math.min(REST_MS.longest, last.ms * REST_MS.growth) : REST_MS.first;
+    if (this.#rests.size === MAX_TRACKED) this.#rests.clear();
+    this.#rests.set(id, { until: now + ms, ms });
   }
 
   #mayFetch(id: number): boolean {
@@ -175,7 +191,7 @@ export class Listings {
       atMs === undefined &&
       router.allows(readDirectories) &&
       router.allows(readShards) &&
-      (this.#restingUntil.get(id) ?? 0) <= this.#now() &&
+      (this.#rests.get(id)?.until ?? 0) <= this.#now() &&
       // Its primary would have to recall every reader's clients itself.
       readersOf(this.#cluster.table('mds'), id).length === 0 &&
       this.#options.isWorthFetching(id)
@@ -206,7 +222,7 @@ export class Listings {
       const slot = this.#slotOf(row);
       const isWanted =
         row.id === id
-          ? !this.#listing(id) || maxEntries > FIRST_ENTRIES
+          ? this.#lacksListing(id, maxEntries)
           : this.#isMissing(row.id) && this.#mayFetch(row.id);
       if (slot >= 0 && isWanted) bySlot.set(slot, [...(bySlot.get(slot) ?? []), row]);
     }

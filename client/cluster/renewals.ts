@@ -1,19 +1,25 @@
+import { within } from '../../core/environment.ts';
 import { renewLeases } from '../../core/protocol/listing-operations.ts';
 import type { CacheEntry } from '../../core/routing/lease-cache.ts';
 import type { Cluster } from './cluster.ts';
 
 /** A slot lease that is used with less than this left is renewed in the background. */
 const EARLY_MS = 500;
-/** A primary whose own lease is running out gives short ones, and asking again would not help. */
-const MIN_GAP_MS = 250;
+/**
+ * For this long, one call to a server stands for all its slots. No longer, since that call's own
+ * slot may not be served.
+ */
+const SHARED_MS = 250;
 
 type Tier = keyof typeof renewLeases;
 
 /** Renews the slot leases of lasting results as they are used, with one call for each server. */
 export class Renewals {
   readonly #cluster: Cluster;
-  /** By server: the last call, and whether it is still under way. */
-  readonly #calls = new Map<string, { sentAt: number; done: Promise<void> | undefined }>();
+  /** By tier and slot. */
+  readonly #underWay = new Map<string, Promise<void>>();
+  /** By server. They never fail. */
+  readonly #recent = new Map<string, { sentAt: number; done: Promise<void> }>();
 
   constructor(cluster: Cluster) {
     this.#cluster = cluster;
@@ -21,32 +27,49 @@ export class Renewals {
 
   /** Undefined if the entry is valid now. Otherwise it is valid or gone once this resolves. */
   keepAlive(entry: CacheEntry, tier: Tier, slot: number): Promise<void> | undefined {
-    const { cache, environment } = this.#cluster;
-    const now = environment.clock.monotonicMs();
+    const now = this.#now();
     if (entry.validUntil - now > EARLY_MS) return undefined;
-    const server = this.#cluster.table(tier).slots[slot]?.primary ?? '';
-    const last = this.#calls.get(server);
-    if (entry.validUntil > now) {
-      if (!last || (!last.done && now - last.sentAt > MIN_GAP_MS))
-        this.#renew(server, tier, slot).catch(() => {});
-      return undefined;
-    }
-    return (last?.done ?? this.#renew(server, tier, slot)).then(() => {
-      // The rest of its slot lease goes too, or each entry would cost a renewal of its own.
-      if (entry.slotLease.until <= environment.clock.monotonicMs())
-        cache.forget(entry.slotLease.id);
-    });
+    for (const [server, { sentAt }] of this.#recent)
+      if (now - sentAt >= SHARED_MS) this.#recent.delete(server);
+    const shared = this.#recent.get(this.#serverOf(tier, slot))?.done;
+    if (entry.validUntil <= now) return this.#revive(entry, tier, slot, shared);
+    if (!shared) void this.#renew(tier, slot);
+    return undefined;
   }
 
-  #renew(server: string, tier: Tier, slot: number): Promise<void> {
-    const { cache, environment, router } = this.#cluster;
-    const sentAt = environment.clock.monotonicMs();
-    for (const [other, call] of this.#calls)
-      if (!call.done && sentAt - call.sentAt > MIN_GAP_MS) this.#calls.delete(other);
-    const done = cache
+  async #revive(
+    { slotLease }: CacheEntry,
+    tier: Tier,
+    slot: number,
+    shared: Promise<void> | undefined,
+  ): Promise<void> {
+    const { cache, environment } = this.#cluster;
+    const isLapsed = (): boolean => slotLease.until <= this.#now();
+    if (shared) await within(environment.clock, SHARED_MS, shared);
+    if (isLapsed()) await this.#renew(tier, slot);
+    // The rest of its slot lease goes too, or each entry would cost a renewal of its own.
+    if (isLapsed()) cache.forget(slotLease.id);
+  }
+
+  #renew(tier: Tier, slot: number): Promise<void> {
+    const { cache, router } = this.#cluster;
+    const key = `${tier} ${slot}`;
+    const earlier = this.#underWay.get(key);
+    if (earlier) return earlier;
+    const sentAt = this.#now();
+    const call = cache
       .renew(() => router.call(renewLeases[tier], { slot }))
-      .finally(() => this.#calls.set(server, { sentAt, done: undefined }));
-    this.#calls.set(server, { sentAt, done });
-    return done;
+      .finally(() => this.#underWay.delete(key));
+    this.#underWay.set(key, call);
+    this.#recent.set(this.#serverOf(tier, slot), { sentAt, done: call.catch(() => {}) });
+    return call;
+  }
+
+  #serverOf(tier: Tier, slot: number): string {
+    return this.#cluster.table(tier).slots[slot]?.primary ?? '';
+  }
+
+  #now(): number {
+    return this.#cluster.environment.clock.monotonicMs();
   }
 }

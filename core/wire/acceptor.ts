@@ -30,6 +30,8 @@ export interface Peer {
   toldVersion: number;
   /** It has given up all its leases. */
   departed: boolean;
+  /** Its connection has ended, though it may go on using its leases until they run out. */
+  isClosed(): boolean;
   /** `released` is called if it answers. The function that is returned stops waiting for that. */
   recall(recall: Recall, released: () => void): () => void;
 }
@@ -137,6 +139,7 @@ export class Acceptor {
       claims,
       toldVersion: 0,
       departed: false,
+      isClosed: () => !this.#channels.has(channel),
       recall(recall, released) {
         const id = --lastRecall;
         recalls.set(id, released);
@@ -169,8 +172,7 @@ export class Acceptor {
         const wait = queues ? this.admissionQueue.wait() : undefined;
         if (wait) await wait;
         // Its connection may have ended meanwhile, or this server have stopped.
-        if (wait && (peer.departed || !this.#channels.has(channel)))
-          throw new DirPathError('ECONNRESET');
+        if (wait && (peer.departed || peer.isClosed())) throw new DirPathError('ECONNRESET');
         channel.send([id, null, await this.#options.handle(operation, body, peer)]);
       } catch (error) {
         channel.send([id, toFailure(error)]);

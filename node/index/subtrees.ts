@@ -43,8 +43,14 @@ export function subtreeRoutes(parts: IndexParts): Route[] {
             if (row && tree.isWithin(id, root)) yield row;
           }
         }
+        // A directory leaves the key's root with any above it, but nothing leaves a volume.
+        const isClosed = root === ROOT_DIRECTORY || tree.find(root)?.volume === root;
+        const pathTo = (id: number): number[] => {
+          const above = isClosed || id === root ? [] : [...tree.ancestorsOf(id)];
+          return [id, ...above.slice(0, above.indexOf(root))];
+        };
         const found = descend(batch, reachable(), limit)
-          .map((row) => ({ row, topics: [PARENT_ROW.key(row.id)] }))
+          .map((row) => ({ row, topics: pathTo(row.id).map((id) => PARENT_ROW.key(id)) }))
           .filter(({ topics }) => leases.areQuiet(topics));
         batch.dependencies = found.flatMap(({ topics }) => topics);
         return found.map(({ row, topics }) => ({

@@ -5,7 +5,12 @@ function setUp() {
   let now = 0;
   const clock = { monotonicMs: () => now, after: () => () => {} };
   const leases = new Leases(clock, 'life');
-  const peer = { claims: { kind: 'client' }, departed: false, recall: () => () => {} };
+  const peer = {
+    claims: { kind: 'client' },
+    departed: false,
+    isClosed: () => false,
+    recall: () => () => {},
+  };
   return {
     leases,
     peer,
@@ -44,6 +49,41 @@ test('a holder that stays away for an hour loses its lasting leases', () => {
   expect(leases.renew(peer)).toHaveLength(1);
   pass(3_700_000);
   expect([leases.renew(peer), leases.grants]).toEqual([[], 0]);
+});
+
+test('lasting leases leave room for ordinary ones', () => {
+  const { leases, peer, grant } = setUp();
+  grant(
+    0,
+    Array.from({ length: 171_000 }, (_, number) => `${number}`),
+  );
+  expect(grant(0, ['more'])).toBeNull();
+  expect(
+    leases.grant(0, peer, { client: 'holder' }, ['more'], { slotLeaseMs: 2000 }),
+  ).not.toBeNull();
+});
+
+test('a holder whose connection has ended is waited for, and then forgotten', () => {
+  const { leases, peer, grant, pass } = setUp();
+  pass(4000);
+  grant(0, ['topic']);
+  peer.isClosed = () => true;
+  pass(1000);
+  expect(leases.recall(['topic'], STRICT_WRITER)).toBeDefined();
+  pass(5000);
+  expect(leases.grants).toBe(0);
+});
+
+test('a late answer to a recall does not end the lease that was granted since', () => {
+  const { leases, peer, grant, pass } = setUp();
+  const answers = [];
+  peer.recall = (_, answer) => answers.push(answer);
+  grant(0, ['topic']);
+  void leases.recall(['topic'], { ...STRICT_WRITER, waitsForClients: false });
+  pass(31_000);
+  expect(grant(0, ['topic'])).not.toBeNull();
+  answers[0]();
+  expect(leases.recall(['topic'], STRICT_WRITER)).toBeDefined();
 });
 
 test('a slot that was handed over is not renewed', () => {

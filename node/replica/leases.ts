@@ -69,6 +69,8 @@ const MIN_EXCLUSIVE_MS = 100;
 const UNSETTLED_MS = 2000;
 /** Past this part of either limit, a quarter of the grants are retired. */
 const CROWDED = 0.75;
+/** The rest is kept for ordinary leases. */
+const ROOM_FOR_LASTING = 0.85;
 /** A holder that has not renewed for this long has most likely died. */
 const MAX_LAPSE_MS = 3_600_000;
 const PRUNE_MS = 5000;
@@ -90,7 +92,8 @@ interface SlotLease {
 }
 
 function isRenewable(slotLease: SlotLease): boolean {
-  return !slotLease.isRetired && slotLease.renewer?.() !== undefined;
+  const { isRetired, peer, renewer } = slotLease;
+  return !(isRetired || peer.isClosed()) && renewer?.() !== undefined;
 }
 
 /** It has lapsed, and nothing can revive it. */
@@ -175,8 +178,7 @@ export class Leases {
       this.#closed ||
       names.length === 0 ||
       slotLeaseMs <= 0 ||
-      this.#topics.size > MAX_TOPICS ||
-      this.#grants > MAX_GRANTS
+      this.#isFullerThan(limits.renewer ? ROOM_FOR_LASTING : 1)
     )
       return null;
     invariant(slotLeaseMs <= LEASE_MS, "a slot lease never outlasts the primary's own");
@@ -326,8 +328,11 @@ export class Leases {
       }
       if (slotLeases.size === 0) this.#slotLeases.delete(scope);
     }
-    if (this.#topics.size > CROWDED * MAX_TOPICS || this.#grants > CROWDED * MAX_GRANTS)
-      this.#retireOldest(this.#grants / 4);
+    if (this.#isFullerThan(CROWDED)) this.#retireOldest(this.#grants / 4);
+  }
+
+  #isFullerThan(part: number): boolean {
+    return this.#topics.size > part * MAX_TOPICS || this.#grants > part * MAX_GRANTS;
   }
 
   *#allSlotLeases(): Generator<SlotLease> {
@@ -402,8 +407,11 @@ export class Leases {
     this.#topics.set(name, topic);
     topic.nextLeaseMs = Math.min(MAX_LEASE_MS, topic.nextLeaseMs * GROWTH);
     const grant = topic.grants.get(slotLease);
-    if (grant) {
-      invariant(!grant.released || grant.until <= now, 'a recalled grant is never extended');
+    if (grant?.released) {
+      invariant(grant.until <= now, 'a recalled grant is never extended');
+      // The answer to that recall may still come, and must not end the new grant.
+      topic.grants.set(slotLease, { since: now, until });
+    } else if (grant) {
       grant.until = Math.max(grant.until, until);
     } else {
       topic.grants.set(slotLease, { since: now, until });

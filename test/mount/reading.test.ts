@@ -74,3 +74,36 @@ test('a cache that is too small for a tree only costs calls', async () => {
   expect(await again('32Ki')).toBeGreaterThan(0);
   expect(await again('1Mi')).toBe(0);
 });
+
+test('every kind of change to a listed directory shows at once on the other mount', async () => {
+  const changes = [
+    'touch -r small ../time; echo SMALL >small; touch -r ../time small',
+    'touch -r large ../time; echo X | dd of=large conv=notrunc status=none; touch -r ../time large',
+    'truncate -s 20000 large',
+    'chmod 600 small',
+    'chmod 700 below',
+    'ln small below/second',
+    'ln -sf large link',
+    'mv small below/moved',
+    'mv below renamed',
+    'echo new >large.tmp; mv large.tmp large',
+    'rm small',
+    'rmdir below',
+  ];
+  const show = `find . -printf '%p %y %m %n %s %l\\n' | LC_ALL=C sort; ${READ_ALL}`;
+  const { a, b } = await stage.directory();
+  await shell(
+    a,
+    `for n in $(seq 0 ${changes.length - 1}); do mkdir -p $n/below; (cd $n; echo small >small; seq 9000 >large; ln -s small link); done`,
+  );
+  for (const [number, change] of changes.entries()) {
+    const [changed, watched] = [join(a, `${number}`), join(b, `${number}`)];
+    const asksForNames = async () => {
+      const { of } = await callsDuring(stage, () => shell(watched, show));
+      return of('list') + of('lookup') + of('lookupMany') + of('open');
+    };
+    await expect.poll(asksForNames, { interval: 200 }).toBe(0);
+    await shell(changed, change);
+    expect(await shell(watched, show), change).toBe(await shell(changed, show));
+  }
+});

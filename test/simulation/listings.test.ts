@@ -1,7 +1,9 @@
 import { expect, onTestFinished, vi } from 'vitest';
 import type { Cluster } from '../../client/cluster/cluster.ts';
 import { Listings } from '../../client/cluster/listings.ts';
+import { DirPathError } from '../../core/errors.ts';
 import { READ } from '../../core/filesystem/permissions.ts';
+import { slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { readDirectories } from '../../core/protocol/listing-operations.ts';
 import { Delegate } from '../support/delegate.ts';
 import { scene } from './scene.ts';
@@ -136,4 +138,40 @@ scene('a confined key is given no directory from outside its root', SINGLE, asyn
   ]);
   const tied = await stage.cluster.connectWith({ user: { uid: 1, gid: 1 } });
   await expect(tied.call(readDirectories, args)).rejects.toMatchObject({ code: 'EPERM' });
+});
+
+scene(
+  "a directory that is moved out of a confined key's root is no longer listed",
+  SINGLE,
+  async (stage) => {
+    const { client, mkdir } = await cast(stage);
+    const [root, deep] = [await mkdir('/root'), await mkdir('/root/upper/deep')];
+    const listings = listingsOf(await stage.cluster.connectWith({ root }));
+    expect(await listings.forListing(deep)).toBeDefined();
+    await client.rename('/root/upper', '/elsewhere');
+    expect(await listings.forListing(deep)).toBeUndefined();
+  },
+);
+
+scene('a slot that is not served holds up no renewal of the others', SINGLE, async (stage) => {
+  const { scheduler } = stage.cluster;
+  const { mkdir, names } = await cast(stage);
+  const ids = [];
+  for (let number = 0; number < 8; number++) ids.push(await mkdir(`/top${number}`));
+  for (const id of ids) await names(id);
+  await scheduler.sleep(3000);
+  const { slots } = stage.podOf(stage.slot('mds', 0).primary).server.replica;
+  const down = slotOfDirectory(ids[0], SINGLE.spec.slots.mds);
+  const primaryOf = slots.primaryOf.bind(slots);
+  const spy = vi.spyOn(slots, 'primaryOf').mockImplementation((slot) => {
+    if (slot === down) throw new DirPathError('EAGAIN');
+    return primaryOf(slot);
+  });
+  scheduler.after(5000, () => spy.mockRestore());
+  const waiting = names(ids[0]);
+  const startedAtMs = scheduler.nowMs;
+  const other = ids.find((id) => slotOfDirectory(id, SINGLE.spec.slots.mds) !== down);
+  expect(await names(other)).toEqual([]);
+  expect(scheduler.nowMs - startedAtMs).toBeLessThan(500);
+  expect(await waiting).toEqual([]);
 });

@@ -65,7 +65,9 @@ export class Inodes {
 
   /** Whether this mount has changed the directory a moment ago. */
   isBusy(directory: number): boolean {
-    const inode = this.#inodes.get(inodeNumber('directory', directory));
+    const root = this.directory(ROOT_NODE);
+    const inode =
+      directory === root.id ? root : this.#inodes.get(inodeNumber('directory', directory));
     return inode instanceof DirectoryInode && inode.stats.isBusy;
   }
 
