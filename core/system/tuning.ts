@@ -1,5 +1,9 @@
-import { setFlagsFromString } from 'node:v8';
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { omitErrorStacks } from '../errors.ts';
+import { MiB } from '../limits.ts';
+
+const LARGE_HEAP_BYTES = 96 * MiB;
+const CHECK_MS = 1000;
 
 /** For a process of our own that serves requests. The library leaves its host's settings alone. */
 export function tuneProcess({ carriesChunks }: { carriesChunks: boolean }): void {
@@ -17,7 +21,19 @@ export function tuneProcess({ carriesChunks }: { carriesChunks: boolean }): void
   }
   // The young generation would grow to 64 MiB in each process, for a few percent of speed.
   setFlagsFromString('--semi-space-growth-factor=1');
-  // The heap would grow to four times what is live. Chunks count as heap, and would then be
-  // collected too often.
-  if (!carriesChunks) setFlagsFromString('--heap-growing-percent=30');
+  if (carriesChunks) growSlowlyOnceLarge();
+  else setFlagsFromString('--heap-growing-percent=30');
+}
+
+/**
+ * The heap would grow to four times what is live. Chunks count as heap, so a small one must, or they
+ * would be collected too often.
+ */
+function growSlowlyOnceLarge(): void {
+  let wasLarge = false;
+  setInterval(() => {
+    const isLarge = getHeapStatistics().used_heap_size > LARGE_HEAP_BYTES;
+    if (isLarge !== wasLarge) setFlagsFromString(`--heap-growing-percent=${isLarge ? 50 : 0}`);
+    wasLarge = isLarge;
+  }, CHECK_MS).unref();
 }

@@ -123,7 +123,7 @@ export function attributeHandlers(parts: MountParts): Handlers {
       if (resizes && isEmpty(ownership)) return undefined;
       return inode.setAttributes({ ...ownership, ...times });
     });
-    const own = localFile(parts, inode.granted.id);
+    const own = localFile(parts, inode.id);
     if (own) return () => attributesReply(inode.show(own));
     const attributes = answered ?? (await inode.current({ fresh: true })).file.attributes;
     const { size, mode, mtimeNs } = attributes;

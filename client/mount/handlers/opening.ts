@@ -38,7 +38,7 @@ export function openHandle(
     journalLosses: parts.delegations.losses,
     release: cluster.session.keepOpen(file),
   };
-  inode.handles.add(handle);
+  inode.handles.push(handle);
   // The kernel may remember that the file has no blocks, which a mapping can now make untrue at any
   // moment.
   if (handle.mappable && inode.last.size > 0 && inode.last.allocatedBytes === 0)
@@ -112,7 +112,7 @@ export function openingHandlers(parts: MountParts): Handlers {
       try {
         await Promise.all([inode.locks.releaseHandle(handle), handle.writable && inode.flush()]);
       } finally {
-        inode.handles.delete(handle);
+        inode.handles.splice(inode.handles.indexOf(handle), 1);
         handle.readAhead?.clear();
         handle.release();
       }

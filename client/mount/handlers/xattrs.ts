@@ -65,7 +65,7 @@ export function xattrHandlers({ cluster, inodes, delegations }: MountParts): Han
       const name = xattrNameAt(body, 8);
       // The kernel asks this before the first write to a file, which has only just been opened.
       const isRoutine =
-        inode instanceof FileInode && inode.handles.size > 0 && name.equals(CAPABILITIES);
+        inode instanceof FileInode && inode.handles.length > 0 && name.equals(CAPABILITIES);
       const all = isRoutine && !inode.last.hasXattrs ? [] : await readAll(node);
       const value = all.find(([other]) => other.equals(name))?.[1];
       if (!value) throw new Refusal('ENODATA');

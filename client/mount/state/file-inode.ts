@@ -162,8 +162,8 @@ export async function fetchFile(
 /** Anything but a directory, as the kernel knows it. */
 export class FileInode {
   readonly node: bigint;
-  readonly granted: GrantedFile;
-  readonly handles = new Set<Handle>();
+  readonly id: number;
+  readonly handles: Handle[] = [];
   lookups = 0;
   /** The directory and name that it was last found under, as `Inodes` keeps them. */
   nameKey: string | undefined;
@@ -174,6 +174,9 @@ export class FileInode {
   /** The kernel has no page that is older than this version. */
   pagesVersion: number | undefined;
   readonly #parts: MountParts;
+  /** Most inodes come from listings and are never used, and text takes far less memory than a buffer. */
+  readonly #grant: string;
+  readonly #directory: number | undefined;
   #key: string | undefined;
   #place: Place | undefined;
   #writeBack: WriteBack | undefined;
@@ -182,8 +185,15 @@ export class FileInode {
   constructor(parts: MountParts, file: mds.File) {
     this.#parts = parts;
     this.node = inodeNumber(file.attributes.type, file.id);
-    this.granted = ownGrant(file);
+    this.id = file.id;
+    this.#grant = file.grant.toString('latin1');
+    this.#directory = file.directory;
     this.last = summaryOf(file);
+  }
+
+  get granted(): GrantedFile {
+    const grant = Buffer.from(this.#grant, 'latin1');
+    return { id: this.id, grant, directory: this.#directory };
   }
 
   get writeBack(): WriteBack {
@@ -231,7 +241,7 @@ export class FileInode {
     const cached = this.#key ? cache.peek<mds.Found>(this.#key) : undefined;
     // The key may be that of a name, which can since have come to mean something else.
     const file = cached && !cached.failed ? cached.result : undefined;
-    if (!cached || file?.id !== this.granted.id || !('attributes' in file)) return undefined;
+    if (!cached || file?.id !== this.id || !('attributes' in file)) return undefined;
     return {
       file: file as mds.File,
       validity: cached,
@@ -245,12 +255,12 @@ export class FileInode {
     if (!this.#place) return undefined;
     const { directory, hash } = this.#place;
     const listing = await this.#parts.listings.held(directory);
-    const file = listing?.file(hash, this.granted.id);
+    const file = listing?.file(hash, this.id);
     return listing && file && { file, listing, hash };
   }
 
   async current({ fresh = false } = {}): Promise<FetchedFile> {
-    const local = localFile(this.#parts, this.granted.id);
+    const local = localFile(this.#parts, this.id);
     if (local) return local;
     await this.settle();
     const listed = fresh ? undefined : await this.listed();
@@ -260,24 +270,24 @@ export class FileInode {
 
   /** Set while this mount's journal answers for it. */
   get local(): LocalFile | undefined {
-    return this.#parts.delegations.usable?.tree.files.get(this.granted.id);
+    return this.#parts.delegations.usable?.tree.files.get(this.id);
   }
 
   /** What to wait for before asking a server, or the cache, about it. */
   settle(): Promise<void> | undefined {
-    return this.#parts.delegations.settleFile(this.granted.id);
+    return this.#parts.delegations.settleFile(this.id);
   }
 
   /** Undefined if the journal has done it. */
   async setAttributes(change: OwnershipChange & TimeChanges): Promise<Attributes | undefined> {
     const { cluster, delegations } = this.#parts;
-    if (await setFileAttributes(delegations, this.granted.id, change)) return undefined;
+    if (await setFileAttributes(delegations, this.id, change)) return undefined;
     return cluster.call(mds.setAttributes, { file: this.granted, ...change });
   }
 
   async setXattr(change: Omit<XattrChange, 'node'>): Promise<void> {
     const { cluster, delegations } = this.#parts;
-    if (await setFileXattr(delegations, this.granted.id, change)) return;
+    if (await setFileXattr(delegations, this.id, change)) return;
     await cluster.call(setXattr.file, { node: this.granted, ...change });
   }
 
@@ -295,7 +305,7 @@ export class FileInode {
     const { last } = this;
     const looksSame = attributes.mtimeNs === last.mtimeNs && attributes.size === last.size;
     return (
-      this.handles.size > 0 &&
+      this.handles.length > 0 &&
       looksSame &&
       version !== last.version &&
       version !== this.pagesVersion

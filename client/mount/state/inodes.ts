@@ -60,7 +60,7 @@ export class Inodes {
 
   isOpen(node: bigint): boolean {
     const inode = this.#inodes.get(node);
-    return inode instanceof FileInode && inode.handles.size > 0;
+    return inode instanceof FileInode && inode.handles.length > 0;
   }
 
   /** Whether this mount has changed the directory a moment ago. */
@@ -156,7 +156,7 @@ export class Inodes {
     const evictions: Promise<unknown>[] = [];
     for (const [nameKey, inode] of this.#byName) {
       if (evictions.length >= excess) break;
-      if (inode instanceof DirectoryInode || inode.handles.size > 0) continue;
+      if (inode instanceof DirectoryInode || inode.handles.length > 0) continue;
       this.#setName(inode, undefined);
       const [parent, name] = nameKey.split('/') as [string, string];
       evictions.push(
