@@ -55,3 +55,19 @@ export const deleteChunk = returning<null>()({
   kind: 'peer',
   args: z.object({ chunk: z.object({ id: value.id }) }),
 });
+
+export const MAX_DELETES_PER_CALL = 512;
+
+/**
+ * Goes to the primary of the first chunk's slot, which deletes those whose slots it serves. The
+ * result has the ids of the others.
+ */
+export const deleteChunks = returning<number[]>()({
+  tier: 'osd',
+  name: 'deleteChunks',
+  kind: 'peer',
+  level: FEATURE_LEVELS.bulk,
+  args: z.object({ ids: z.array(value.id).min(1).max(MAX_DELETES_PER_CALL) }),
+  slot: ({ ids }, slotCount) => slotOfChunk(ids[0] as number, slotCount),
+  weight: ({ ids }) => ids.length,
+});

@@ -1,6 +1,13 @@
 import { forEachParallel } from '../../core/concurrency.ts';
-import { deleteChunk } from '../../core/protocol/osd-operations.ts';
+import { slotOfChunk } from '../../core/filesystem/placement.ts';
+import { groupBy } from '../../core/group-by.ts';
+import {
+  deleteChunk,
+  deleteChunks,
+  MAX_DELETES_PER_CALL,
+} from '../../core/protocol/osd-operations.ts';
 import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
+import type { Router } from '../../core/routing/router.ts';
 import { bury } from '../history/kept-chunks.ts';
 import { isJournalReserved } from '../namespace/journal-row.ts';
 import {
@@ -78,6 +85,17 @@ function expireUploads(batch: WriteBatch): void {
   }
 }
 
+/** One call for each OSD. Returns the chunks whose slots have moved, or are not served just now. */
+async function deleteTogether(router: Router, ids: number[]): Promise<number[]> {
+  const slots = router.tables.latest.osd?.slots ?? [];
+  const byPrimary = groupBy(ids, (id) => slots[slotOfChunk(id, slots.length)]?.primary);
+  const leftOut: number[] = [];
+  await forEachParallel(byPrimary.values(), PARALLEL_DELETES, async (group) => {
+    leftOut.push(...(await router.call(deleteChunks, { ids: group })));
+  });
+  return leftOut;
+}
+
 /**
  * Gives back the space of deleted files, overwritten chunks and abandoned uploads, one batch at a
  * time.
@@ -87,13 +105,16 @@ export async function collectGarbage({ router }: ServiceContext, primary: Primar
     emptyTrash(batch, SESSION_LEASE_MS - primary.steadyMs());
     expireUploads(batch);
   });
-  const dead = await primary.run((batch) => batch.first(DEAD_ROW, BATCH).map(({ key }) => key));
+  const dead = await primary.run((batch) =>
+    batch.first(DEAD_ROW, MAX_DELETES_PER_CALL).map(({ key }) => idInKey(key)),
+  );
   if (dead.length === 0) return;
-  await forEachParallel(dead, PARALLEL_DELETES, (key) =>
-    router.call(deleteChunk, { chunk: { id: idInKey(key) } }),
+  const single = router.allows(deleteChunks) ? await deleteTogether(router, dead) : dead;
+  await forEachParallel(single, PARALLEL_DELETES, (id) =>
+    router.call(deleteChunk, { chunk: { id } }),
   );
   await primary.run((batch) => {
-    for (const key of dead) batch.delete(key);
+    for (const id of dead) batch.delete(DEAD_ROW.key(id));
     batch.sweepWithin(0);
   });
 }

@@ -17,7 +17,7 @@ export async function fetchBlob(
 }
 
 /**
- * Replaces our file with a good one from another holder. Undefined if there is none, or the blob
+ * Replaces our bytes with good ones from another holder. Undefined if there are none, or the blob
  * was deleted.
  */
 async function heal(
@@ -56,7 +56,7 @@ export async function readBlob(
   return own ?? (await heal(host, slot, key, row, holders))?.subarray(offset, offset + length);
 }
 
-/** Removes the files whose row never came, once it no longer can. */
+/** Removes the blobs whose row never came, once it no longer can. */
 export async function removeStrays(store: Store, slot: number): Promise<void> {
   if (await store.blobs.discardStrays(slot, (key) => store.get(slot, key) !== undefined))
     await store.flush();

@@ -12,6 +12,8 @@ export interface Counters {
   /** Sent to joining copies. */
   movedBytes: number;
   checksumErrors: number;
+  /** Copied out of segments that were being compacted. */
+  compactedBytes: number;
 }
 
 /** What the slots of one server share. */

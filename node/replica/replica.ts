@@ -69,7 +69,7 @@ export class Replica {
       leases: new Leases(clock, parts.environment.randomBytes(6).toString('base64')),
       moves: new Throttle(clock, PARALLEL_FILLS[role], MiB),
       clusterClock: new ClusterClock(clock),
-      counters: { movedBytes: 0, checksumErrors: 0 },
+      counters: { movedBytes: 0, checksumErrors: 0, compactedBytes: 0 },
     };
     this.slots = new Slots(this.host);
     this.#follower = new Follower(this.host, () => this.#ownTable());

@@ -14,6 +14,12 @@ export const KEY_END = '\xff';
  */
 export const OWN_SLOT = 0xffff;
 
+/**
+ * An OSD's rows about its segments are its own too. They are kept apart since they are many, and
+ * the server can go on after losing one.
+ */
+export const PLACES_SLOT = 0xfffe;
+
 export function uint16Key(value: number): string {
   return String.fromCharCode(value >>> 8, value & 0xff);
 }

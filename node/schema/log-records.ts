@@ -22,7 +22,8 @@ export type LogRecord =
   | [kind: 'forget', slot: number]
   | [kind: 'leasing', leasing: boolean]
   | [kind: 'key', record: KeyRecord]
-  | [kind: 'table', table: PackedTable];
+  | [kind: 'table', table: PackedTable]
+  | [kind: 'places', effects: Effect[]];
 
 /** A record is written only to a volume that has recorded its level, so no older code replays it. */
 export const RECORD_LEVELS: Record<LogRecord[0], number> = {
@@ -34,4 +35,5 @@ export const RECORD_LEVELS: Record<LogRecord[0], number> = {
   leasing: FEATURE_LEVELS.initial,
   key: FEATURE_LEVELS.initial,
   table: FEATURE_LEVELS.initial,
+  places: FEATURE_LEVELS.bulk,
 };

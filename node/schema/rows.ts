@@ -21,6 +21,7 @@ import {
 import type { Decision, PreparedTransaction } from './transaction-values.ts';
 import type {
   BlobRow,
+  ChunkPlace,
   CopyState,
   Delegation,
   DirectoryRow,
@@ -301,8 +302,8 @@ export const RESERVATION_ROW = rowKind('r', (key: string) => key, asItIs<string>
 // ---- On an OSD
 
 /**
- * A chunk's bytes are in a file, and do not pass through the log. Any copy with the row has the
- * file.
+ * A chunk's bytes are in a segment or a file, and do not pass through the log. Any copy with the
+ * row has the bytes.
  */
 export const BLOB_ROW = rowKind(
   'B',
@@ -336,6 +337,34 @@ export const LEASING_ROW = rowKind('l', single, asItIs<true>());
  * it.
  */
 export const REBUILT_ROW = rowKind('r', single, asBytes);
+
+// ---- An OSD's own rows about its segments, in `PLACES_SLOT`. They are not replicated.
+
+const asChunkPlace = asList<ChunkPlace>('slot', 'chunk', 'segment', 'offset', 'length');
+
+export const PLACE_ROW = rowKind(
+  'p',
+  (slot: number, chunk: number) => uint16Key(slot) + idKey(chunk),
+  asChunkPlace,
+  FEATURE_LEVELS.bulk,
+);
+
+/** The same places, in the order in which they lie on the disk. */
+export const SEGMENT_CONTENT_ROW = rowKind(
+  's',
+  (segment: number, offset: number, chunk: number) =>
+    idKey(segment) + uint32Key(offset) + idKey(chunk),
+  asChunkPlace,
+  FEATURE_LEVELS.bulk,
+);
+
+/** The bytes of a segment that places name. A segment with none has no row. */
+export const SEGMENT_USE_ROW = rowKind(
+  'u',
+  (segment: number) => idKey(segment),
+  asItIs<number>(),
+  FEATURE_LEVELS.bulk,
+);
 
 export type AnyRowKind = Pick<RowKind<[], unknown>, 'tag' | 'level' | 'encode' | 'decode'>;
 
@@ -385,7 +414,17 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
     RESERVATION_ROW,
   ],
   osd: [...inEverySlot, BLOB_ROW, CATALOG_ROW],
-  own: [GENERATION_ROW, TABLE_ROW, COPY_ROW, KEY_RECORD_ROW, LEASING_ROW, REBUILT_ROW],
+  own: [
+    GENERATION_ROW,
+    TABLE_ROW,
+    COPY_ROW,
+    KEY_RECORD_ROW,
+    LEASING_ROW,
+    REBUILT_ROW,
+    PLACE_ROW,
+    SEGMENT_CONTENT_ROW,
+    SEGMENT_USE_ROW,
+  ],
 };
 
 /**

@@ -123,6 +123,15 @@ export interface BlobRow {
   checksums: number[];
 }
 
+/** Where one OSD has the bytes of a chunk. */
+export interface ChunkPlace {
+  slot: number;
+  chunk: number;
+  segment: number;
+  offset: number;
+  length: number;
+}
+
 /**
  * A point in a slot's history. `chain` is a running checksum of its entries, so equal positions
  * mean equal pasts.

@@ -99,7 +99,7 @@ export class Housekeeping {
   }
 
   /**
-   * Dropping a copy removes the files that have rows. No primary's scrub comes for those that never
+   * Dropping a copy removes the blobs that have rows. No primary's scrub comes for those that never
    * got one.
    */
   async #clearFormerSlots(): Promise<void> {

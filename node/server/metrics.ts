@@ -2,6 +2,7 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { ROLES } from '../../core/cluster/table.ts';
 import { collectProcessMetrics, LATENCY_BUCKETS } from '../../core/system/metrics.ts';
 import { successMetrics } from '../history/successes.ts';
+import { totalOf } from '../osd/compaction-choice.ts';
 import type { Server } from './server.ts';
 
 /** The metrics of one server. docs/metrics.md describes them; their names are a promise. */
@@ -43,6 +44,15 @@ export class ServerMetrics {
     'checksum_errors_total',
     'Reads of rows and chunks that failed a checksum.',
   );
+  readonly #segmentBytes = this.#gauge('segment_bytes', 'Size of an OSD’s segments.');
+  readonly #deadBytes = this.#gauge(
+    'segment_dead_bytes',
+    'The part of the segments that compaction can give back.',
+  );
+  readonly #compacted = this.#counter(
+    'compacted_bytes_total',
+    'Bytes copied by the compaction of segments.',
+  );
   readonly #sampleSuccesses = successMetrics(this.registry);
 
   constructor(role: string) {
@@ -81,6 +91,11 @@ export class ServerMetrics {
     this.#moved.inc(counters.movedBytes);
     this.#checksumErrors.reset();
     this.#checksumErrors.inc(counters.checksumErrors);
+    const segments = totalOf(store.segments.usage());
+    this.#segmentBytes.set(segments.bytes);
+    this.#deadBytes.set(segments.bytes - segments.liveBytes);
+    this.#compacted.reset();
+    this.#compacted.inc(counters.compactedBytes);
   }
 
   #gauge(name: string, help: string, labelNames: string[] = []): Gauge {

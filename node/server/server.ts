@@ -38,6 +38,7 @@ import { indexService } from '../index/service.ts';
 import { inspectionRoutes } from '../inspection/routes.ts';
 import { mdsService } from '../mds/service.ts';
 import { Delegated } from '../namespace/delegation.ts';
+import { COMPACTION_MS, SegmentCompaction } from '../osd/compaction.ts';
 import { osdService } from '../osd/service.ts';
 import { Replica } from '../replica/replica.ts';
 import { HEARTBEAT_MS, TICK_MS } from '../replica/timing.ts';
@@ -214,6 +215,12 @@ export class Server {
         housekeeping.scrubAll(),
       ),
     ];
+    if (role === 'osd') {
+      const compaction = new SegmentCompaction(host, () =>
+        measureDisk(options.disk, options.reserveBytes),
+      );
+      this.#timers.push(this.#repeat(COMPACTION_MS, () => compaction.run()));
+    }
   }
 
   get address(): string {
@@ -275,6 +282,7 @@ export class Server {
     this.#listener?.close();
     this.#acceptor.close();
     this.replica.close();
+    this.replica.host.store.segments.close();
     this.#router.close();
     this.#pool.close();
   }

@@ -2,15 +2,20 @@ import { crc32 } from 'node:zlib';
 import { forEachParallel } from '../../core/concurrency.ts';
 import type { Clock } from '../../core/environment.ts';
 import { KiB } from '../../core/limits.ts';
+import { type Effect, idInKey } from '../schema/keys.ts';
 import { BLOB_ROW } from '../schema/rows.ts';
 import type { BlobFiles } from './disk.ts';
+import { isSamePlace } from './places.ts';
+import type { Segments } from './segments.ts';
 
 /** A primary commits a blob's row within this time of storing the bytes, or not at all. */
 export const BLOB_COMMIT_MS = 5 * 60_000;
 
 /** Checksummed in blocks, so that a small read need not read the whole blob. */
-const BLOCK_BYTES = 64 * KiB;
+export const BLOCK_BYTES = 64 * KiB;
 const PARALLEL_REMOVALS = 2;
+/** Each but the last would have to meet another compaction of the same chunk. */
+const MAX_READ_ATTEMPTS = 8;
 
 export function describeBlob(bytes: Buffer): Buffer {
   const checksums: number[] = [];
@@ -25,6 +30,18 @@ export function blobSize(row: Buffer): number {
 
 const fileName = (key: string): string => Buffer.from(key.slice(1), 'latin1').toString('hex');
 
+/** Undefined for a temporary file. */
+function keyOfFile(name: string): string | undefined {
+  if (!/^[0-9a-f]+$/.test(name)) return undefined;
+  return BLOB_ROW.tag + Buffer.from(name, 'hex').toString('latin1');
+}
+
+function deletedBlobs(effects: Effect[]): string[] {
+  const keys: string[] = [];
+  for (const [key, value] of effects) if (value === null && key[0] === BLOB_ROW.tag) keys.push(key);
+  return keys;
+}
+
 interface Unwanted {
   slot: number;
   name: string;
@@ -32,26 +49,38 @@ interface Unwanted {
 }
 
 /**
- * The blob files of one server. A file is written before its row, and removed after its row's
- * deletion is durable.
+ * The bytes of one server's chunks. They are durable before their row is written, and stay on the
+ * disk until its deletion is durable. A chunk with a place is read from its segment, and any other
+ * from a file of its own.
  */
 export class Blobs {
   readonly #files: BlobFiles;
+  readonly #segments: Segments;
   readonly #clock: Clock;
+  readonly #usesSegments: () => boolean;
   readonly #unwanted = new Map<string, Unwanted>();
-  /** Per slot, the files that had no row when last looked at, and since when. */
-  readonly #strays = new Map<number, Map<string, number>>();
+  /**
+   * Per slot and by file name, the blobs for which no row has come since they were written or found
+   * without one, and when that was.
+   */
+  readonly #awaitingRow = new Map<number, Map<string, number>>();
 
-  constructor(files: BlobFiles, clock: Clock) {
+  /** Once `usesSegments` is true it stays so. */
+  constructor(files: BlobFiles, segments: Segments, clock: Clock, usesSegments: () => boolean) {
     this.#files = files;
+    this.#segments = segments;
     this.#clock = clock;
+    this.#usesSegments = usesSegments;
   }
 
   async write(slot: number, key: string, bytes: Buffer): Promise<void> {
-    const removal = this.#unwanted.get(`${slot}/${fileName(key)}`)?.removal;
-    this.rowChanged(slot, key, true);
+    const name = fileName(key);
+    this.#awaitingIn(slot).set(name, this.#clock.monotonicMs());
+    if (this.#usesSegments()) return this.#segments.store(slot, idInKey(key), bytes);
+    const removal = this.#unwanted.get(`${slot}/${name}`)?.removal;
+    this.#unwanted.delete(`${slot}/${name}`);
     await removal;
-    await this.#files.write(slot, fileName(key), bytes);
+    await this.#files.write(slot, name, bytes);
   }
 
   /** Undefined if the bytes are missing, unreadable or fail their checksums. */
@@ -66,8 +95,8 @@ export class Blobs {
     const first = Math.floor(offset / BLOCK_BYTES);
     const start = first * BLOCK_BYTES;
     const wanted = Math.min(size, Math.ceil((offset + length) / BLOCK_BYTES) * BLOCK_BYTES) - start;
-    const bytes = await this.#files.read(slot, fileName(key), start, wanted).catch(() => undefined);
-    if (bytes?.length !== wanted) return undefined;
+    const bytes = await this.#readUnchecked(slot, key, start, wanted);
+    if (!bytes) return undefined;
     for (let at = 0; at < wanted; at += BLOCK_BYTES) {
       if (crc32(bytes.subarray(at, at + BLOCK_BYTES)) !== checksums[first + at / BLOCK_BYTES])
         return undefined;
@@ -75,11 +104,33 @@ export class Blobs {
     return bytes.subarray(offset - start, offset - start + length);
   }
 
+  /** Also called as the log is replayed. */
   rowChanged(slot: number, key: string, exists: boolean): void {
     const name = fileName(key);
-    this.#strays.get(slot)?.delete(name);
-    if (exists) this.#unwanted.delete(`${slot}/${name}`);
-    else this.#discard(slot, name);
+    if (exists) {
+      this.#awaitingRow.get(slot)?.delete(name);
+      this.#unwanted.delete(`${slot}/${name}`);
+    } else {
+      this.#discard(slot, name);
+    }
+  }
+
+  /** Frees the places of the blobs that an entry has deleted. */
+  entryRecorded(slot: number, effects: Effect[]): void {
+    for (const key of deletedBlobs(effects)) {
+      this.#awaitingRow.get(slot)?.delete(fileName(key));
+      this.#segments.places.drop(slot, idInKey(key));
+    }
+  }
+
+  /**
+   * The same for a patch, which may delete a row that an upload is about to bring back: this copy
+   * had it from an attempt that the primary never saw, and has just been sent the retry's bytes.
+   */
+  patchRecorded(slot: number, effects: Effect[]): void {
+    for (const key of deletedBlobs(effects))
+      if (!this.#awaitingRow.get(slot)?.has(fileName(key)))
+        this.#segments.places.drop(slot, idInKey(key));
   }
 
   /**
@@ -98,29 +149,57 @@ export class Blobs {
   }
 
   /**
-   * Discards files whose row never came, once it no longer can. True if it did, so that a flush
+   * Discards the blobs whose row never came, once it no longer can. True if it did, so that a flush
    * follows.
    */
   async discardStrays(slot: number, hasRow: (key: string) => boolean): Promise<boolean> {
-    const names = await this.#files.list(slot);
+    const files = await this.#files.list(slot);
+    const { places } = this.#segments;
+    const placed = places.inSlot(slot).map(({ chunk }) => fileName(BLOB_ROW.key(chunk)));
     const now = this.#clock.monotonicMs();
-    const earlier = this.#strays.get(slot);
-    const strays = new Map<string, number>();
+    const isOverdue = (since: number): boolean => now - since > 2 * BLOB_COMMIT_MS;
+    const earlier = this.#awaitingIn(slot);
+    const awaiting = new Map([...earlier].filter(([, since]) => !isOverdue(since)));
     let discarded = false;
-    for (const name of names) {
-      if (
-        /^[0-9a-f]+$/.test(name) &&
-        hasRow(BLOB_ROW.tag + Buffer.from(name, 'hex').toString('latin1'))
-      )
-        continue;
-      const since = earlier?.get(name) ?? now;
-      strays.set(name, since);
-      if (now - since <= 2 * BLOB_COMMIT_MS) continue;
+    for (const name of [...files, ...placed]) {
+      const key = keyOfFile(name);
+      if (key && hasRow(key)) continue;
+      const since = earlier.get(name) ?? now;
+      awaiting.set(name, since);
+      if (!isOverdue(since)) continue;
       this.#discard(slot, name);
+      if (key) places.drop(slot, idInKey(key));
       discarded = true;
     }
-    this.#strays.set(slot, strays);
+    this.#awaitingRow.set(slot, awaiting);
     return discarded;
+  }
+
+  /** A compaction may remove a segment under a reader, who then finds the chunk in its new place. */
+  async #readUnchecked(
+    slot: number,
+    key: string,
+    start: number,
+    length: number,
+  ): Promise<Buffer | undefined> {
+    const { places } = this.#segments;
+    const chunk = idInKey(key);
+    for (let attempt = 0; attempt < MAX_READ_ATTEMPTS; attempt++) {
+      const place = places.get(slot, chunk);
+      const reading = place
+        ? this.#segments.read(place, start, length)
+        : this.#files.read(slot, fileName(key), start, length);
+      const bytes = await reading.catch(() => undefined);
+      if (bytes?.length === length) return bytes;
+      if (isSamePlace(place, places.get(slot, chunk))) break;
+    }
+    return undefined;
+  }
+
+  #awaitingIn(slot: number): Map<string, number> {
+    const awaiting = this.#awaitingRow.get(slot) ?? new Map<string, number>();
+    this.#awaitingRow.set(slot, awaiting);
+    return awaiting;
   }
 
   #discard(slot: number, name: string): void {

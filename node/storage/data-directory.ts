@@ -5,7 +5,6 @@ import {
   type FileHandle,
   mkdir,
   open,
-  readdir,
   readFile,
   rename,
   rm,
@@ -15,12 +14,15 @@ import { dirname, join } from 'node:path';
 import { open as openLmdb, type RootDatabase } from 'lmdb';
 import { INITIAL_LEVEL, SUPPORTED_LEVEL } from '../../core/cluster/feature-level.ts';
 import type { Role } from '../../core/cluster/table.ts';
-import { DirPathError, hasCode } from '../../core/errors.ts';
+import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import { lockDirectory } from '../../core/system/directory-lock.ts';
 import { syncDirectory, writeFileDurably } from '../../core/system/durable-file.ts';
 import type { Row } from '../schema/keys.ts';
-import type { BlobFiles, Database, Disk, LogFile } from './disk.ts';
+import type { Database, Disk, LogFile } from './disk.ts';
+import { ChunkFiles, freeBytesOf } from './files/chunk-files.ts';
+import { unlessMissing } from './files/io.ts';
+import { SegmentDirectory } from './files/segment-directory.ts';
 import { rebuildDatabase } from './rebuild.ts';
 
 const IDENTITY_FILE = 'member.json';
@@ -37,7 +39,7 @@ export interface DataDirectory extends Disk {
 
 interface Identity {
   /**
-   * Covers everything in the directory: the log, the rows and the chunk files. It is the feature
+   * Covers everything in the directory: the log, the rows and the chunks. It is the feature
    * level that the server has recorded. This field is the one that the first release checks, so
    * that release too refuses a directory of a later level.
    */
@@ -48,15 +50,6 @@ interface Identity {
 
 function writeIdentity(directory: string, identity: Identity): Promise<void> {
   return writeFileDurably(join(directory, IDENTITY_FILE), `${JSON.stringify(identity)}\n`, 0o660);
-}
-
-async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
-  try {
-    return await work;
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) return undefined;
-    throw error;
-  }
 }
 
 /** Undefined for a directory that has never been a member's. */
@@ -184,42 +177,6 @@ async function adaptLogFile(handle: FileHandle): Promise<LogFile> {
   };
 }
 
-function adaptBlobFiles(root: string): BlobFiles {
-  const folders = new Set<number>();
-  const folderOf = (slot: number): string => join(root, String(slot));
-  return {
-    async write(slot, name, bytes) {
-      if (!folders.has(slot)) {
-        await mkdir(folderOf(slot), { recursive: true });
-        await syncDirectory(root);
-        folders.add(slot);
-      }
-      await writeFileDurably(join(folderOf(slot), name), bytes, 0o660).catch((error) => {
-        throw hasCode(error, 'ENOSPC', 'EDQUOT')
-          ? new DirPathError('ENOSPC', 'a disk is full; delete files or add space')
-          : error;
-      });
-    },
-    async read(slot, name, position, length) {
-      const handle = await unlessMissing(open(join(folderOf(slot), name), 'r'));
-      if (!handle) return Buffer.alloc(0);
-      try {
-        const { buffer, bytesRead } = await handle.read(
-          Buffer.allocUnsafe(length),
-          0,
-          length,
-          position,
-        );
-        return buffer.subarray(0, bytesRead);
-      } finally {
-        await handle.close();
-      }
-    },
-    remove: (slot, name) => rm(join(folderOf(slot), name), { force: true }),
-    list: async (slot) => (await unlessMissing(readdir(folderOf(slot)))) ?? [],
-  };
-}
-
 /** Locks the directory, and makes it a new member's if it is empty. */
 export async function openDataDirectory(directory: string, role: Role): Promise<DataDirectory> {
   await mkdir(directory, { recursive: true, mode: 0o700 });
@@ -233,7 +190,8 @@ export async function openDataDirectory(directory: string, role: Role): Promise<
   const logs = [await openLog(LOG_FILES[0]), await openLog(LOG_FILES[1])] as const;
   await rebuildIfRequested(directory);
   const lmdb = openDatabase(join(directory, DATABASE_FILE));
-  await mkdir(join(directory, 'chunks'), { recursive: true });
+  const blobFiles = await ChunkFiles.open(join(directory, 'chunks'));
+  const segmentFiles = new SegmentDirectory(join(directory, 'segments'));
   let identity = found ?? { format: INITIAL_LEVEL, role, member: randomBytes(8).toString('hex') };
   if (!found) {
     await syncDirectory(directory);
@@ -252,15 +210,17 @@ export async function openDataDirectory(directory: string, role: Role): Promise<
     },
     database: adaptDatabase(lmdb),
     logFiles: [await adaptLogFile(logs[0]), await adaptLogFile(logs[1])],
-    blobFiles: adaptBlobFiles(join(directory, 'chunks')),
+    blobFiles,
+    segmentFiles,
     async space() {
-      const { blocks, bavail, bsize } = await statfs(directory);
+      const stats = await statfs(directory);
+      const freeBytes = freeBytesOf(stats, { countsInodes: blobFiles.mayHoldFiles });
       const reusableBytes = role === 'osd' ? 0 : unusedBytes(lmdb);
-      return { totalBytes: blocks * bsize, freeBytes: bavail * bsize, reusableBytes };
+      return { totalBytes: stats.blocks * stats.bsize, freeBytes, reusableBytes };
     },
     requestRebuild: () => writeFileDurably(join(directory, REBUILD_FILE), '', 0o660),
     async close() {
-      await Promise.all([lmdb.close(), ...logs.map((log) => log.close())]);
+      await Promise.all([lmdb.close(), segmentFiles.close(), ...logs.map((log) => log.close())]);
       await unlock();
     },
   };

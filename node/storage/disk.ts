@@ -13,6 +13,7 @@ export interface Disk {
   readonly database: Database;
   readonly logFiles: readonly [LogFile, LogFile];
   readonly blobFiles: BlobFiles;
+  readonly segmentFiles: SegmentFiles;
   /** `reusableBytes` is not free to the file system, but new rows go there first. */
   space(): Promise<{ totalBytes: number; freeBytes: number; reusableBytes?: number }>;
 }
@@ -33,6 +34,7 @@ export interface LogFile {
   write(position: number, bytes: Buffer): Promise<void>;
 }
 
+/** A file for each chunk, as servers write them below the feature level of segments. */
 export interface BlobFiles {
   /** All or nothing, and durable once it resolves. */
   write(slot: number, name: string, bytes: Buffer): Promise<void>;
@@ -40,4 +42,20 @@ export interface BlobFiles {
   read(slot: number, name: string, position: number, length: number): Promise<Buffer>;
   remove(slot: number, name: string): Promise<void>;
   list(slot: number): Promise<string[]>;
+}
+
+export interface SegmentFiles {
+  /** A segment that has reached this size takes no further chunk. */
+  readonly fullBytes: number;
+  /**
+   * Position 0 creates the file. Durable once it resolves. A crash or a failure can leave any part
+   * of it.
+   */
+  append(segment: number, position: number, pieces: Buffer[]): Promise<void>;
+  /** Gives fewer bytes, or none, if the file is short or missing. */
+  read(segment: number, position: number, length: number): Promise<Buffer>;
+  /** After a crash the file may be back. */
+  remove(segment: number): Promise<void>;
+  /** The size of each segment. */
+  list(): Promise<Map<number, number>>;
 }

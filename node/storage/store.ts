@@ -1,3 +1,4 @@
+import { allows } from '../../core/cluster/feature-level.ts';
 import { type Tables, unpackTable } from '../../core/cluster/table.ts';
 import { decodeTrusted, encode } from '../../core/codec.ts';
 import type { Clock } from '../../core/environment.ts';
@@ -5,7 +6,14 @@ import { invariant } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import type { KeyRecord } from '../../core/security/key-records.ts';
 import type { Effect, Row } from '../schema/keys.ts';
-import { OWN_SLOT, ownKey, prefixRange, slotInKey, uint16Key } from '../schema/keys.ts';
+import {
+  OWN_SLOT,
+  ownKey,
+  PLACES_SLOT,
+  prefixRange,
+  slotInKey,
+  uint16Key,
+} from '../schema/keys.ts';
 import type { LogEntry, LogRecord } from '../schema/log-records.ts';
 import { LOG_ENTRY, RECORD_LEVELS } from '../schema/log-records.ts';
 import type { RowKind } from '../schema/row-kind.ts';
@@ -15,6 +23,7 @@ import {
   GENERATION_ROW,
   KEY_RECORD_ROW,
   LEASING_ROW,
+  PLACE_ROW,
   REBUILT_ROW,
   TABLE_ROW,
 } from '../schema/rows.ts';
@@ -25,6 +34,7 @@ import { checkRecord } from './invariants.ts';
 import { Log, readLog } from './log.ts';
 import { databaseDamaged, MisorderedDatabase } from './rebuild.ts';
 import { CorruptRow, Rows } from './rows.ts';
+import { Segments } from './segments.ts';
 
 const FLUSH_BYTES = 4 * MiB;
 const FLUSH_MS = 2000;
@@ -42,6 +52,7 @@ export class Store {
   readonly copies = new Map<number, Copy>();
   readonly tables: Tables = {};
   readonly keyRecords = new Map<string, KeyRecord>();
+  readonly segments: Segments;
   readonly blobs: Blobs;
   readonly #disk: Disk;
   readonly #rows: Rows;
@@ -59,7 +70,10 @@ export class Store {
     log: Log,
     fail: (error: unknown) => void,
   ) {
-    this.blobs = new Blobs(disk.blobFiles, clock);
+    const usesSegments = (): boolean =>
+      PLACE_ROW.level <= disk.level && allows(this.tables.osd, PLACE_ROW);
+    this.segments = new Segments(disk.segmentFiles, this, clock);
+    this.blobs = new Blobs(disk.blobFiles, this.segments, clock, usesSegments);
     this.#disk = disk;
     this.#rows = rows;
     this.#log = log;
@@ -80,6 +94,7 @@ export class Store {
         store.#apply(decodeTrusted(Buffer.from(record)));
       if (rows.get(ownKey(REBUILT_ROW.key()))) store.#distrustCopies();
       await store.#save(generation + 2);
+      await store.segments.load();
       return store;
     } catch (error) {
       throw error instanceof CorruptRow ? databaseDamaged(error.message) : error;
@@ -138,12 +153,17 @@ export class Store {
   }
 
   /**
-   * Deletes a corrupt row, if it lies in a copy that will be compared before anyone relies on it.
+   * Deletes a corrupt row, if it lies in a copy that will be compared before anyone relies on it,
+   * or among the places, which can bear the loss.
    */
   purge({ key }: CorruptRow): boolean {
     const slot = slotInKey(key);
     if (slot === OWN_SLOT || this.copies.get(slot)?.complete || !this.#rows.isInOrder(key))
       return false;
+    if (slot === PLACES_SLOT) {
+      this.record(['places', [[key.slice(2), null]]]);
+      return true;
+    }
     this.record(['patch', slot, [[key.slice(2), null]]]);
     this.copy(slot).damage = undefined;
     return true;
@@ -159,6 +179,9 @@ export class Store {
     invariant(RECORD_LEVELS[record[0]] <= this.#disk.level, 'the volume has the level of a record');
     this.#log.append(encode(record), options.lazy);
     this.#apply(record, entry);
+    // These add records of their own, so recovery does not repeat them.
+    if (record[0] === 'append') this.blobs.entryRecorded(record[1], (entry as LogEntry).effects);
+    if (record[0] === 'patch') this.blobs.patchRecorded(record[1], record[2]);
     if (this.#log.bytes > FLUSH_BYTES) this.#startFlush();
   }
 
@@ -280,6 +303,11 @@ export class Store {
         const [, keyRecord] = record;
         this.keyRecords.set(keyRecord.name, keyRecord);
         this.#setOwn(KEY_RECORD_ROW, [keyRecord.name], keyRecord);
+        break;
+      }
+      case 'places': {
+        const [, effects] = record;
+        for (const [key, value] of effects) this.#rows.set(uint16Key(PLACES_SLOT) + key, value);
         break;
       }
       case 'leasing': {

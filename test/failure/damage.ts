@@ -1,8 +1,9 @@
-import { open, readFile } from 'node:fs/promises';
+import { open, readdir, readFile } from 'node:fs/promises';
 import { whereIs } from '../../client/admin/where.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
-import { idKey, uint16Key } from '../../node/schema/keys.ts';
+import { uint16Key } from '../../node/schema/keys.ts';
 import { INLINE_ROW } from '../../node/schema/rows.ts';
+import { unlessMissing } from '../../node/storage/files/io.ts';
 import { type Rig, until } from './rig.ts';
 
 export async function flipByte(file: string, position: number): Promise<void> {
@@ -12,14 +13,37 @@ export async function flipByte(file: string, position: number): Promise<void> {
   await handle.close();
 }
 
-/** The files of a path's first chunk, the primary's first. */
-export async function chunkFiles(rig: Rig, path: string): Promise<string[]> {
+/** The servers that have a path's first chunk, the primary first. */
+export async function holdersOfChunk(rig: Rig, path: string): Promise<string[]> {
   const { locations } = await whereIs(rig.cluster, { uid: 0, gid: 0 }, Buffer.from(path));
-  const { id, slot } = locations.find(({ tier }) => tier === 'osd') as { id: number; slot: number };
-  const name = Buffer.from(idKey(id), 'latin1').toString('hex');
-  return (await rig.copiesOf('osd', slot)).map((server) =>
-    rig.dataOf(server, 'chunks', String(slot), name),
-  );
+  const { slot } = locations.find(({ tier }) => tier === 'osd') as { slot: number };
+  return rig.copiesOf('osd', slot);
+}
+
+/** Where these bytes lie in a server's segments, whether their chunk is live or dead. */
+export async function findInSegments(
+  rig: Rig,
+  server: string,
+  content: Buffer,
+): Promise<{ file: string; position: number } | undefined> {
+  for (const name of await readdir(rig.dataOf(server, 'segments'))) {
+    const file = rig.dataOf(server, 'segments', name);
+    const segment = await unlessMissing(readFile(file));
+    // Its chunks have moved to a segment that the listing may lack.
+    if (!segment) return findInSegments(rig, server, content);
+    const position = segment.indexOf(content);
+    if (position !== -1) return { file, position };
+  }
+  return undefined;
+}
+
+/** Flips a byte in the middle. The server is paused meanwhile, so that no compaction moves it. */
+export async function flipChunk(rig: Rig, server: string, content: Buffer): Promise<void> {
+  await rig.paused([await rig.pidOf(server)], async () => {
+    const find = () => findInSegments(rig, server, content);
+    for (let found = await find(); found; found = await find())
+      await flipByte(found.file, found.position + content.length / 2);
+  });
 }
 
 /**

@@ -1,5 +1,4 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
 import { open, readFile } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
@@ -7,7 +6,7 @@ import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { ENTRY_ROW, INLINE_ROW } from '../../node/schema/rows.ts';
 import { metricTotal } from '../server/scrape.ts';
-import { chunkFiles, flipByte, flipRow, flushed } from './damage.ts';
+import { findInSegments, flipByte, flipChunk, flipRow, flushed, holdersOfChunk } from './damage.ts';
 import { contentOf } from './load.ts';
 import { FEW_SLOTS, kill, Rig, until } from './rig.ts';
 
@@ -36,9 +35,10 @@ describe('a flipped byte in a chunk', () => {
   async function damaged(path: string, ...copies: number[]) {
     const content = contentOf(path, 200_000);
     await rig.client.writeFile(path, content);
-    const files = (await chunkFiles(rig, path)).filter((_, copy) => copies.includes(copy));
-    for (const file of files) await flipByte(file, 100_000);
-    return { content, isHealed: async () => content.equals(await readFile(files[0])) };
+    const servers = (await holdersOfChunk(rig, path)).filter((_, copy) => copies.includes(copy));
+    for (const server of servers) await flipChunk(rig, server, content);
+    const isHealed = async () => (await findInSegments(rig, servers[0], content)) !== undefined;
+    return { content, isHealed };
   }
 
   test('never reaches a reader, and the read heals it', async () => {
@@ -256,8 +256,11 @@ describe('the log', () => {
 
 test('a nearly full disk refuses writes, allows deletes, shows in status, and recovers', async () => {
   const big = contentOf('full', 100_000);
-  for (const path of ['/kept', '/deleted']) await rig.client.writeFile(path, big);
-  const files = await chunkFiles(rig, '/deleted');
+  // Too small for a disk with room to compact its segment.
+  const small = contentOf('deleted', 20_000);
+  await rig.client.writeFile('/kept', big);
+  await rig.client.writeFile('/deleted', small);
+  const servers = await holdersOfChunk(rig, '/deleted');
   const fullOnes = async () =>
     (await rig.status()).problems.filter((problem) => / is full: /.test(problem));
 
@@ -272,8 +275,11 @@ test('a nearly full disk refuses writes, allows deletes, shows in status, and re
   const kept = await rig.client.open('/kept', { write: true });
   await expect(kept.append(big)).rejects.toMatchObject({ code: 'ENOSPC' });
   expect(big.equals(await rig.client.readFile('/kept'))).toBe(true);
+  for (const server of servers) expect(await findInSegments(rig, server, small)).toBeDefined();
   await rig.client.unlink('/deleted');
-  for (const file of files) await until('its space is free', () => !existsSync(file));
+  for (const server of servers)
+    await until('its space is free', async () => !(await findInSegments(rig, server, small)));
+  expect(big.equals(await rig.client.readFile('/kept'))).toBe(true);
 
   await rig.apply({});
   await rig.healed();

@@ -120,6 +120,7 @@ export class BareCluster {
     const members: Table['members'] = [];
     for (let number = 0; number < SIZES[tier]; number++) {
       const disk = await openDataDirectory(join(this.#directory, tier + number), tier);
+      await disk.recordLevel(SUPPORTED_LEVEL);
       const server = await Server.start({
         role: tier,
         environment: systemEnvironment,

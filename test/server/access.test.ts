@@ -214,6 +214,7 @@ describe('requests that bypass the library', () => {
       'EACCES',
     );
     await fails(cluster.call(osd.deleteChunk, { chunk: { id } }), 'EPERM');
+    await fails(cluster.call(osd.deleteChunks, { ids: [id] }), 'EPERM');
     const own = await admin
       .asUser(BOB)
       .writeFile('/own', '')

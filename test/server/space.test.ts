@@ -1,10 +1,10 @@
-import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import type { MemberStatus } from '../../client/admin/status.ts';
 import type { DirPathClient } from '../../client/index.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { CHUNK_BYTES, KiB, MiB } from '../../core/limits.ts';
+import { SegmentDirectory } from '../../node/storage/files/segment-directory.ts';
 import { noise } from '../client/noise.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
 import { metricTotal } from './scrape.ts';
@@ -28,30 +28,33 @@ const tier = (role: string) => members.filter((member) => member.role === role);
  * inspections of directories.
  */
 const BACKGROUND =
-  'finish|outcome|renewSession|endedSessions|keepOpen|deleteChunk|listPlacedDirectories|countEntries';
+  'finish|outcome|renewSession|endedSessions|keepOpen|deleteChunks?|listPlacedDirectories|countEntries';
 const calls = () =>
   metricTotal(members, 'dirpath_requests_total', new RegExp(`operation="(?!(${BACKGROUND})")`));
 
-/** What the OSDs' disks hold, per copy. */
-async function chunkFiles(): Promise<{ files: number; bytes: number }> {
-  const sizes: number[] = [];
+/** What the OSDs hold, per copy: their chunks, and the size of the segments on their disks. */
+async function stored(): Promise<{ chunks: number; bytes: number }> {
+  let bytes = 0;
   for (const { name } of tier('osd')) {
-    for (const entry of await readdir(join(cluster.directory, 'servers', name, 'chunks'), {
-      recursive: true,
-      withFileTypes: true,
-    })) {
-      if (entry.isFile()) sizes.push((await stat(join(entry.parentPath, entry.name))).size);
-    }
+    const segments = new SegmentDirectory(join(cluster.directory, 'servers', name, 'segments'));
+    for (const size of (await segments.list()).values()) bytes += size;
   }
-  return {
-    files: sizes.length / COPIES,
-    bytes: sizes.reduce((sum, size) => sum + size, 0) / COPIES,
-  };
+  const chunks = await metricTotal(tier('osd'), 'dirpath_entries');
+  return { chunks: chunks / COPIES, bytes: bytes / COPIES };
+}
+
+/** Compaction leaves up to a quarter more than what lives. */
+async function awaitStored(chunks: number, liveBytes: number): Promise<void> {
+  await expect
+    .poll(() => metricTotal(tier('osd'), 'dirpath_stored_bytes'))
+    .toBe(COPIES * liveBytes);
+  await expect.poll(async () => (await stored()).bytes).toBeLessThanOrEqual(1.25 * liveBytes);
+  expect((await stored()).chunks).toBe(chunks);
 }
 
 async function removeAndAwaitSpace(path: string): Promise<void> {
   await fs.rm(path, { recursive: true });
-  await expect.poll(chunkFiles).toEqual({ files: 0, bytes: 0 });
+  await awaitStored(0, 0);
   await expect.poll(() => metricTotal(members, 'dirpath_stored_bytes')).toBe(0);
   await expect.poll(() => metricTotal(members, 'dirpath_entries')).toBe(0);
 }
@@ -60,23 +63,23 @@ test('the space of overwritten, truncated, replaced and deleted files comes back
   await fs.mkdir('/space');
   await fs.writeFile('/space/small', 'inline');
   await fs.writeFile('/space/file', noise(1, 3 * CHUNK_BYTES));
-  expect(await chunkFiles()).toEqual({ files: 3, bytes: 3 * CHUNK_BYTES });
+  expect(await stored()).toEqual({ chunks: 3, bytes: 3 * CHUNK_BYTES });
 
   const data = noise(2, 3 * CHUNK_BYTES);
   const file = await fs.open('/space/file', { write: true });
   await file.write(0, data);
   await file.close();
-  await expect.poll(chunkFiles).toEqual({ files: 3, bytes: 3 * CHUNK_BYTES });
+  await awaitStored(3, 3 * CHUNK_BYTES);
 
   const size = CHUNK_BYTES + 100 * KiB;
   await fs.truncate('/space/file', size);
-  await expect.poll(chunkFiles).toEqual({ files: 2, bytes: size });
+  await awaitStored(2, size);
 
   await fs.link('/space/file', '/space/link');
   await fs.unlink('/space/file');
   await fs.writeFile('/space/other', noise(3, MiB));
   await fs.rename('/space/small', '/space/other');
-  await expect.poll(chunkFiles).toEqual({ files: 2, bytes: size });
+  await awaitStored(2, size);
   expect((await fs.readFile('/space/link')).equals(data.subarray(0, size))).toBe(true);
   await removeAndAwaitSpace('/space');
 });
@@ -95,7 +98,7 @@ test('a fragmented file is compacted while it is written and read, and stays rig
     data.copy(expected, offset);
     if (writes % 10 === 0) expect((await fs.readFile('/fragmented')).equals(expected)).toBe(true);
   }
-  await expect.poll(async () => (await chunkFiles()).files).toBeLessThan(10);
+  await expect.poll(async () => (await stored()).chunks).toBeLessThan(10);
   expect((await fs.readFile('/fragmented')).equals(expected)).toBe(true);
   await file.close();
   await removeAndAwaitSpace('/fragmented');

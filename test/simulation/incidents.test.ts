@@ -52,14 +52,14 @@ incident(
 );
 
 incident(
-  'the file of an unfinished upload does not stay behind when its slot moves away',
+  'the bytes of an unfinished upload do not stay behind when its slot moves away',
   { spec: { copies: 1, slots: { mds: 1, osd: 2 } }, replicas: { index: 1, mds: 1, osd: 1 } },
   async (stage) => {
     const { cluster } = stage;
     const pod = stage.podOf(stage.slot('osd', 0).primary);
     for (const slot of [0, 1])
       await pod.server?.replica.host.store.blobs.write(slot, BLOB_ROW.key(slot), Buffer.of(1));
-    expect(pod.volume.blobs.size).toBe(2);
+    expect(pod.volume.segments.get(1)).toHaveLength(2);
     cluster.shape = { ...cluster.shape, replicas: { index: 1, mds: 1, osd: 2 } };
     await cluster.converge();
     expect(stage.slot('osd', 0).primary).not.toBe(stage.slot('osd', 1).primary);

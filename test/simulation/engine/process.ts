@@ -3,6 +3,8 @@ import type { Network } from './network.ts';
 import type { Event, Owner, Scheduler } from './scheduler.ts';
 
 const WALL_ORIGIN_MS = Date.UTC(2026, 5, 1);
+/** Only warnings, since another copy can make up for them. That would hide the loss of a chunk. */
+const SIGNS_OF_DAMAGE = ['a chunk fails its checksum', 'cannot compact a segment'];
 
 /** What outlives a process. Its name is also its network address. */
 export interface Machine {
@@ -43,15 +45,17 @@ export class Process implements Owner {
     };
     const note = (fields: object, message: string): void =>
       scheduler.note(machine.name, `${message} ${JSON.stringify(fields)}`);
+    // No disk here ever damages what it has made durable, so nothing may be reported as damaged.
+    const error = (fields: object, message: string): void => {
+      note(fields, message);
+      scheduler.fail(new Error(`${machine.name} logged an error: ${message}`, { cause: fields }));
+    };
     this.logger = {
       debug() {},
       info: note,
-      warn: note,
-      // No disk here ever damages what it has made durable, so nothing may be reported as damaged.
-      error(fields, message) {
-        note(fields, message);
-        scheduler.fail(new Error(`${machine.name} logged an error: ${message}`, { cause: fields }));
-      },
+      warn: (fields, message) =>
+        (SIGNS_OF_DAMAGE.includes(message) ? error : note)(fields, message),
+      error,
     };
   }
 

@@ -1,7 +1,7 @@
 import sortedBtree from 'sorted-btree';
 import { INITIAL_LEVEL } from '../../../core/cluster/feature-level.ts';
 import type { Effect, Row } from '../../../node/schema/keys.ts';
-import type { Disk, LogFile } from '../../../node/storage/disk.ts';
+import type { Disk, LogFile, SegmentFiles } from '../../../node/storage/disk.ts';
 import type { Process } from './process.ts';
 import type { Scheduler } from './scheduler.ts';
 
@@ -9,6 +9,8 @@ const BTree = sortedBtree.default;
 /** Smaller than a real sector, so that short writes tear too. */
 const SECTOR_BYTES = 64;
 const CAPACITY_BYTES = 2 ** 40;
+/** A few chunks of the workload, so that it fills many segments. */
+const SEGMENT_BYTES = 32 * 1024;
 
 class GrowingFile {
   length = 0;
@@ -34,6 +36,9 @@ export class Volume {
   readonly member: string;
   /** By `slot/name`. */
   readonly blobs = new Map<string, Buffer>();
+  readonly segments = new Map<number, Buffer>();
+  /** Called as a write or removal of a segment starts. */
+  onSegmentChange: ((change: 'append' | 'remove') => void) | undefined;
   level = INITIAL_LEVEL;
   /** Every write takes up to this much longer. */
   slownessMs = 0;
@@ -75,20 +80,51 @@ export class Volume {
       blobFiles: {
         write: (slot, name, bytes) =>
           this.#write(process, () => blobs.set(`${slot}/${name}`, Buffer.from(bytes))),
-        read: async (slot, name, position, length) => {
-          await new Promise<void>((resolve) =>
-            process.after(this.#scheduler.random.between(0.1, 1), resolve, 'disk'),
-          );
-          return Buffer.from(
-            blobs.get(`${slot}/${name}`)?.subarray(position, position + length) ?? [],
-          );
-        },
+        read: (slot, name, position, length) =>
+          this.#read(process, () =>
+            blobs.get(`${slot}/${name}`)?.subarray(position, position + length),
+          ),
         remove: (slot, name) => this.#write(process, () => blobs.delete(`${slot}/${name}`)),
         list: async (slot) =>
           [...blobs.keys()].flatMap((path) => path.split(new RegExp(`^${slot}/`))[1] ?? []),
       },
+      segmentFiles: this.#segmentFiles(process),
       space: async () => ({ totalBytes: CAPACITY_BYTES, freeBytes: CAPACITY_BYTES }),
     };
+  }
+
+  #segmentFiles(process: Process): SegmentFiles {
+    const { segments } = this;
+    const { random } = this.#scheduler;
+    return {
+      fullBytes: SEGMENT_BYTES,
+      append: (segment, position, pieces) => {
+        if (position !== (segments.get(segment)?.length ?? 0))
+          this.#scheduler.fail(new Error(`a write to segment ${segment} is not at its end`));
+        const whole = Buffer.concat([segments.get(segment) ?? Buffer.alloc(0), ...pieces]);
+        const tear = (): void => {
+          const torn = whole.subarray(0, random.integer(position, whole.length));
+          segments.set(segment, torn.fill(0, random.integer(position, torn.length)));
+        };
+        this.onSegmentChange?.('append');
+        return this.#write(process, () => segments.set(segment, whole), tear);
+      },
+      read: (segment, position, length) =>
+        this.#read(process, () => segments.get(segment)?.subarray(position, position + length)),
+      remove: (segment) => {
+        this.onSegmentChange?.('remove');
+        return this.#write(process, () => segments.delete(segment));
+      },
+      list: async () => new Map(Array.from(segments, ([segment, { length }]) => [segment, length])),
+    };
+  }
+
+  /** A few reads are slow enough for a whole compaction to pass them. */
+  async #read(process: Process, find: () => Buffer | undefined): Promise<Buffer> {
+    const { random } = this.#scheduler;
+    const delayMs = random.chance(0.03) ? random.between(5, 100) : random.between(0.1, 1);
+    await new Promise<void>((resolve) => process.after(delayMs, resolve, 'disk'));
+    return Buffer.from(find() ?? []);
   }
 
   #logFile(process: Process, file: GrowingFile): LogFile {

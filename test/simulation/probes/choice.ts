@@ -10,6 +10,7 @@ import { journalOrder } from './journal.ts';
 import { deadClient, lockedCounter } from './locks.ts';
 import { openFiles } from './open-file.ts';
 import { reshards } from './reshards.ts';
+import { churnedSegments } from './segments.ts';
 import { boundedStaleness } from './staleness.ts';
 import { watcher } from './watcher.ts';
 
@@ -56,6 +57,13 @@ export const THEMES: Theme[] = [
     probes: () => [crowd, reshards(true)],
   },
   { name: 'locks', weight: 1.5, hasWorkload: false, balancing: 0.3, probes: () => [lockedCounter] },
+  {
+    name: 'segments',
+    weight: 2,
+    hasWorkload: false,
+    balancing: 0,
+    probes: () => [churnedSegments],
+  },
   { name: 'open files', weight: 1, hasWorkload: false, balancing: 0.2, probes: () => [openFiles] },
   {
     name: 'dead clients',

@@ -1,0 +1,28 @@
+import type { FileHandle } from 'node:fs/promises';
+import { DirPathError, hasCode } from '../../../core/errors.ts';
+
+export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined;
+    throw error;
+  }
+}
+
+/** Throws the error of a write, in the user's terms if the disk is full. */
+export function rethrowWriteError(error: unknown): never {
+  throw hasCode(error, 'ENOSPC', 'EDQUOT')
+    ? new DirPathError('ENOSPC', 'a disk is full; delete files or add space')
+    : error;
+}
+
+/** Gives fewer bytes if the file is short. */
+export async function readAt(
+  handle: FileHandle,
+  position: number,
+  length: number,
+): Promise<Buffer> {
+  const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafe(length), 0, length, position);
+  return buffer.subarray(0, bytesRead);
+}

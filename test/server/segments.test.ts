@@ -1,0 +1,191 @@
+import { readdirSync, readlinkSync } from 'node:fs';
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { describe, expect, test, vi } from 'vitest';
+import { FEATURE_LEVELS, INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
+import { deferred } from '../../core/concurrency.ts';
+import { DirPathError } from '../../core/errors.ts';
+import { PLACES_SLOT, uint16Key } from '../../node/schema/keys.ts';
+import {
+  BLOB_ROW,
+  PLACE_ROW,
+  SEGMENT_CONTENT_ROW,
+  SEGMENT_USE_ROW,
+} from '../../node/schema/rows.ts';
+import { freeBytesOf } from '../../node/storage/files/chunk-files.ts';
+import { CHUNK_LENGTH, LoneStore } from './lone-store.ts';
+
+const numbers = (count: number): number[] => Array.from({ length: count }, (_, n) => n + 1);
+
+/** The next read of a segment starts only when it is let go. */
+function holdNextRead({ disk: { segmentFiles } }: LoneStore) {
+  const reached = deferred();
+  const released = deferred();
+  const read = segmentFiles.read.bind(segmentFiles);
+  vi.spyOn(segmentFiles, 'read').mockImplementationOnce(async (...args) => {
+    reached.resolve();
+    await released.promise;
+    return read(...args);
+  });
+  return { reached: reached.promise, release: released.resolve };
+}
+
+test('chunks that arrive together share one write of a segment, and one of the log', async () => {
+  const lone = await LoneStore.start();
+  await lone.store.sync();
+  const appends = vi.spyOn(lone.disk.segmentFiles, 'append');
+  const logWrites = lone.disk.logFiles.map((file) => vi.spyOn(file, 'write'));
+  await Promise.all(numbers(64).map((chunk) => lone.putBytes(chunk)));
+  expect(appends).toHaveBeenCalledTimes(1);
+  expect(logWrites.flatMap(({ mock }) => mock.calls)).toHaveLength(1);
+});
+
+test('chunks are files until the cluster has the level, and those stay readable and deletable', async () => {
+  const lone = await LoneStore.start(INITIAL_LEVEL);
+  const chunks = join(lone.directory, 'chunks');
+  await lone.put(1);
+  await lone.disk.recordLevel(FEATURE_LEVELS.bulk);
+  await lone.put(2);
+  lone.hearOfLevel(FEATURE_LEVELS.bulk);
+  await lone.put(3);
+  await lone.restart();
+  expect(await readdir(join(chunks, '0'))).toHaveLength(2);
+  expect(await lone.segmentSizes()).toEqual([1]);
+  for (const chunk of [1, 2, 3]) expect(await lone.isReadable(chunk)).toBe(true);
+  lone.delete(1, 2);
+  await lone.restart();
+  expect(await readdir(chunks)).toEqual([]);
+});
+
+test('free inodes count as space only beside chunk files, and where there is a limit to them', () => {
+  const disk = { blocks: 1000, bavail: 800, bsize: 10, files: 100, ffree: 1 };
+  expect(freeBytesOf(disk, { countsInodes: true })).toBe(100);
+  expect(freeBytesOf(disk, { countsInodes: false })).toBe(8000);
+  expect(freeBytesOf({ ...disk, ffree: 90 }, { countsInodes: true })).toBe(8000);
+  expect(freeBytesOf({ ...disk, files: 0, ffree: 0 }, { countsInodes: true })).toBe(8000);
+});
+
+test('a write that fails harms no other chunk, and its remains are given back', async () => {
+  const lone = await LoneStore.start();
+  await lone.put(1);
+  const { segmentFiles } = lone.disk;
+  const append = segmentFiles.append.bind(segmentFiles);
+  vi.spyOn(segmentFiles, 'append').mockImplementationOnce(async (segment, position) => {
+    await append(segment, position, [Buffer.alloc(CHUNK_LENGTH / 2)]);
+    throw new DirPathError('ENOSPC');
+  });
+  await expect(lone.put(2)).rejects.toMatchObject({ code: 'ENOSPC' });
+  await lone.put(3);
+  expect(await lone.segmentSizes()).toEqual([1.5, 1]);
+  expect(await lone.compact()).toEqual([]);
+  expect(await lone.segmentSizes()).toEqual([2]);
+  for (const chunk of [1, 3]) expect(await lone.isReadable(chunk)).toBe(true);
+});
+
+test("a patch that deletes a stale row spares the bytes of the upload's retry", async () => {
+  const lone = await LoneStore.start();
+  await lone.put(1, 2);
+  lone.store.record(['restart', 0, { sequence: 0, chain: 0 }]);
+  await lone.putBytes(1);
+  lone.store.record(['patch', 0, [1, 2].map((chunk) => [BLOB_ROW.key(chunk), null])]);
+  lone.putRows(1);
+  await lone.compact();
+  expect(await lone.segmentSizes()).toEqual([1]);
+  expect(await lone.isReadable(1)).toBe(true);
+});
+
+test.skipIf(process.platform !== 'linux')(
+  'few segments are open at once, and none that was removed (needs /proc, so Linux)',
+  async () => {
+    const lone = await LoneStore.start();
+    const folder = join(lone.directory, 'segments');
+    const isSegment = (descriptor: string): boolean => {
+      try {
+        return readlinkSync(`/proc/self/fd/${descriptor}`).startsWith(folder);
+      } catch {
+        return false;
+      }
+    };
+    const opened = () => readdirSync('/proc/self/fd').filter(isSegment).length;
+    const chunks = numbers(300);
+    Object.assign(lone.disk.segmentFiles, { fullBytes: CHUNK_LENGTH });
+    await lone.put(...chunks);
+    expect(await Promise.all(chunks.map((chunk) => lone.isReadable(chunk)))).not.toContain(false);
+    await expect.poll(opened).toBe(256);
+    lone.delete(...chunks);
+    await lone.compact();
+    expect(opened()).toBe(0);
+  },
+);
+
+describe('a compaction', () => {
+  async function withDeadChunk(): Promise<LoneStore> {
+    const lone = await LoneStore.start();
+    await lone.put(1, 2, 3);
+    lone.delete(3);
+    return lone;
+  }
+
+  test('that removes a segment under a reader does not fail the read', async () => {
+    const lone = await withDeadChunk();
+    const { release } = holdNextRead(lone);
+    const reading = lone.isReadable(1);
+    await lone.compact();
+    expect(await lone.segmentSizes()).toEqual([2]);
+    release();
+    expect(await reading).toBe(true);
+  });
+
+  test('does not bring back a chunk that is deleted meanwhile, nor undo a repair', async () => {
+    const lone = await withDeadChunk();
+    const { places } = lone.store.segments;
+    const { reached, release } = holdNextRead(lone);
+    const compacting = lone.compact();
+    await reached;
+    lone.delete(1);
+    await lone.putBytes(2);
+    const repaired = places.get(0, 2);
+    const moves = vi.spyOn(places, 'move');
+    release();
+    expect(await compacting).toEqual([]);
+    // The two copies were in vain, and the repaired chunk was then moved away from them.
+    expect(moves.mock.calls.at(-1)?.[0]).toEqual(repaired);
+    expect(places.get(0, 1)).toBeUndefined();
+    expect(await lone.segmentSizes()).toEqual([1]);
+  });
+
+  test('keeps a segment with a chunk that it cannot read just now', async () => {
+    const lone = await withDeadChunk();
+    vi.spyOn(lone.disk.segmentFiles, 'read').mockRejectedValueOnce(new Error('EIO'));
+    expect(await lone.compact()).toEqual(['cannot compact a segment']);
+    expect(await lone.isReadable(1)).toBe(true);
+    expect(await lone.compact()).toEqual([]);
+    expect(await lone.segmentSizes()).toEqual([2]);
+  });
+
+  const ROWS = {
+    'place of a chunk': PLACE_ROW.key(0, 1),
+    'content of a segment': SEGMENT_CONTENT_ROW.key(1, 0, 1),
+    'live bytes of a segment': SEGMENT_USE_ROW.key(1),
+  };
+  const cases = Object.keys(ROWS).flatMap((row) => [
+    { row, state: 'damaged' },
+    { row, state: 'dropped by a rebuild' },
+  ]);
+
+  test.each(cases)('loses nothing if the $row is $state', async ({ row, state }) => {
+    const lone = await withDeadChunk();
+    // A later segment, since a bad row next to the server's own would keep it from starting.
+    await lone.store.segments.seal(1);
+    await lone.put(4);
+    await lone.store.flush();
+    await lone.disk.database.write([[uint16Key(PLACES_SLOT) + ROWS[row], Buffer.from('damage')]]);
+    if (state !== 'damaged') await lone.disk.requestRebuild();
+    await lone.restart();
+    await lone.compact();
+    for (const chunk of [1, 2, 4]) expect(await lone.isReadable(chunk)).toBe(true);
+    lone.delete(1, 2, 4);
+    expect(await lone.compact()).toEqual([]);
+    expect(await lone.segmentSizes()).toEqual([]);
+  });
+});
