@@ -1,5 +1,5 @@
 import { readdirSync, readlinkSync } from 'node:fs';
-import { readdir } from 'node:fs/promises';
+import { mkdir, readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { FEATURE_LEVELS, INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
@@ -107,13 +107,14 @@ test.skipIf(process.platform !== 'linux')(
       }
     };
     const opened = () => readdirSync('/proc/self/fd').filter(isSegment).length;
-    const chunks = numbers(300);
-    Object.assign(lone.disk.segmentFiles, { fullBytes: CHUNK_LENGTH });
-    await lone.put(...chunks);
-    expect(await Promise.all(chunks.map((chunk) => lone.isReadable(chunk)))).not.toContain(false);
+    const { segmentFiles } = lone.disk;
+    const segments = numbers(300);
+    await mkdir(folder);
+    for (const segment of segments) await writeFile(join(folder, `${segment}`), `${segment}`);
+    const contents = await Promise.all(segments.map((segment) => segmentFiles.read(segment, 0, 9)));
+    expect(contents.map((bytes) => Number(String(bytes)))).toEqual(segments);
     await expect.poll(opened).toBe(256);
-    lone.delete(...chunks);
-    await lone.compact();
+    await Promise.all(segments.map((segment) => segmentFiles.remove(segment)));
     expect(opened()).toBe(0);
   },
 );

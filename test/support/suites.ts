@@ -31,6 +31,7 @@ export const LONG_FILES = [
   'test/history/looking-back.test.ts',
   'test/simulation/journal.test.ts',
   'test/mount/kills.test.ts',
+  'test/simulation/segments.test.ts',
 ];
 
 /** `npm run test:long` runs these last, with nothing beside them. Each says why. */
@@ -47,6 +48,7 @@ const SLOW_FILES = [
   'test/mount/locks.test.ts',
   'operator/plan/table/placement.test.ts',
   'test/security/doors.test.ts',
+  'test/server/small-files.test.ts',
   'test/balance/migration.test.ts',
   'test/csi/plugin.test.ts',
   'test/sizing/strategies.test.ts',
