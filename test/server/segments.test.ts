@@ -1,6 +1,7 @@
 import { readdirSync, readlinkSync } from 'node:fs';
 import { mkdir, readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { FEATURE_LEVELS, INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
 import { deferred } from '../../core/concurrency.ts';
@@ -152,6 +153,24 @@ describe('a compaction', () => {
     // The two copies were in vain, and the repaired chunk was then moved away from them.
     expect(moves.mock.calls.at(-1)?.[0]).toEqual(repaired);
     expect(places.get(0, 1)).toBeUndefined();
+    expect(await lone.segmentSizes()).toEqual([1]);
+  });
+
+  test('waits for a chunk whose bytes are in the segment, and whose place is yet to come', async () => {
+    const lone = await withDeadChunk();
+    lone.delete(1, 2);
+    const { segmentFiles } = lone.disk;
+    const append = segmentFiles.append.bind(segmentFiles);
+    const compacting = deferred<string[]>();
+    vi.spyOn(segmentFiles, 'append').mockImplementationOnce(async (...args) => {
+      await append(...args);
+      lone.compact().then(compacting.resolve, compacting.reject);
+      // By then a compaction that did not wait has found the segment empty.
+      await nextTurn();
+    });
+    await lone.put(4);
+    expect(await compacting.promise).toEqual([]);
+    expect(await lone.isReadable(4)).toBe(true);
     expect(await lone.segmentSizes()).toEqual([1]);
   });
 

@@ -7,8 +7,10 @@ const FILES = 3;
 const INLINE_CELLS = 4;
 /** Each is a chunk of its own. Too few for the MDS to rewrite the file. */
 const CHUNK_CELLS = 4;
+/** On a slow disk, deletions and reads fall into the midst of a compaction. */
+const SLOWNESS_MS = [0, 30, 100];
 const MAX_CRASHES = 4;
-const CRASH_CHANCES = { append: 0.03, remove: 0.3 };
+const CRASH_CHANCES = { append: 0.02, remove: 0.6 };
 
 /** Random faults seldom meet a step that takes a millisecond. Returns the function that ends it. */
 function crashInSegmentChanges({ cluster, random }: Actors): () => void {
@@ -20,10 +22,11 @@ function crashInSegmentChanges({ cluster, random }: Actors): () => void {
   };
   const osds = [...cluster.pods.values()].filter(({ place }) => place.role === 'osd');
   for (const pod of osds) {
+    pod.volume.slownessMs = random.pick(SLOWNESS_MS);
     pod.volume.onSegmentChange = (change) => {
       if (crashes >= MAX_CRASHES || !random.chance(CRASH_CHANCES[change])) return;
       crashes++;
-      scheduler.after(random.between(0, 2), () => crash(pod));
+      scheduler.after(random.between(0, 2 + pod.volume.slownessMs), () => crash(pod));
     };
   }
   return () => {
