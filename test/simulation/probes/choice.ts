@@ -3,6 +3,7 @@ import type { History } from '../checks/history.ts';
 import type { Shape } from '../cluster/cluster.ts';
 import type { Random } from '../engine/random.ts';
 import type { Probe } from './actors.ts';
+import { compactedFile } from './compaction.ts';
 import { crowd } from './crowd.ts';
 import { delegatedBursts } from './delegation.ts';
 import { staleDetails } from './details.ts';
@@ -79,6 +80,13 @@ export const THEMES: Theme[] = [
     balancing: 0.3,
     closeToOpen: true,
     probes: () => [journalOrder],
+  },
+  {
+    name: 'compaction',
+    weight: 2,
+    hasWorkload: false,
+    balancing: 0.2,
+    probes: () => [compactedFile],
   },
   {
     name: 'staleness',
