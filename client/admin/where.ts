@@ -82,6 +82,7 @@ export function whereIs(cluster: Cluster, user: User, path: Path): Promise<PathL
             file: grantOf(node),
             offset: 0,
             length: MAX_FILE_BYTES,
+            withStaged: true,
           });
     const chunks = new Set(layout?.extents.map(({ chunk }) => chunk));
     const locations = [

@@ -5,6 +5,7 @@ import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import type { Operation } from '../../core/protocol/operation.ts';
 import * as operations from '../../core/protocol/session-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
+import { SpareChunks } from './spare-chunks.ts';
 
 const RENEW_MS = operations.SESSION_LEASE_MS / 5;
 const ASSURED_MS = 1.5 * RENEW_MS;
@@ -33,6 +34,7 @@ interface OpenFile {
  * What the servers keep for one client. It is opened when first needed, and replaced if it expires.
  */
 export class Session {
+  readonly spareChunks: SpareChunks;
   readonly #environment: Environment;
   readonly #call: Call;
   readonly #open = new Map<number, OpenFile>();
@@ -52,6 +54,7 @@ export class Session {
   constructor(environment: Environment, call: Call) {
     this.#environment = environment;
     this.#call = call;
+    this.spareChunks = new SpareChunks(environment.clock);
   }
 
   id(): Promise<string> {

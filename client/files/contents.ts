@@ -1,21 +1,14 @@
-import { crc32 } from 'node:zlib';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
-import {
-  CHUNK_BYTES,
-  INLINE_BYTES,
-  KiB,
-  MAX_CHUNKS_PER_COMMIT,
-  MAX_FILE_BYTES,
-} from '../../core/limits.ts';
+import { KiB, MAX_FILE_BYTES } from '../../core/limits.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
-import { putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
+import { readChunk } from '../../core/protocol/osd-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Caching } from '../cluster/cache.ts';
 import type { Cluster } from '../cluster/cluster.ts';
+import { COMMIT_BYTES } from './commits.ts';
+import { writeRuns } from './writing.ts';
 
-/** A write of up to this many bytes is one commit, so it is atomic. */
-const COMMIT_BYTES = MAX_CHUNKS_PER_COMMIT * CHUNK_BYTES;
 const PARALLEL_CHUNKS = 8;
 const MAX_READ_BYTES = 2 ** 31 - 1;
 const UNSHARED_BYTES = 64 * KiB;
@@ -30,7 +23,7 @@ function checkOffset(value: number, what: string): void {
 
 async function readLaidOut(
   cluster: Cluster,
-  { inline, extents, end }: mds.Layout,
+  { inline, extents, end, staged = [] }: mds.Layout,
   offset: number,
 ): Promise<Buffer> {
   const fetch = ({
@@ -45,6 +38,7 @@ async function readLaidOut(
   if (first?.length === end - offset && first.length >= UNSHARED_BYTES) return fetch(first);
   const bytes = Buffer.alloc(end - offset);
   inline.copy(bytes);
+  for (const { start, data } of staged) data.copy(bytes, start - offset);
   await forEachParallel(extents, PARALLEL_CHUNKS, async (extent) =>
     (await fetch(extent)).copy(bytes, extent.start - offset),
   );
@@ -66,7 +60,12 @@ function readSome(
         mds.readLayout,
         // A retry leaves out the directory, which sends it to the primary. A reader may be behind,
         // and would name the same chunks again.
-        { file: attempt === 0 ? file : { id: file.id, grant: file.grant }, offset, length },
+        {
+          file: attempt === 0 ? file : { id: file.id, grant: file.grant },
+          offset,
+          length,
+          withStaged: true,
+        },
         attempt === 0 ? caching : 'none',
       );
       try {
@@ -114,39 +113,6 @@ export async function readRange(
   }
 }
 
-/** Stores the chunks and then commits them in one call. Until then nobody sees any of the bytes. */
-async function writeChunks(
-  cluster: Cluster,
-  file: Granted,
-  offset: number | null,
-  data: Buffer,
-): Promise<void> {
-  const { session } = cluster;
-  const granted = await cluster.call(mds.allocateChunks, {
-    file,
-    session: await session.id(),
-    count: Math.ceil(data.length / CHUNK_BYTES),
-  });
-  const pieces = granted.map((chunk, index) => ({
-    chunk,
-    data: data.subarray(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES),
-  }));
-  const chunks = pieces.map((piece) => ({ id: piece.chunk.id, length: piece.data.length }));
-  try {
-    await forEachParallel(pieces, PARALLEL_CHUNKS, (piece) =>
-      cluster.call(putChunk, { ...piece, crc32: crc32(piece.data) }),
-    );
-    await session.fenced(file.id, (lockedBy) =>
-      cluster.call(mds.commitChunks, { file, offset, chunks, lockedBy }),
-    );
-  } catch (error) {
-    // It does nothing to chunks whose commit went through after all.
-    cluster.call(mds.abandonChunks, { file, chunks: chunks.map(({ id }) => id) }).catch(() => {});
-    if (hasCode(error, 'EKEYEXPIRED')) await session.renew();
-    throw error;
-  }
-}
-
 /** A null offset appends. */
 export async function writeRange(
   cluster: Cluster,
@@ -158,21 +124,7 @@ export async function writeRange(
     checkOffset(offset, 'the offset');
     checkOffset(offset + data.length, 'the end');
   }
-  if (data.length === 0) return;
-  const writeInline = (lockedBy: string | undefined): Promise<boolean> =>
-    cluster.call(mds.writeInline, { file, offset, data, lockedBy });
-  if (
-    (offset ?? 0) + data.length <= INLINE_BYTES &&
-    (await cluster.session.fenced(file.id, writeInline))
-  )
-    return;
-  for (let at = 0; at < data.length; at += COMMIT_BYTES) {
-    const piece = data.subarray(at, at + COMMIT_BYTES);
-    await cluster.restarting(
-      () => writeChunks(cluster, file, offset === null ? null : offset + at, piece),
-      GRANT_ONLY,
-    );
-  }
+  await writeRuns(cluster, file, [{ offset, buffers: [data] }]);
 }
 
 export async function truncate(cluster: Cluster, file: Granted, size: number): Promise<void> {

@@ -1,9 +1,12 @@
 import { z } from 'zod';
+import { allows, FEATURE_LEVELS } from '../cluster/feature-level.ts';
+import type { Table } from '../cluster/table.ts';
 import { READ, WRITE } from '../filesystem/permissions.ts';
 import { homeSlotOf } from '../filesystem/placement.ts';
 import {
   CHUNK_BYTES,
   INLINE_BYTES,
+  KiB,
   MAX_CHUNKS_PER_COMMIT,
   MAX_NAME_BYTES,
   MAX_PAGE_ENTRIES,
@@ -55,6 +58,12 @@ export interface Extent {
   chunkOffset: number;
 }
 
+/** Bytes of a file, and where they lie in it. */
+export interface Piece {
+  start: number;
+  data: Buffer;
+}
+
 export interface Layout {
   size: number;
   /** Raised whenever the file's data or extents change. */
@@ -67,6 +76,8 @@ export interface Layout {
   /** The first bytes from the offset. Extents take precedence over them. */
   inline: Buffer;
   extents: (Extent & { grant: Buffer })[];
+  /** If asked for: bytes that no OSD has yet. They take precedence over `inline` too. */
+  staged?: Piece[];
 }
 
 type InShard = { directory: value.Located };
@@ -218,11 +229,17 @@ export const truncate = returning<boolean>()({
   args: z.object({ file, size: value.offset, lockedBy }),
 });
 
+/** Without `withStaged`, staged bytes come as part of `inline`, and the layout may end sooner. */
 export const readLayout = returning<Layout>()({
   ...atHome,
   name: 'readLayout',
   ...copyable,
-  args: z.object({ file, offset: value.offset, length: value.offset }),
+  args: z.object({
+    file,
+    offset: value.offset,
+    length: value.offset,
+    withStaged: z.boolean().optional(),
+  }),
 });
 
 /**
@@ -235,6 +252,37 @@ export const writeInline = returning<boolean>()({
   args: z.object({ file, offset: writeOffset, data: value.bytes(INLINE_BYTES), lockedBy }),
 });
 
+export const MAX_SMALL_BYTES = 64 * KiB;
+export const MAX_SMALL_RANGES = 64;
+
+/**
+ * Writes ascending ranges, which the MDS keeps inline or stages. False, and nothing is written, if
+ * it has no place for one of them.
+ */
+export const writeSmall = returning<boolean>()({
+  ...atHome,
+  name: 'writeSmall',
+  kind: 'write',
+  level: FEATURE_LEVELS.bulk,
+  args: z.object({
+    file,
+    lockedBy,
+    ranges: z
+      .array(z.object({ offset: writeOffset, data: value.bytes(MAX_SMALL_BYTES) }))
+      .min(1)
+      .max(MAX_SMALL_RANGES)
+      .refine((ranges) => ranges.every(({ data }) => data.length > 0), 'a range is not empty')
+      .refine(
+        (ranges) => ranges.reduce((sum, { data }) => sum + data.length, 0) <= MAX_SMALL_BYTES,
+        `expected at most ${MAX_SMALL_BYTES} bytes in all`,
+      ),
+  }),
+});
+
+/** Not with a history window, which would keep every staged byte on the MDS for its whole length. */
+export const allowsStaging = (table: Table): boolean =>
+  allows(table, writeSmall) && !table.retention?.windowMs;
+
 export const allocateChunks = returning<value.Granted[]>()({
   ...atHome,
   name: 'allocateChunks',
@@ -246,19 +294,38 @@ export const allocateChunks = returning<value.Granted[]>()({
   }),
 });
 
+const storedChunk = z.object({ id: value.id, length: z.int().min(1).max(CHUNK_BYTES) });
+export type StoredChunk = z.infer<typeof storedChunk>;
+const chunks = z.array(storedChunk).min(1).max(MAX_CHUNKS_PER_COMMIT);
+
 /** Lays the stored chunks end to end from the offset. */
 export const commitChunks = returning<null>()({
   ...atHome,
   name: 'commitChunks',
   kind: 'write',
+  args: z.object({ file, offset: writeOffset, lockedBy, chunks }),
+});
+
+export const MAX_RANGES_PER_COMMIT = 4096;
+
+/**
+ * Fills ascending ranges with the bytes of the stored chunks, in order. With `sparesFor`, it also
+ * allocates as many chunks again to that session, for the file's next write.
+ */
+export const commitRanges = returning<value.Granted[]>()({
+  ...atHome,
+  name: 'commitRanges',
+  kind: 'write',
+  level: FEATURE_LEVELS.bulk,
   args: z.object({
     file,
-    offset: writeOffset,
     lockedBy,
-    chunks: z
-      .array(z.object({ id: value.id, length: z.int().min(1).max(CHUNK_BYTES) }))
+    chunks,
+    ranges: z
+      .array(z.object({ offset: writeOffset, length: value.offset.min(1) }))
       .min(1)
-      .max(MAX_CHUNKS_PER_COMMIT),
+      .max(MAX_RANGES_PER_COMMIT),
+    sparesFor: value.session.optional(),
   }),
 });
 

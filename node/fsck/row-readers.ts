@@ -51,6 +51,9 @@ import {
   ROOT_ROW,
   SESSION_RESOURCE_ROW,
   SESSION_ROW,
+  SPREAD_ROW,
+  STAGED_ROW,
+  STAGING_ROW,
   SUCCESSES_ROW,
   TRASH_ROW,
   UNDO_ROW,
@@ -252,6 +255,10 @@ const mds: Record<string, RowReader> = {
     tell('file', file, weight('live', id, liveBytes), ({ chunks }) => chunks.set(id, live));
     tell('chunk', id, weight('stored', size), (chunk) => (chunk.live = live));
   },
+  [STAGED_ROW.tag](key, value, { tell }) {
+    const size = STAGED_ROW.decode(value).data.length;
+    tell('chunk', idInKey(key), -weight('stored', size), (chunk) => (chunk.storedBytes = size));
+  },
   [XATTR_ROW.tag]: (key, _, { tell }) =>
     tell('file', idInKey(key), -weight(XATTR_ROW.tag), (file) => (file.hasXattrs = true)),
   [TRASH_ROW.tag](key, _, { tell, nameless }) {
@@ -296,6 +303,8 @@ const mds: Record<string, RowReader> = {
   [KEPT_ROW.tag]: inTransit,
   [DEAD_ROW.tag]: inTransit,
   [FRAGMENTED_ROW.tag]: saysNothing,
+  [SPREAD_ROW.tag]: saysNothing,
+  [STAGING_ROW.tag]: saysNothing,
   [COUNTER_ROW.tag]: saysNothing,
   [DECISION_ROW.tag]: saysNothing,
   [PREPARED_ROW.tag]: saysNothing,

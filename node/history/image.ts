@@ -15,6 +15,7 @@ import {
   PARENT_ROW,
   QUOTA_ROW,
   ROOT_ROW,
+  STAGED_ROW,
   XATTR_ROW,
 } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
@@ -35,6 +36,7 @@ export const TAGS_WITH_A_PAST: Record<MetadataTier, string[]> = {
     HEADER_ROW.tag,
     INLINE_ROW.tag,
     EXTENT_ROW.tag,
+    STAGED_ROW.tag,
   ].sort(),
 };
 
@@ -59,6 +61,11 @@ export const readImage = inMetadataSlot<ImagePage>()(
   }),
 );
 
+function fileOfRow([key, value]: Row): number | undefined {
+  if (key[0] === STAGED_ROW.tag) return STAGED_ROW.decode(value).file;
+  return OF_A_FILE.includes(key.charAt(0)) ? idInKey(key) : undefined;
+}
+
 function readPage(tier: MetadataTier, batch: WriteBatch, past: PastRows, from: string): ImagePage {
   const rows: Row[] = [];
   let seen = 0;
@@ -66,8 +73,8 @@ function readPage(tier: MetadataTier, batch: WriteBatch, past: PastRows, from: s
   for (const tag of TAGS_WITH_A_PAST[tier].filter((candidate) => candidate >= from.charAt(0))) {
     for (const [key, value] of batch.range(from > tag ? from : tag, prefixRange(tag)[1])) {
       if (++seen > PAGE_ROWS || bytes >= PAGE_BYTES) return { rows, next: key };
-      if (tier === 'mds' && OF_A_FILE.includes(tag) && !getFile(batch, idInKey(key))?.nlink)
-        continue;
+      const file = tier === 'mds' ? fileOfRow([key, value]) : undefined;
+      if (file !== undefined && !getFile(batch, file)?.nlink) continue;
       rows.push([key, value]);
       bytes += key.length + value.length;
     }

@@ -9,6 +9,7 @@ import {
 } from '../../core/protocol/history-operations.ts';
 import * as value from '../../core/protocol/values.ts';
 import { charge } from '../namespace/records.ts';
+import { countStaged } from '../namespace/staging.ts';
 import { changeHistory, historyOf, NO_HISTORY } from '../replica/recorder.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { decodeExtent } from '../schema/key-parts.ts';
@@ -28,6 +29,7 @@ import {
   PLACED_ROW,
   RESULT_ROW,
   ROOT_ROW,
+  STAGED_ROW,
 } from '../schema/rows.ts';
 import type { SlotSnapshot } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
@@ -84,6 +86,12 @@ function deriveInMds(batch: WriteBatch, [key, bytes]: Row): void {
   if (key[0] === FILE_ROW.tag) {
     const file = FILE_ROW.decode(bytes);
     charge(batch, { ...file, chargedBytes: 0 }, file.chargedBytes, 1);
+  }
+  if (key[0] === STAGED_ROW.tag) {
+    const { file, data } = STAGED_ROW.decode(bytes);
+    const { liveBytes = 0 } = batch.get(LIVE_ROW, idInKey(key)) ?? {};
+    batch.put(LIVE_ROW, idInKey(key), { file, size: data.length, liveBytes });
+    countStaged(batch, { data });
   }
   if (key[0] === EXTENT_ROW.tag) {
     const { chunk, chunkOffset, length } = decodeExtent(key, bytes);

@@ -1,8 +1,8 @@
 import { DirPathError } from '../../core/errors.ts';
 import { modeAfterWrite, READ, WRITE } from '../../core/filesystem/permissions.ts';
-import { CHUNK_BYTES, INLINE_BYTES, MAX_FILE_BYTES } from '../../core/limits.ts';
 import { exclusiveTopic } from '../../core/protocol/lease.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
+import type { ArgsOf } from '../../core/protocol/operation.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import { allocatedBytes, charge, getInline, putFile, setInline } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
@@ -11,38 +11,20 @@ import type { FileRecord } from '../schema/values.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
 import { describeFile } from './attributes.ts';
-import { endOf, extentsIn, markFragmented, punch, putExtent, sliceOf } from './extents.ts';
+import { separateStaged, withStagedInline } from './chunks/layouts.ts';
+import { abandonUpload, beginUploads } from './chunks/uploads.ts';
+import { endOf, extentsIn, punch, sliceOf } from './extents.ts';
 import { checkLocked } from './locks.ts';
 import type { MdsParts } from './parts.ts';
-import { abandonUpload, beginUploads, commitUpload } from './uploads.ts';
+import { writeChunks, writePieces } from './writes.ts';
 
 const MAX_LAYOUT_EXTENTS = 256;
 const MAX_TRUNCATED_EXTENTS = 4096;
-/** Past this many, an overwrite would not fit in one entry of the log. */
-const MAX_OVERWRITTEN_EXTENTS = 32_768;
 
 const writerTopic = (file: number): string => exclusiveTopic(FILE_ROW.key(file));
 
-function overwrite(
-  batch: WriteBatch,
-  id: number,
-  file: FileRecord,
-  start: number,
-  end: number,
-): void {
-  if (end > MAX_FILE_BYTES) throw new DirPathError('EFBIG');
-  if (file.chunked && start < file.size) {
-    const extents = extentsIn(batch, id, start, end, MAX_OVERWRITTEN_EXTENTS);
-    if (extents.length === MAX_OVERWRITTEN_EXTENTS) {
-      throw new DirPathError(
-        'EMSGSIZE',
-        `the write covers ${MAX_OVERWRITTEN_EXTENTS} or more extents; write less at once`,
-      );
-    }
-    file.extentBytes -= punch(batch, id, extents, start, end);
-  }
-  file.size = Math.max(file.size, end);
-}
+/** Null is the end of the file. */
+const startOf = (offset: number | null, file: FileRecord): number => offset ?? file.size;
 
 /** True once the file has the size. */
 function resize(batch: WriteBatch, id: number, file: FileRecord, size: number): boolean {
@@ -105,8 +87,34 @@ export function contentRoutes({ grants, participant, quotas, sessions }: MdsPart
     quotas.admit(batch, file.volume, addedBytes);
   };
 
+  const allocate = (
+    call: Call,
+    batch: WriteBatch,
+    file: number,
+    count: number,
+    session: string,
+  ): Granted[] => {
+    sessions.watch(session, call.primary);
+    return beginUploads(batch, file, count, session).map((chunk) =>
+      grants.forChunk(call.claims, 'write', chunk),
+    );
+  };
+
+  const writeSmall = (
+    call: Call,
+    { file: granted, ranges, lockedBy }: ArgsOf<typeof operations.writeSmall>,
+    { mayStage }: { mayStage: boolean },
+  ): Promise<boolean> =>
+    withFile(call, granted, WRITE, (batch, file) => {
+      const pieces = ranges.map(({ offset, data }) => ({ start: startOf(offset, file), data }));
+      if (!writePieces(batch, granted.id, file, pieces, { mayStage })) return false;
+      call.primary.checkSpace();
+      markWritten(call, batch, granted, file, lockedBy);
+      return true;
+    });
+
   return [
-    route(operations.readLayout, (call, { file: granted, offset, length }) =>
+    route(operations.readLayout, (call, { file: granted, offset, length, withStaged }) =>
       withFile(call, granted, READ, (batch, file) => {
         batch.dependencies.push(FILE_ROW.key(granted.id));
         let end = Math.max(offset, Math.min(file.size, offset + length));
@@ -116,71 +124,61 @@ export function contentRoutes({ grants, participant, quotas, sessions }: MdsPart
             : [];
         const last = found[MAX_LAYOUT_EXTENTS - 1];
         if (last) end = Math.min(end, endOf(last));
-        const extents = found.map((extent) => ({
-          ...sliceOf(extent, offset, end),
+        const { stored, staged } = separateStaged(
+          batch,
+          found.map((extent) => sliceOf(extent, offset, end)),
+        );
+        const extents = stored.map((extent) => ({
+          ...extent,
           grant: grants.forChunk(call.claims, 'read', extent.chunk).grant,
         }));
         const inline =
           offset < file.inlineBytes
             ? getInline(batch, granted.id, file).subarray(offset, end)
             : Buffer.alloc(0);
-        return { size: file.size, version: file.version, end, inline, extents };
+        const layout = { size: file.size, version: file.version, end, inline, extents };
+        if (staged.length === 0) return layout;
+        return withStaged ? { ...layout, staged } : withStagedInline(layout, offset, staged);
       }),
     ),
 
-    route(operations.writeInline, (call, { file: granted, offset, data, lockedBy }) =>
-      withFile(call, granted, WRITE, (batch, file) => {
-        const start = offset ?? file.size;
-        const end = start + data.length;
-        if (end > INLINE_BYTES) return false;
-        call.primary.checkSpace();
-        const inline = Buffer.concat(
-          [getInline(batch, granted.id, file)],
-          Math.max(file.inlineBytes, end),
-        );
-        data.copy(inline, start);
-        setInline(batch, granted.id, file, inline);
-        overwrite(batch, granted.id, file, start, end);
-        markWritten(call, batch, granted, file, lockedBy);
-        return true;
-      }),
+    route(operations.writeInline, (call, { file, offset, data, lockedBy }) =>
+      writeSmall(call, { file, ranges: [{ offset, data }], lockedBy }, { mayStage: false }),
+    ),
+
+    route(operations.writeSmall, (call, args) =>
+      writeSmall(call, args, { mayStage: operations.allowsStaging(call.primary.table) }),
     ),
 
     route(operations.allocateChunks, (call, { file: granted, count, session }) =>
       withFile(call, granted, WRITE, (batch, file) => {
         call.primary.checkSpace();
         quotas.checkRoom(file.volume);
-        sessions.watch(session, call.primary);
-        return beginUploads(batch, granted.id, count, session).map((chunk) =>
-          grants.forChunk(call.claims, 'write', chunk),
-        );
+        return allocate(call, batch, granted.id, count, session);
       }),
     ),
 
     route(operations.commitChunks, (call, { file: granted, offset, chunks, lockedBy }) =>
       withFile(call, granted, WRITE, (batch, file) => {
-        const { id } = granted;
-        const first = offset ?? file.size;
-        const end = chunks.reduce((sum, chunk) => sum + chunk.length, first);
-        overwrite(batch, id, file, first, end);
-        if (first < file.inlineBytes && end >= file.inlineBytes)
-          setInline(batch, id, file, getInline(batch, id, file).subarray(0, first));
-        let start = first;
-        for (const { id: chunk, length } of chunks) {
-          const extent = { start, length, chunk, chunkOffset: 0 };
-          commitUpload(batch, chunk, { file: id, size: length, liveBytes: length });
-          putExtent(batch, id, extent);
-          if (file.chunked && length < CHUNK_BYTES) markFragmented(batch, id, extent);
-          start += length;
-        }
-        markWritten(
-          call,
-          batch,
-          granted,
-          { ...file, chunked: true, extentBytes: file.extentBytes + end - first },
-          lockedBy,
-        );
+        const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
+        writeChunks(batch, granted.id, file, [{ start: startOf(offset, file), length }], chunks);
+        markWritten(call, batch, granted, file, lockedBy);
         return null;
+      }),
+    ),
+
+    route(operations.commitRanges, (call, { file: granted, ranges, chunks, sparesFor, lockedBy }) =>
+      withFile(call, granted, WRITE, (batch, file) => {
+        // Its chunks may have been spares, which were given out before the disk filled up.
+        call.primary.checkSpace();
+        const spans = ranges.map(({ offset, length }) => ({
+          start: startOf(offset, file),
+          length,
+        }));
+        writeChunks(batch, granted.id, file, spans, chunks);
+        const spares = sparesFor ? allocate(call, batch, granted.id, chunks.length, sparesFor) : [];
+        markWritten(call, batch, granted, file, lockedBy);
+        return spares;
       }),
     ),
 

@@ -1,14 +1,27 @@
-import { CHUNK_BYTES, MAX_FILE_BYTES } from '../../core/limits.ts';
+import { CHUNK_BYTES, KiB, MAX_FILE_BYTES } from '../../core/limits.ts';
 import type { Extent } from '../../core/protocol/mds-operations.ts';
 import { bury, keepIfNeeded } from '../history/kept-chunks.ts';
+import { unstage } from '../namespace/staging.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { decodeExtent, extentRow } from '../schema/key-parts.ts';
-import { EXTENT_ROW, FRAGMENTED_ROW, LIVE_ROW } from '../schema/rows.ts';
+import { EXTENT_ROW, FRAGMENTED_ROW, LIVE_ROW, SPREAD_ROW } from '../schema/rows.ts';
+import type { LiveChunk } from '../schema/values.ts';
 
 /** Gives a burst of small writes time to end. */
 export const COMPACTION_DELAY_MS = 2000;
 
-export const endOf = (extent: Extent): number => extent.start + extent.length;
+const MIN_WASTED_BYTES = 64 * KiB;
+/** A batch with more changes than this has no room for the windows of a wasteful chunk. */
+const MAX_WRITES_TO_MARK = 16_384;
+
+export type Span = Pick<Extent, 'start' | 'length'>;
+
+export const endOf = ({ start, length }: Span): number => start + length;
+
+const windowOf = ({ start }: Span): number => Math.floor(start / CHUNK_BYTES);
+
+export const isWasteful = ({ size, liveBytes }: LiveChunk): boolean =>
+  size - liveBytes >= Math.max(MIN_WASTED_BYTES, liveBytes);
 
 /**
  * The first `limit` extents that overlap the bytes from `start` up to `end`, as they were before
@@ -46,9 +59,34 @@ export function putExtent(batch: WriteBatch, file: number, extent: Extent): void
   batch.putBytes(...extentRow(file, extent));
 }
 
-export function markFragmented(batch: WriteBatch, file: number, extent: Extent): void {
-  batch.put(FRAGMENTED_ROW, file, Math.floor(extent.start / CHUNK_BYTES), null);
+function markWindow(batch: WriteBatch, file: number, window: number): void {
+  batch.put(FRAGMENTED_ROW, file, window, null);
   batch.sweepWithin(COMPACTION_DELAY_MS);
+}
+
+export function markFragmented(batch: WriteBatch, file: number, extent: Extent): void {
+  markWindow(batch, file, windowOf(extent));
+}
+
+/**
+ * A chunk's extents can lie all over a file. Without this, one of them in a window that is never
+ * written again would keep the whole chunk alive.
+ */
+export function recordSpread(batch: WriteBatch, chunk: number, extents: Extent[]): void {
+  if (extents.length > 1) batch.put(SPREAD_ROW, chunk, [...new Set(extents.map(windowOf))]);
+}
+
+function markSpread(batch: WriteBatch, file: number, chunk: number): void {
+  const windows = batch.get(SPREAD_ROW, chunk);
+  if (!windows || batch.writes > MAX_WRITES_TO_MARK) return;
+  for (const window of windows) markWindow(batch, file, window);
+  batch.delete(SPREAD_ROW.key(chunk));
+}
+
+function release(batch: WriteBatch, chunk: number, { size }: LiveChunk): void {
+  batch.delete(LIVE_ROW.key(chunk));
+  if (batch.get(SPREAD_ROW, chunk)) batch.delete(SPREAD_ROW.key(chunk));
+  if (!unstage(batch, chunk) && !keepIfNeeded(batch, chunk, size)) bury(batch, chunk);
 }
 
 /**
@@ -77,9 +115,9 @@ export function punch(
     live.liveBytes -= length;
     if (live.liveBytes > 0) {
       batch.put(LIVE_ROW, extent.chunk, live);
+      if (isWasteful(live)) markSpread(batch, file, extent.chunk);
     } else {
-      batch.delete(LIVE_ROW.key(extent.chunk));
-      if (!keepIfNeeded(batch, extent.chunk, live.size)) bury(batch, extent.chunk);
+      release(batch, extent.chunk, live);
     }
   }
   return removed;

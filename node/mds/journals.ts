@@ -25,10 +25,10 @@ import {
   readFile,
   readHeader,
 } from '../transactions/reservations.ts';
+import { beginUploads } from './chunks/uploads.ts';
 import { readEntries } from './listing.ts';
 import { checkShard, type MdsParts } from './parts.ts';
 import { cleanUp } from './sessions.ts';
-import { beginUploads } from './uploads.ts';
 
 function detailsOf(batch: WriteBatch, { type, id }: ListedEntry): operations.FileDetails | null {
   if (type !== 'file' || homeSlotOf(id) !== batch.slot) return null;

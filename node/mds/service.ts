@@ -7,6 +7,7 @@ import { Coordinator } from '../transactions/coordinator.ts';
 import { Participant } from '../transactions/participant.ts';
 import { attributeRoutes } from './attributes.ts';
 import { batchRoutes } from './batches.ts';
+import { forgetUploads } from './chunks/uploads.ts';
 import { collectGarbage } from './collection.ts';
 import { compact } from './compaction.ts';
 import { contentRoutes } from './contents.ts';
@@ -18,7 +19,6 @@ import { nameRoutes } from './names.ts';
 import type { MdsParts } from './parts.ts';
 import { Quotas } from './quotas.ts';
 import { SessionWatch, sessionRoutes } from './sessions.ts';
-import { forgetUploads } from './uploads.ts';
 
 /**
  * Side by side and each to its end, so that one tier's outage does not hold up the work that needs

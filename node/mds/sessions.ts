@@ -17,11 +17,10 @@ import { prefixRange } from '../schema/keys.ts';
 import { JOURNAL_ROW, SESSION_RESOURCE_ROW } from '../schema/rows.ts';
 import { type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
-
+import { abandonUpload } from './chunks/uploads.ts';
 import { applyLock, checkLocked, dropLocks, findConflict } from './locks.ts';
 import { markClosed, markOpen } from './open-files.ts';
 import type { MdsParts } from './parts.ts';
-import { abandonUpload } from './uploads.ts';
 
 const BATCH = 256;
 const PARALLEL_CLEANUPS = 16;

@@ -36,6 +36,8 @@ import type {
   Place,
   Remembered,
   SlotSnapshot,
+  StagedChunk,
+  Staging,
   Successes,
   Upload,
   Usage,
@@ -220,6 +222,30 @@ export const FRAGMENTED_ROW = rowKind(
   asMark,
 );
 
+/** The windows in which a chunk was given extents, if it has several. */
+export const SPREAD_ROW = rowKind(
+  'm',
+  (chunk: number) => idKey(chunk),
+  asItIs<number[]>(),
+  FEATURE_LEVELS.bulk,
+);
+
+/** The bytes of a live chunk that no OSD has. */
+export const STAGED_ROW = rowKind(
+  'b',
+  (chunk: number) => idKey(chunk),
+  asList<StagedChunk>('file', 'start', 'data'),
+  FEATURE_LEVELS.bulk,
+);
+
+/** Absent while nothing is staged. */
+export const STAGING_ROW = rowKind(
+  'w',
+  single,
+  asList<Staging>('bytes', 'drainAtMs'),
+  FEATURE_LEVELS.bulk,
+);
+
 /** What this slot has charged to a volume. */
 export const VOLUME_ROW = rowKind(
   'v',
@@ -372,6 +398,9 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
     EXTENT_ROW,
     TRASH_ROW,
     FRAGMENTED_ROW,
+    SPREAD_ROW,
+    STAGED_ROW,
+    STAGING_ROW,
     VOLUME_ROW,
     UPLOAD_ROW,
     LIVE_ROW,

@@ -72,6 +72,19 @@ export interface LiveChunk {
   liveBytes: number;
 }
 
+export interface StagedChunk {
+  file: number;
+  /** Where it was written. Whatever is left of it still lies there. */
+  start: number;
+  data: Buffer;
+}
+
+export interface Staging {
+  /** The weight of the slot's staged chunks. */
+  bytes: number;
+  drainAtMs: number;
+}
+
 export interface KeptChunk {
   /** The stamp of the change that took its last byte out of its file. */
   diedMs: number;

@@ -107,6 +107,11 @@ for (const [group, grants] of Object.entries({
     [mds.truncate, { file, size: 0 }],
     [mds.readLayout, { file, offset: 0, length: 1 }],
     [mds.writeInline, { file, offset: 0, data }],
+    [mds.writeSmall, { file, ranges: [{ offset: 0, data: Buffer.of(1) }] }],
+    [
+      mds.commitRanges,
+      { file, ranges: [{ offset: 0, length: 1 }], chunks: [{ id: chunk.id, length: 1 }] },
+    ],
     [mds.allocateChunks, { file, session, count: 1 }],
     [mds.commitChunks, { file, offset: 0, chunks: [{ id: chunk.id, length: 1 }] }],
     [mds.abandonChunks, { file, chunks: [chunk.id] }],

@@ -34,6 +34,7 @@ const FILE_CALLS = [
   'create',
   'createMany',
   'writeInline',
+  'writeSmall',
 ];
 
 async function callsOf(work: () => Promise<unknown>, operations = FILE_CALLS): Promise<number> {

@@ -140,7 +140,7 @@ for n in range(40):
 \tos.mkdir('gone'); os.rmdir('gone'); os.rename('new', str(n))
 0`;
   const single =
-    'mkdir|removeDirectory|renameDirectory|create|makeNode|link|setXattr|setDirectory.*|commitChunks';
+    'mkdir|removeDirectory|renameDirectory|create|makeNode|link|setXattr|setDirectory.*|commitChunks|commitRanges|writeSmall';
   expect(await callsOf(`(${single})`, () => program.run(work))).toBeLessThan(100);
   const seen = `[oct(s.st_mode), s.st_uid, s.st_mtime_ns, s.st_nlink, os.getxattr('39', 'user.b'), len(read('39/link')), os.stat('39/other').st_nlink, os.getxattr('39/sub/large', 'user.a'), len(os.listdir('.'))]`;
   expect(await python(b).run(`s = os.stat('39')\n${seen}`)).toEqual([

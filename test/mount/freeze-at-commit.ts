@@ -1,12 +1,12 @@
 // Loaded into a mount's process, which then stops once between storing chunks and committing them.
 import { writeSync } from 'node:fs';
 import { Cluster } from '../../client/cluster/cluster.ts';
-import { commitChunks } from '../../core/protocol/mds-operations.ts';
+import { commitRanges } from '../../core/protocol/mds-operations.ts';
 
 const { call } = Cluster.prototype;
 
 Cluster.prototype.call = function (this: Cluster, operation, args) {
-  if (operation === commitChunks) {
+  if (operation === commitRanges) {
     Cluster.prototype.call = call;
     writeSync(2, 'freezing\n');
     process.kill(process.pid, 'SIGSTOP');

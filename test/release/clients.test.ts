@@ -115,6 +115,22 @@ describe.each(RELEASES)("the clients of %s on today's servers", (commit) => {
       await expect(writer.stat(`${remote}/hard`)).rejects.toMatchObject({ code: 'ENOENT' });
     });
 
+    test('one library reads the small writes of the other at once', async () => {
+      const path = `${(await workplace()).remote}/file`;
+      const size = LARGE.length;
+      const expected = Buffer.concat([LARGE], size + 200_000);
+      await clients[first].fs.writeFile(path, LARGE);
+      const file = await clients[first].fs.open(path, { write: true });
+      // Within a chunk, across two, at the end, and beyond a hole.
+      for (const offset of [20_000, 4 * 2 ** 20 - 50, size, size + 199_900]) {
+        const data = randomBytes(100);
+        data.copy(expected, offset);
+        await file.write(offset, data);
+      }
+      expect(expected.equals(await clients[second].fs.readFile(path))).toBe(true);
+      await file.close();
+    });
+
     test("one library's write recalls the other's lease", async () => {
       const holder = clients[first].fs;
       const writer = clients[second].fs;

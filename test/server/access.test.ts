@@ -180,6 +180,7 @@ describe('requests that bypass the library', () => {
       ['EPERM', mds.setAttributes, { file, uid: BOB.uid }],
       ['EBADF', mds.writeInline, { file, offset: 0, data }],
       ['EBADF', mds.truncate, { file, size: 0 }],
+      ['EBADF', mds.writeSmall, { file, ranges: [{ offset: 0, data: Buffer.of(1) }] }],
       ['EBADF', mds.allocateChunks, { file, count: 1, session: await cluster.session.id() }],
       ['EINVAL', mds.lookup, { directory, name: bytes('private/open'), access: 0 }],
       ['EINVAL', mds.lookup, { directory, name: Buffer.alloc(256, 'n'), access: 0 }],

@@ -8,7 +8,7 @@ import { takeCheckpoint } from '../../node/history/checkpoint.ts';
 import { rebuild } from '../../node/history/rebuild.ts';
 import { forEachSlot, readRows } from '../../node/inspection/source.ts';
 import { KEY_END } from '../../node/schema/keys.ts';
-import { HISTORY_ROW, KEPT_ROW, UNDO_ROW } from '../../node/schema/rows.ts';
+import { HISTORY_ROW, KEPT_ROW, STAGED_ROW, UNDO_ROW } from '../../node/schema/rows.ts';
 import { Relay } from '../history/relay.ts';
 import { asRoot, readTree, type Tree } from '../history/tree.ts';
 import { History } from './checks/history.ts';
@@ -284,7 +284,7 @@ test('compaction and a repair leave the chunks of a snapshot and of a checkpoint
     const [cluster, admin] = await start(scheduler, SMALL);
     expect(await keepsNothing(admin)).toBe(true);
     const file = await admin.client.open('/log', { write: true, create: true });
-    for (let piece = 0; piece < 12; piece++) await file.append(Buffer.alloc(20_000, piece));
+    for (let piece = 0; piece < 12; piece++) await file.append(Buffer.alloc(70_000, piece));
     const chunks = async () => (await fsck(admin.cluster, { repair: true })).chunks;
     const tree = await treeAt(cluster, undefined);
     await takeCheckpoint(admin.cluster, 'requested checkpoint');
@@ -306,6 +306,41 @@ test('compaction and a repair leave the chunks of a snapshot and of a checkpoint
     );
     await expect(rebuild(admin.cluster)).rejects.toMatchObject({ code: 'ENOTEMPTY' });
     await rebuild(admin.cluster, { overwrite: true });
+    expect(await treeAt(cluster, undefined)).toEqual(tree);
+  }));
+
+test('a snapshot and a checkpoint have the bytes that were staged at their time', () =>
+  run(1, async (scheduler) => {
+    const [cluster, admin] = await start(scheduler, SMALL);
+    const file = await admin.client.open('/log', { write: true, create: true });
+    const nameless = await admin.client.open('/gone', { write: true, create: true });
+    await admin.client.unlink('/gone');
+    await nameless.write(50_000, 'in no image');
+    await file.write(50_000, 'the end of this is cut off');
+    await file.truncate(50_010);
+    await file.write(70_000, 'beyond a hole');
+    const tree = await treeAt(cluster, undefined);
+    const isStaged = async (): Promise<boolean> => {
+      const at = { tier: 'mds', slot: homeSlotOf((await file.stat()).id) } as const;
+      return (await readRows(admin.cluster, at, ...STAGED_ROW.range)).length > 0;
+    };
+    await takeCheckpoint(admin.cluster, 'requested checkpoint');
+    await withSnapshot(admin.cluster, 'backup', async ({ atMs }) => {
+      expect(await isStaged()).toBe(true);
+      await file.write(50_005, 'later');
+      await eventually(scheduler, 'the slot is drained', async () => !(await isStaged()));
+      expect(await treeAt(cluster, atMs)).toEqual(tree);
+    });
+    await rebuild(admin.cluster, { overwrite: true });
+    expect(await fsck(admin.cluster)).toMatchObject({ clean: true });
+    expect(await treeAt(cluster, undefined)).toEqual(tree);
+    const rebuilt = await admin.client.stat('/log');
+    const at = { tier: 'mds', slot: homeSlotOf(rebuilt.id) } as const;
+    await eventually(
+      scheduler,
+      'the rebuilt slot is drained',
+      async () => (await readRows(admin.cluster, at, ...STAGED_ROW.range)).length === 0,
+    );
     expect(await treeAt(cluster, undefined)).toEqual(tree);
   }));
 

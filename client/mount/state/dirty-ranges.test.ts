@@ -18,7 +18,8 @@ test('the runs are exactly the bytes written last, each as long as it can be', (
         ranges.add({ start, data });
       }
       let end = -1;
-      for (const { start, data } of ranges.runs()) {
+      for (const { offset: start, buffers } of ranges.runs()) {
+        const data = Buffer.concat(buffers);
         expect(start).toBeGreaterThan(end);
         expect(data).not.toContain(0);
         end = start + data.copy(actual, start);

@@ -1,3 +1,5 @@
+import type { Run } from '../../files/commits.ts';
+
 export interface Range {
   start: number;
   data: Buffer;
@@ -36,15 +38,14 @@ export class DirtyRanges {
   }
 
   /** The longest stretches without a gap, in order. */
-  *runs(): Generator<Range> {
-    let run: Range[] = [];
-    for (const [index, range] of this.#ranges.entries()) {
-      run.push(range);
-      if (this.#ranges[index + 1]?.start === endOf(range)) continue;
-      yield run.length === 1
-        ? range
-        : { start: (run[0] as Range).start, data: Buffer.concat(run.map(({ data }) => data)) };
-      run = [];
+  runs(): Run[] {
+    const runs: Run[] = [];
+    let end = -1;
+    for (const range of this.#ranges) {
+      if (range.start !== end) runs.push({ offset: range.start, buffers: [] });
+      runs.at(-1)?.buffers.push(range.data);
+      end = endOf(range);
     }
+    return runs;
   }
 }

@@ -1,22 +1,21 @@
-import { forEachParallel, Limiter } from '../../../core/concurrency.ts';
-import type { Cancel } from '../../../core/environment.ts';
+import { deferred, Limiter } from '../../../core/concurrency.ts';
+import { type Cancel, type Clock, sleep } from '../../../core/environment.ts';
 import { KiB, MiB } from '../../../core/limits.ts';
 import { claimWriter } from '../../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../../core/protocol/values.ts';
 import { NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
-import { writeRange } from '../../files/contents.ts';
+import { writeRuns } from '../../files/writing.ts';
 import type { Delegations } from '../../journal/delegations.ts';
 import { write as writeLocally } from '../../journal/node-changes.ts';
 import { DirtyRanges } from './dirty-ranges.ts';
+import { FREE_BYTES, MAX_DIRTY_BYTES, WritePacer } from './write-pacer.ts';
 
 const MAX_DIRTY_MS = 5000;
-/** A file has one batch of this size on its way while the next fills. */
+/** A file's writes are stored in batches of this size, one at a time. */
 const BATCH_BYTES = 16 * MiB;
-const MAX_DIRTY_BYTES = 128 * MiB;
 /** What a write is taken to weigh beside its bytes. This bounds their number. */
 const WRITE_BYTES = 1 * KiB;
-const PARALLEL_RUNS = 16;
 const MAX_WAITING = 65_536;
 
 export interface Write {
@@ -30,12 +29,44 @@ export interface Write {
   data: Buffer;
 }
 
+interface Batch {
+  writes: Write[];
+  bytes: number;
+}
+
+const weightOf = ({ data }: Write): number => data.length + WRITE_BYTES;
+
 /** The files of one mount that have data which the cluster does not have yet. */
 export class DirtyFiles {
   readonly files = new Set<WriteBack>();
   bytes = 0;
   /** How many batches could not be stored. */
   losses = 0;
+  readonly #pacer = new WritePacer();
+  #released = deferred();
+
+  /** Holds a write back for as long as the backlog calls for. */
+  async pace(clock: Clock, bytes: number): Promise<void> {
+    // Bytes that wait for their timer would slow writers while the cluster has nothing to do.
+    for (const file of this.files) {
+      if (file.isFlushing) continue;
+      void file.flush();
+      break;
+    }
+    const pauseMs = this.#pacer.pauseMs(clock.monotonicMs(), bytes, this.bytes);
+    if (pauseMs > 0) await sleep(clock, pauseMs);
+    while (this.bytes >= MAX_DIRTY_BYTES) {
+      for (const file of this.files) if (!file.isFlushing) void file.flush();
+      await this.#released.promise;
+    }
+  }
+
+  /** These bytes are stored or lost. */
+  release(bytes: number): void {
+    this.bytes -= bytes;
+    this.#released.resolve();
+    this.#released = deferred();
+  }
 
   async flush(): Promise<void> {
     await Promise.all([...this.files].map((file) => file.flush()));
@@ -60,8 +91,9 @@ export class WriteBack {
   readonly #all: DirtyFiles;
   readonly #onLoss: (error: unknown) => void;
   readonly #turns = new Limiter(1, MAX_WAITING);
-  #waiting: Write[] = [];
-  #waitingBytes = 0;
+  /** All but the last are full. */
+  readonly #waiting: Batch[] = [];
+  #flushes = 0;
   #storing = false;
   /** Where the writes end that are buffered, or were until `#cleanAt`. */
   #end = 0;
@@ -84,6 +116,10 @@ export class WriteBack {
     return this.#storing || this.#waiting.length > 0;
   }
 
+  get isFlushing(): boolean {
+    return this.#flushes > 0;
+  }
+
   /** With buffered appends, the file's size is unknown until they are stored. */
   get hasAppends(): boolean {
     return this.dirty && this.#appends;
@@ -102,8 +138,10 @@ export class WriteBack {
   }
 
   async write(write: Write, { synchronous }: { synchronous: boolean }): Promise<void> {
+    if (!synchronous && this.#all.bytes > FREE_BYTES)
+      await this.#all.pace(this.#cluster.environment.clock, weightOf(write));
     const level = this.#cluster.consistency;
-    const buffers = !synchronous && level !== 'strict' && this.#all.bytes < MAX_DIRTY_BYTES;
+    const buffers = !synchronous && level !== 'strict';
     if (buffers && level !== 'single-writer') return this.#buffer(write, MAX_DIRTY_MS);
     if (buffers && this.#claimLeftMs() <= 0) await this.#claimWriter(write.file);
     const leftMs = buffers ? this.#claimLeftMs() : 0;
@@ -115,7 +153,9 @@ export class WriteBack {
 
   /** Resolves once the earlier writes are stored or lost. A loss is not an error here. */
   async flush(): Promise<void> {
-    if (this.dirty) await this.#turns.run(() => this.#drain());
+    if (!this.dirty) return;
+    this.#flushes++;
+    await this.#turns.run(() => this.#drain()).finally(() => this.#flushes--);
   }
 
   /** Runs a change to the file after the earlier writes and before the later ones. */
@@ -154,25 +194,34 @@ export class WriteBack {
     }
     this.#end = Math.max(this.#end, write.offset + write.data.length);
     this.#appends ||= write.appends;
-    this.#waiting.push(write);
-    this.#waitingBytes += write.data.length + WRITE_BYTES;
-    this.#all.bytes += write.data.length + WRITE_BYTES;
+    if ((this.#waiting.at(-1)?.bytes ?? BATCH_BYTES) >= BATCH_BYTES)
+      this.#waiting.push({ writes: [], bytes: 0 });
+    const batch = this.#waiting.at(-1) as Batch;
+    batch.writes.push(write);
+    batch.bytes += weightOf(write);
+    this.#all.bytes += weightOf(write);
     this.#all.files.add(this);
-    this.#cancelTimer ??= this.#cluster.environment.clock.after(withinMs, () => void this.flush());
-    if (this.#waitingBytes < BATCH_BYTES) return;
-    const previous = this.#turns.run(async () => {});
+    this.#cancelTimer ??= this.#cluster.environment.clock.after(withinMs, () => {
+      this.#cancelTimer = undefined;
+      void this.flush();
+    });
+    if (batch.bytes < BATCH_BYTES) return;
+    // A recalled claim leaves little time for the flush, so its backlog is two batches at most.
+    const isClaimed = this.#cluster.consistency === 'single-writer';
+    const previous = isClaimed ? this.#turns.run(async () => {}) : undefined;
     void this.flush();
     await previous;
   }
 
+  /** Stores the batches that wait now. Writes that come meanwhile set the timer anew. */
   async #drain(): Promise<void> {
-    if (this.#waiting.length === 0) return;
-    const writes = this.#waiting;
-    const bytes = this.#waitingBytes;
     this.#cancelTimer?.();
-    this.#waiting = [];
-    this.#waitingBytes = 0;
     this.#cancelTimer = undefined;
+    for (let count = this.#waiting.length; count > 0; count--)
+      await this.#storeBatch(this.#waiting.shift() as Batch);
+  }
+
+  async #storeBatch({ writes, bytes }: Batch): Promise<void> {
     this.#storing = true;
     await this.#store(writes).catch((error) => {
       this.#all.losses++;
@@ -180,7 +229,7 @@ export class WriteBack {
     });
     this.#storing = false;
     this.#cleanAt = this.#now();
-    this.#all.bytes -= bytes;
+    this.#all.release(bytes);
     if (!this.dirty) this.#all.files.delete(this);
   }
 
@@ -201,14 +250,13 @@ export class WriteBack {
       while (writes[to]?.appends === appends) to++;
       const alike = writes.slice(from, to);
       if (appends) {
-        await writeRange(this.#cluster, file, null, Buffer.concat(alike.map(({ data }) => data)));
+        const buffers = alike.map(({ data }) => data);
+        await writeRuns(this.#cluster, file, [{ offset: null, buffers }]);
         continue;
       }
       const ranges = new DirtyRanges();
       for (const { offset, data } of alike) ranges.add({ start: offset, data });
-      await forEachParallel(ranges.runs(), PARALLEL_RUNS, ({ start, data }) =>
-        writeRange(this.#cluster, file, start, data),
-      );
+      await writeRuns(this.#cluster, file, ranges.runs());
     }
   }
 }

@@ -1,14 +1,14 @@
-import { DirPathError } from '../../core/errors.ts';
-import { makeId } from '../../core/filesystem/placement.ts';
-import { bury } from '../history/kept-chunks.ts';
-import { takeNumbers } from '../namespace/counter.ts';
-import { endUpload } from '../namespace/records.ts';
-import type { WriteBatch } from '../replica/write-batch.ts';
-import { idInKey } from '../schema/keys.ts';
-import { LIVE_ROW, SESSION_RESOURCE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
-import type { LiveChunk } from '../schema/values.ts';
-import { CHUNK_GRANT_MS } from '../service/grants.ts';
-import { BLOB_COMMIT_MS } from '../storage/blobs.ts';
+import { DirPathError } from '../../../core/errors.ts';
+import { makeId } from '../../../core/filesystem/placement.ts';
+import { bury } from '../../history/kept-chunks.ts';
+import { takeNumbers } from '../../namespace/counter.ts';
+import { endUpload } from '../../namespace/records.ts';
+import type { WriteBatch } from '../../replica/write-batch.ts';
+import { idInKey } from '../../schema/keys.ts';
+import { LIVE_ROW, SESSION_RESOURCE_ROW, UPLOAD_ROW } from '../../schema/rows.ts';
+import type { LiveChunk } from '../../schema/values.ts';
+import { CHUNK_GRANT_MS } from '../../service/grants.ts';
+import { BLOB_COMMIT_MS } from '../../storage/blobs.ts';
 
 /**
  * Outlasts the grant and the slowest store under it, so that no chunk can appear after it was
