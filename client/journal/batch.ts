@@ -40,6 +40,8 @@ export interface Contents {
   file: LocalFile;
   journaled: JournaledFile;
   data: Buffer;
+  /** Unless they are all that it has. */
+  appendedAt?: number;
 }
 
 /** What a batch stores. Later changes do not reach it. */
@@ -108,6 +110,10 @@ export class Batch {
     else this.#chunkBytes += after.length;
   }
 
+  weighAppend(data: Buffer): void {
+    this.#chunkBytes += data.length;
+  }
+
   /** The servers know only whether a file had any, and count the most that it could have had. */
   weighXattrs(after: Xattr[], { replacesStored }: { replacesStored: boolean }): void {
     this.#inlineBytes += bytesOfXattrs(after) + (replacesStored ? MAX_XATTR_BYTES : 0);
@@ -169,7 +175,9 @@ function sealFile(file: LocalFile, changed: NodeChanges, contents: Contents[]): 
   const journaled: JournaledFile = { id: file.id, ...file.state, replaces: file.sealedNs };
   file.sealedNs = file.state.ctimeNs;
   if (changed.xattrs) journaled.xattrs = file.xattrs;
-  if (changed.data) {
+  if (file.hasTail) {
+    contents.push({ file, journaled, ...file.takeTail() });
+  } else if (changed.data) {
     const data = file.data as Buffer;
     file.chunked = data.length > INLINE_BYTES;
     if (!file.chunked) journaled.data = data;

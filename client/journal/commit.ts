@@ -25,10 +25,10 @@ async function upload(cluster: Cluster, session: string, batch: SealedBatch): Pr
   const uploads: Upload[] = [];
   await forEachParallel(bySlot, PARALLEL_SLOTS, async ([slot, all]) => {
     const chunks = await router.call(allocateUploads, { slot, session, count: all.length });
-    for (const [index, { journaled, data }] of all.entries()) {
+    for (const [index, { journaled, data, appendedAt }] of all.entries()) {
       const chunk = chunks[index] as Granted;
       uploads.push({ chunk, data, crc32: crc32(data) });
-      journaled.chunk = { id: chunk.id, length: data.length };
+      journaled.chunk = { id: chunk.id, length: data.length, appendedAt };
     }
   });
   await uploadAll(router, cluster.table('osd'), uploads);

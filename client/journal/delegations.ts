@@ -84,6 +84,11 @@ export class Delegations {
     this.#current?.tree.files.delete(file);
   }
 
+  /** After `fsync`. Storing each append of a log takes the journal three calls, and its MDS one. */
+  syncedFile(file: number): void {
+    if (this.#current?.tree.files.get(file)?.hasAppended) this.leaveFile(file);
+  }
+
   /** Gives everything back if the directory's own row is delegated. */
   leaveDirectory(directory: number): Promise<void> | undefined {
     return this.#current?.tree.directories.has(directory) ? this.#current.end() : undefined;

@@ -1,3 +1,4 @@
+import { invariant } from '../../core/errors.ts';
 import {
   changeOwnership,
   type Ownership,
@@ -44,11 +45,16 @@ export class LocalFile {
   xattrs: Xattr[] = [];
   /** The `ctimeNs` that the last batch gave it. Null if none has had it. */
   sealedNs: bigint | null = null;
-  /** Its bytes have gone into a batch as a chunk, and only a server can change them now. */
+  /** Its bytes have gone into a batch as a chunk, and the journal can only append to them now. */
   chunked = false;
+  /** It has done so. */
+  hasAppended = false;
   readonly #directory: number;
   #size: number;
   #data: Buffer | undefined;
+  /** What was appended to its chunks since the last batch. */
+  #tail: Buffer[] = [];
+  #tailBytes = 0;
 
   constructor({ id, grant }: Granted, directory: number, made: NewFile, nowNs: bigint) {
     const { data, ...fields } = made;
@@ -60,7 +66,7 @@ export class LocalFile {
     this.#data = data;
   }
 
-  /** All its bytes, unless they were dropped once they were stored. The buffer never changes. */
+  /** All its bytes, until they are stored or a chunk is appended to. The buffer never changes. */
   get data(): Buffer | undefined {
     return this.#data;
   }
@@ -120,15 +126,51 @@ export class LocalFile {
     return Buffer.concat([this.#data], size);
   }
 
+  /** The writes' bytes, if they all go to its end and fit in the chunk of the next batch. */
+  asAppend(writes: LocalWrite[]): Buffer | undefined {
+    let end = this.#size;
+    for (const { offset, data } of writes) {
+      if ((offset ?? end) !== end) return undefined;
+      end += data.length;
+    }
+    if (this.#tailBytes + end - this.#size > CHUNK_BYTES) return undefined;
+    return Buffer.concat(writes.map(({ data }) => data));
+  }
+
+  get hasTail(): boolean {
+    return this.#tailBytes > 0;
+  }
+
+  /** For the batch that is being sealed. */
+  takeTail(): { appendedAt: number; data: Buffer } {
+    const data = Buffer.concat(this.#tail);
+    this.#tail = [];
+    this.#tailBytes = 0;
+    return { appendedAt: this.#size - data.length, data };
+  }
+
+  append(data: Buffer, nowNs: bigint): void {
+    invariant(this.chunked, 'only a file with chunks has a tail');
+    this.hasAppended = true;
+    this.#data = undefined;
+    this.#tail.push(data);
+    this.#tailBytes += data.length;
+    this.#written(this.#size + data.length, nowNs);
+  }
+
   setData(data: Buffer, nowNs: bigint): void {
     this.#data = data;
-    this.#size = data.length;
-    this.state.version++;
-    changeTimes(this.state, { mtimeNs: 'now' }, nowNs);
+    this.#written(data.length, nowNs);
   }
 
   setAttributes(change: OwnershipChange & TimeChanges, nowNs: bigint): void {
     Object.assign(this.state, changeOwnership(SUPERUSER, this.state, change, 'file'));
     changeTimes(this.state, change, nowNs);
+  }
+
+  #written(size: number, nowNs: bigint): void {
+    this.#size = size;
+    this.state.version++;
+    changeTimes(this.state, { mtimeNs: 'now' }, nowNs);
   }
 }

@@ -195,6 +195,12 @@ export class LocalTree {
     file.setData(data, this.#stamp());
   }
 
+  append(batch: Batch, file: LocalFile, data: Buffer): void {
+    batch.file(file);
+    batch.weighAppend(data);
+    file.append(data, this.#stamp());
+  }
+
   /** Frees the bytes that the servers now have, but for those that are kept. */
   stored({ contents }: SealedBatch): void {
     for (const { file, journaled, data } of contents) {

@@ -6,6 +6,8 @@ import {
 } from '../../core/filesystem/permissions.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { HASH_END } from '../../core/filesystem/shards.ts';
+import { INLINE_BYTES } from '../../core/limits.ts';
+import { JOURNAL_APPENDS } from '../../core/protocol/journal-operations.ts';
 import { type XattrChange, xattrsAfter } from '../../core/protocol/xattr-operations.ts';
 import type { Batch } from './batch.ts';
 import type { Delegation } from './delegation.ts';
@@ -48,16 +50,27 @@ async function changeFile(
 }
 
 function replaceData(
-  delegations: Delegations,
-  id: number,
-  dataOf: (file: LocalFile) => Buffer | undefined,
-): Promise<boolean> {
-  return changeFile(delegations, id, ({ tree, supplies }, batch, file) => {
-    const data = dataOf(file);
-    if (!data) throw DECLINED;
-    supplies.takeBytes(homeSlotOf(id), data.length);
-    tree.setData(batch, file, data);
-  });
+  { tree, supplies }: Delegation,
+  batch: Batch,
+  file: LocalFile,
+  data: Buffer | undefined,
+): void {
+  if (!data) throw DECLINED;
+  supplies.takeBytes(homeSlotOf(file.id), data.length);
+  tree.setData(batch, file, data);
+}
+
+function append(
+  { tree, supplies }: Delegation,
+  batch: Batch,
+  file: LocalFile,
+  data: Buffer | undefined,
+): void {
+  if (!data?.length) throw DECLINED;
+  // However short, a tail becomes a chunk, and takes the room of the smallest other one.
+  const least = file.hasTail ? 0 : INLINE_BYTES + 1;
+  supplies.takeBytes(homeSlotOf(file.id), Math.max(least, data.length));
+  tree.append(batch, file, data);
 }
 
 export function write(
@@ -65,11 +78,17 @@ export function write(
   id: number,
   writes: LocalWrite[],
 ): Promise<boolean> {
-  return replaceData(delegations, id, (file) => file.afterWrites(writes));
+  return changeFile(delegations, id, (delegation, batch, file) => {
+    if (file.chunked && delegations.cluster.router.allows(JOURNAL_APPENDS))
+      append(delegation, batch, file, file.asAppend(writes));
+    else replaceData(delegation, batch, file, file.afterWrites(writes));
+  });
 }
 
 export function truncate(delegations: Delegations, id: number, size: number): Promise<boolean> {
-  return replaceData(delegations, id, (file) => file.afterTruncation(size));
+  return changeFile(delegations, id, (delegation, batch, file) =>
+    replaceData(delegation, batch, file, file.afterTruncation(size)),
+  );
 }
 
 export function setFileAttributes(

@@ -198,6 +198,8 @@ const journaledShard = z.object({
   unlinked: z.array(value.name).default([]),
 });
 
+export const JOURNAL_APPENDS = { tier: 'mds', level: FEATURE_LEVELS.bulk } as const;
+
 /** A file that this journal made. Its link count follows from the entries. */
 const journaledFile = z.object({
   id: value.id,
@@ -211,9 +213,16 @@ const journaledFile = z.object({
    * it.
    */
   replaces: z.int64().nullable(),
-  /** Either of these replaces all its bytes. */
+  /** Either of these replaces all its bytes, unless the chunk is appended. */
   data: value.bytes(INLINE_BYTES).optional(),
-  chunk: z.object({ id: value.id, length: z.int().min(1).max(CHUNK_BYTES) }).optional(),
+  chunk: z
+    .object({
+      id: value.id,
+      length: z.int().min(1).max(CHUNK_BYTES),
+      /** The size of the file, which has chunks already. From the level of `JOURNAL_APPENDS`. */
+      appendedAt: value.offset.optional(),
+    })
+    .optional(),
   xattrs: xattrs.optional(),
 });
 

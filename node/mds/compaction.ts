@@ -14,22 +14,22 @@ import {
   stagedWeight,
   stagingOf,
 } from '../namespace/staging.ts';
+import { COMPACTION_DELAY_MS, markFragmented } from '../namespace/windows.ts';
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
-import { FRAGMENTED_ROW, LIVE_ROW, STAGED_ROW, STAGING_ROW, UPLOAD_ROW } from '../schema/rows.ts';
+import {
+  FILE_ROW,
+  FRAGMENTED_ROW,
+  LIVE_ROW,
+  RESERVATION_ROW,
+  STAGED_ROW,
+  STAGING_ROW,
+  UPLOAD_ROW,
+} from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
 import { beginUploads, commitUpload } from './chunks/uploads.ts';
-import {
-  COMPACTION_DELAY_MS,
-  endOf,
-  extentsIn,
-  isWasteful,
-  markFragmented,
-  punch,
-  putExtent,
-  recordSpread,
-} from './extents.ts';
+import { endOf, extentsIn, isWasteful, punch, putExtent, recordSpread } from './extents.ts';
 
 // Compaction rewrites some of a file's extents as one new chunk, while the file stays in use. It
 // *drains* staged chunks to the OSDs, and it tidies the 4 MiB windows that writes have marked.
@@ -150,7 +150,11 @@ function planDrain(batch: WriteBatch): Job[] {
  * newer bytes.
  */
 function swapIn(batch: WriteBatch, { file, chunk, size, sources }: Job, stored: boolean): void {
-  const record = getFile(batch, file);
+  // A transaction that has reserved the file may append to it with an earlier stamp, which views of
+  // the past could not put in order. So the job is done again later.
+  const isReserved = batch.get(RESERVATION_ROW, FILE_ROW.key(file)) !== undefined;
+  if (isReserved) for (const source of sources) markFragmented(batch, file, source);
+  const record = isReserved ? undefined : getFile(batch, file);
   const replaced: Extent[] = [];
   const packed: Extent[] = [];
   for (const source of record && stored ? sources : []) {

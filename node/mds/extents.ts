@@ -2,13 +2,11 @@ import { CHUNK_BYTES, KiB, MAX_FILE_BYTES } from '../../core/limits.ts';
 import type { Extent } from '../../core/protocol/mds-operations.ts';
 import { bury, keepIfNeeded } from '../history/kept-chunks.ts';
 import { unstage } from '../namespace/staging.ts';
+import { markFragmented, markWindow, windowOf } from '../namespace/windows.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { decodeExtent, extentRow } from '../schema/key-parts.ts';
-import { EXTENT_ROW, FRAGMENTED_ROW, LIVE_ROW, SPREAD_ROW } from '../schema/rows.ts';
+import { EXTENT_ROW, LIVE_ROW, SPREAD_ROW } from '../schema/rows.ts';
 import type { LiveChunk } from '../schema/values.ts';
-
-/** Gives a burst of small writes time to end. */
-export const COMPACTION_DELAY_MS = 2000;
 
 const MIN_WASTED_BYTES = 64 * KiB;
 /** A batch with more changes than this has no room for the windows of a wasteful chunk. */
@@ -17,8 +15,6 @@ const MAX_WRITES_TO_MARK = 16_384;
 export type Span = Pick<Extent, 'start' | 'length'>;
 
 export const endOf = ({ start, length }: Span): number => start + length;
-
-const windowOf = ({ start }: Span): number => Math.floor(start / CHUNK_BYTES);
 
 export const isWasteful = ({ size, liveBytes }: LiveChunk): boolean =>
   size - liveBytes >= Math.max(MIN_WASTED_BYTES, liveBytes);
@@ -57,15 +53,6 @@ export function sliceOf(extent: Extent, start: number, end: number): Extent {
 
 export function putExtent(batch: WriteBatch, file: number, extent: Extent): void {
   batch.putBytes(...extentRow(file, extent));
-}
-
-function markWindow(batch: WriteBatch, file: number, window: number): void {
-  batch.put(FRAGMENTED_ROW, file, window, null);
-  batch.sweepWithin(COMPACTION_DELAY_MS);
-}
-
-export function markFragmented(batch: WriteBatch, file: number, extent: Extent): void {
-  markWindow(batch, file, windowOf(extent));
 }
 
 /**

@@ -5,20 +5,12 @@ import type { Extent, Piece } from '../../core/protocol/mds-operations.ts';
 import { takeNumbers } from '../namespace/counter.ts';
 import { getInline, setInline } from '../namespace/records.ts';
 import { hasRoomToStage, stage } from '../namespace/staging.ts';
+import { markFragmented } from '../namespace/windows.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { LIVE_ROW } from '../schema/rows.ts';
 import type { FileRecord } from '../schema/values.ts';
 import { commitUpload } from './chunks/uploads.ts';
-import {
-  endOf,
-  extentsIn,
-  markFragmented,
-  punch,
-  putExtent,
-  recordSpread,
-  type Span,
-  sliceOf,
-} from './extents.ts';
+import { endOf, extentsIn, punch, putExtent, recordSpread, type Span, sliceOf } from './extents.ts';
 
 // What writes do to a file's rows. They change `file` in place, and the caller stores it.
 

@@ -12,6 +12,7 @@ import {
   putInTrash,
   setInline,
 } from './records.ts';
+import { markFragmented } from './windows.ts';
 import { putXattrs } from './xattrs.ts';
 
 const NO_DATA = Buffer.alloc(0);
@@ -25,7 +26,7 @@ const EMPTY = {
   chargedBytes: 0,
 };
 
-/** Makes a file, or replaces its state. If its bytes are replaced, they were all inline. */
+/** Makes a file, or replaces its state. Bytes that it replaces were all inline. */
 export function putJournaledFile(
   batch: WriteBatch,
   { state, nlink, volume }: Change & { kind: 'file' },
@@ -33,17 +34,22 @@ export function putJournaledFile(
   const { id, data, chunk, xattrs, replaces: _, ...attributes } = state;
   const before = getFile(batch, id);
   const file: FileRecord = { ...(before ?? EMPTY), ...attributes, nlink, volume };
-  if (data || chunk) {
+  // Compaction raises the version too, and the journal does not know of that.
+  if (before) file.version = Math.max(file.version, before.version + (data || chunk ? 1 : 0));
+  if ((data || chunk) && chunk?.appendedAt === undefined) {
     setInline(batch, id, file, data ?? NO_DATA);
-    file.size = chunk ? chunk.length : file.inlineBytes;
+    file.size = file.inlineBytes;
   }
   if (chunk) {
     const { length } = chunk;
+    const extent = { start: file.size, length, chunk: chunk.id, chunkOffset: 0 };
     endUpload(batch, chunk.id);
     batch.put(LIVE_ROW, chunk.id, { file: id, size: length, liveBytes: length });
-    batch.putBytes(...extentRow(id, { start: 0, length, chunk: chunk.id, chunkOffset: 0 }));
+    batch.putBytes(...extentRow(id, extent));
+    if (file.chunked) markFragmented(batch, id, extent);
     file.chunked = true;
-    file.extentBytes = length;
+    file.size += length;
+    file.extentBytes += length;
   }
   if (xattrs) file.hasXattrs = putXattrs(batch, id, xattrs);
   charge(batch, file, nlink > 0 ? allocatedBytes(file) : 0, before ? 0 : 1);

@@ -77,7 +77,7 @@ function changeLinks(
   file.ctimeNs = timeNs;
   if (by > 0) putFile(batch, id, file);
   else batch.put(FILE_ROW, id, file);
-  // Compaction does not wait for a file that is reserved.
+  // The first release compacts a file even while it is reserved.
   batch.recorder?.amendLater(
     batch,
     FILE_ROW.key(id),

@@ -1,6 +1,6 @@
 import { DirPathError } from '../../core/errors.ts';
 import { homeSlotOf, numberInId } from '../../core/filesystem/placement.ts';
-import { MAX_LINKS, MAX_PATH_BYTES } from '../../core/limits.ts';
+import { MAX_FILE_BYTES, MAX_LINKS, MAX_PATH_BYTES } from '../../core/limits.ts';
 import type {
   JournalBatch,
   JournaledFile,
@@ -139,7 +139,16 @@ function checkFile(file: JournaledFile, stored: FileRecord | null, nlink: number
   if ((stored?.ctimeNs ?? null) !== file.replaces) throw journalEnded();
   checkBatch(!stored || (stored.type === type && stored.nlink > 0), 'a file is not as it says');
   checkBatch(nlink >= 0 && nlink <= MAX_LINKS, 'a file has too many links');
-  checkBatch(!(hasContents && stored?.chunked) && !(data && chunk), 'a file has chunks already');
+  checkBatch(!(data && chunk), 'a file has two contents');
+  if (chunk?.appendedAt === undefined) {
+    checkBatch(!(hasContents && stored?.chunked), 'a file has chunks already');
+  } else {
+    const isAtEnd = stored?.chunked && stored.size === chunk.appendedAt;
+    checkBatch(
+      isAtEnd && stored.size + chunk.length <= MAX_FILE_BYTES,
+      'a file does not end there',
+    );
+  }
   if (type === 'file') return;
   const isTarget = data && data.length > 0 && data.length <= MAX_PATH_BYTES && !data.includes(0);
   checkBatch(type === 'symlink' && !stored ? isTarget : !hasContents, 'only files have contents');

@@ -239,6 +239,25 @@ describe('the servers', () => {
     expect(await admin.fs.readFile('/twice/a')).toEqual(data);
   });
 
+  test('append a chunk only at the end of a file that has chunks', async () => {
+    const { cluster, session, slot, own, shard, file, commit, close } = await openIn('/log', MiB);
+    const data = Buffer.alloc(20_000, 'x');
+    const upload = async (appendedAt?: number) => {
+      const [chunk] = await cluster.call(journal.allocateUploads, { slot, session, count: 1 });
+      await cluster.call(putChunk, { chunk, data, crc32: crc32(data) });
+      return { id: chunk.id, length: data.length, appendedAt };
+    };
+    const shards = [shard({ a: ['file', own] })];
+    expect(await commit({ shards, files: [file({ chunk: await upload(0) })] })).toBe('EINVAL');
+    expect(await commit({ shards, files: [file({ chunk: await upload() })] })).toBe('ok');
+    const append = async (at?: number) =>
+      commit({ files: [file({ replaces: file().ctimeNs, chunk: await upload(at) })] });
+    for (const at of [undefined, 0, 19_999, 20_001]) expect(await append(at)).toBe('EINVAL');
+    expect(await append(20_000)).toBe('ok');
+    await close();
+    expect(await admin.fs.readFile('/log/a')).toEqual(Buffer.concat([data, data]));
+  });
+
   test('refuse a batch whose replaced bytes might not fit in a log entry, and uploads without room', async () => {
     const { cluster, session, slot, directory, file, shard, commit, close } =
       await openIn('/replaced');

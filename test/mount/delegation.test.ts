@@ -156,6 +156,24 @@ for n in range(40):
   ]);
 });
 
+test('lines of a new log need no call, and one call each once they are synced', async () => {
+  const { a, b } = await stage.directory();
+  const program = python(a);
+  await program.run(`
+def log(numbers, sync):
+\tfor n in numbers:
+\t\twith open('log', 'ab', 0) as f: f.write(b'%0999d\\n' % n); sync and os.fsync(f.fileno())
+`);
+  const direct = '(writeSmall|commitRanges)';
+  expect(await callsOf(direct, () => program.run('log(range(500), False)'))).toBeLessThan(250);
+  const lines = (count: number) => `''.join('%0999d\\n' % n for n in range(${count}))`;
+  expect(await program.run(`read('log') == ${lines(500)}`)).toBe(true);
+  await program.run('log([500], True)');
+  const writes = '(writeSmall|commitRanges|allocate.*|commitJournal)';
+  expect(await callsOf(writes, () => program.run('log(range(501, 551), True)'))).toBe(50);
+  expect(await python(b).run(`read('log') == ${lines(551)}`)).toBe(true);
+});
+
 async function directoryOfFiles(count: number) {
   const directory = await stage.directory();
   await stage.rig.client.writeFiles(

@@ -99,6 +99,7 @@ export function openingHandlers(parts: MountParts): Handlers {
       const handle = handles.get(numberAt(body, 0));
       await handle.inode.flush();
       const ofJournal = await syncJournal(parts, handle);
+      parts.delegations.syncedFile(handle.file.id);
       return () => {
         const loss = handle.loss ?? ofJournal;
         handle.loss = undefined;
