@@ -1,7 +1,7 @@
 // `pgbench` on a mount of the system that is named, DirPath by default. On DirPath it then kills the
 // mount and an OSD under load, and fails unless PostgreSQL recovers with every commit and checksum.
 import { equal, ok } from 'node:assert/strict';
-import { chmod } from 'node:fs/promises';
+import { chmod, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { run, Site, until } from './compare/site.ts';
 import { dirpathIn, SYSTEMS, startServers } from './compare/systems.ts';
@@ -9,7 +9,7 @@ import { dirpathIn, SYSTEMS, startServers } from './compare/systems.ts';
 const SCALE = 10;
 const CLIENTS = 4;
 const SECONDS = 20;
-const COMMITS_BEFORE_KILL = 2000;
+const COMMITS_BEFORE_KILL = 1000;
 const AS_POSTGRES = [
   'setpriv',
   '--reuid=postgres',
@@ -73,7 +73,10 @@ async function crashAndRecover(mount: number, database: number): Promise<void> {
   // So that pages are being written too.
   const checkpoint = postgres('psql', '-c', 'checkpoint').catch(() => {});
   await commits();
+  // Without their parent, backends would wait for ever for the locks of one that has died.
+  const backends = await readFile(`/proc/${database}/task/${database}/children`, 'utf8');
   for (const pid of [osd.pid, mount, database]) process.kill(pid, 'SIGKILL');
+  await run('kill', '-KILL', ...backends.trim().split(' ')).catch(() => {});
   const acknowledged = before + Number(/actually processed: (\d+)/.exec(await loading)?.[1]);
   await checkpoint;
 
@@ -94,6 +97,8 @@ async function crashAndRecover(mount: number, database: number): Promise<void> {
   await run(...dirpathIn(site), 'wait');
   console.log(await run(...dirpathIn(site), 'fsck'));
 }
+
+process.once('SIGTERM', () => void site.remove().finally(() => process.exit(1)));
 
 try {
   await chmod(site.directory, 0o755);

@@ -163,7 +163,7 @@ test('lines of a new log need no call, and one call each once they are synced', 
 def log(numbers, sync):
 \tfor n in numbers:
 \t\twith open('log', 'ab', 0) as f: f.write(b'%0999d\\n' % n); sync and os.fsync(f.fileno())
-`);
+0`);
   const direct = '(writeSmall|commitRanges)';
   expect(await callsOf(direct, () => program.run('log(range(500), False)'))).toBeLessThan(250);
   const lines = (count: number) => `''.join('%0999d\\n' % n for n in range(${count}))`;
