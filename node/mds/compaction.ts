@@ -1,4 +1,6 @@
 import { crc32 } from 'node:zlib';
+import { allows } from '../../core/cluster/feature-level.ts';
+import type { Table } from '../../core/cluster/table.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { hasCode } from '../../core/errors.ts';
 import { CHUNK_BYTES } from '../../core/limits.ts';
@@ -23,6 +25,7 @@ import {
   FRAGMENTED_ROW,
   LIVE_ROW,
   RESERVATION_ROW,
+  SPREAD_ROW,
   STAGED_ROW,
   STAGING_ROW,
   UPLOAD_ROW,
@@ -149,7 +152,8 @@ function planDrain(batch: WriteBatch): Job[] {
  * Points whatever is left of the sources at the new chunk. What was overwritten meanwhile keeps its
  * newer bytes.
  */
-function swapIn(batch: WriteBatch, { file, chunk, size, sources }: Job, stored: boolean): void {
+function swapIn(batch: WriteBatch, table: Table, job: Job, stored: boolean): void {
+  const { file, chunk, size, sources } = job;
   // A transaction that has reserved the file may append to it with an earlier stamp, which views of
   // the past could not put in order. So the job is done again later.
   const isReserved = batch.get(RESERVATION_ROW, FILE_ROW.key(file)) !== undefined;
@@ -176,7 +180,7 @@ function swapIn(batch: WriteBatch, { file, chunk, size, sources }: Job, stored: 
   const liveBytes = packed.reduce((sum, extent) => sum + extent.length, 0);
   commitUpload(batch, chunk, { file, size, liveBytes });
   punch(batch, file, replaced);
-  recordSpread(batch, chunk, packed);
+  if (allows(table, SPREAD_ROW)) recordSpread(batch, chunk, packed);
   for (const extent of packed) {
     putExtent(batch, file, extent);
     // Its window may have had more than fitted, or have one small chunk more now.
@@ -214,7 +218,7 @@ async function rewrite(
     stored = false;
   }
   await primary.run((batch) => {
-    swapIn(batch, job, stored);
+    swapIn(batch, primary.table, job, stored);
     batch.sweepWithin(COMPACTION_DELAY_MS);
   });
 }
