@@ -5,6 +5,7 @@ import type { MemberStatus } from '../../client/admin/status.ts';
 import type { DirPathClient } from '../../client/index.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { CHUNK_BYTES, KiB, MiB } from '../../core/limits.ts';
+import { MAX_SMALL_BYTES } from '../../core/protocol/mds-operations.ts';
 import { noise } from '../client/noise.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
 import { metricTotal } from './scrape.ts';
@@ -87,10 +88,10 @@ test('a fragmented file is compacted while it is written and read, and stays rig
   const file = await fs.open('/fragmented', { write: true });
   const puts = () => metricTotal(tier('osd'), 'dirpath_requests_total', /"putChunk",outcome="ok"/);
   const before = await puts();
-  // Stores beyond our own writes are compactions.
+  // Our writes are too large to be staged, so the stores beyond them are compactions.
   for (let writes = 0; writes < 200 || (await puts()) - before - writes < 2; ) {
-    const data = noise(++writes, 3000);
-    const offset = 20_000 + (data.readUInt32BE() % (expected.length - 30_000));
+    const data = noise(++writes, MAX_SMALL_BYTES + 3000);
+    const offset = 20_000 + (data.readUInt32BE() % (expected.length - 100_000));
     await file.write(offset, data);
     data.copy(expected, offset);
     if (writes % 10 === 0) expect((await fs.readFile('/fragmented')).equals(expected)).toBe(true);
