@@ -126,7 +126,10 @@ export class TreeProgram {
     }
     if (kind === 'append') {
       const length = random.integer(1, 60) + (random.chance(0.2) ? INLINE_BYTES : 0);
-      return file && { kind, path: file, data: data(length) };
+      // Like a log, a file that has grown large mostly goes on growing.
+      const isLarge = (path: string): boolean => this.#nodes.get(path).data.length > INLINE_BYTES;
+      const path = (random.chance(0.6) && this.#one(this.#pathsOf('file').filter(isLarge))) || file;
+      return path && { kind, path, data: data(length) };
     }
     if (kind === 'truncate')
       return (
