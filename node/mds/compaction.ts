@@ -4,7 +4,7 @@ import type { Table } from '../../core/cluster/table.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { hasCode } from '../../core/errors.ts';
 import { CHUNK_BYTES } from '../../core/limits.ts';
-import type { Extent } from '../../core/protocol/mds-operations.ts';
+import { commitRanges, type Extent } from '../../core/protocol/mds-operations.ts';
 import { putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
 import type { Claims } from '../../core/security/keys.ts';
 import { bury } from '../history/kept-chunks.ts';
@@ -25,14 +25,13 @@ import {
   FRAGMENTED_ROW,
   LIVE_ROW,
   RESERVATION_ROW,
-  SPREAD_ROW,
   STAGED_ROW,
   STAGING_ROW,
   UPLOAD_ROW,
 } from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
 import { beginUploads, commitUpload } from './chunks/uploads.ts';
-import { endOf, extentsIn, isWasteful, punch, putExtent, recordSpread } from './extents.ts';
+import { endOf, extentsIn, isWasteful, punch, putExtent, spreadOf } from './extents.ts';
 
 // Compaction rewrites some of a file's extents as one new chunk, while the file stays in use. It
 // *drains* staged chunks to the OSDs, and it tidies the 4 MiB windows that writes have marked.
@@ -178,9 +177,9 @@ function swapIn(batch: WriteBatch, table: Table, job: Job, stored: boolean): voi
     return;
   }
   const liveBytes = packed.reduce((sum, extent) => sum + extent.length, 0);
-  commitUpload(batch, chunk, { file, size, liveBytes });
+  const spread = allows(table, commitRanges) ? spreadOf(packed) : undefined;
+  commitUpload(batch, chunk, { file, size, liveBytes, spread });
   punch(batch, file, replaced);
-  if (allows(table, SPREAD_ROW)) recordSpread(batch, chunk, packed);
   for (const extent of packed) {
     putExtent(batch, file, extent);
     // Its window may have had more than fitted, or have one small chunk more now.

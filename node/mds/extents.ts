@@ -5,11 +5,11 @@ import { unstage } from '../namespace/staging.ts';
 import { markFragmented, markWindow, windowOf } from '../namespace/windows.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { decodeExtent, extentRow } from '../schema/key-parts.ts';
-import { EXTENT_ROW, LIVE_ROW, SPREAD_ROW } from '../schema/rows.ts';
-import type { LiveChunk } from '../schema/values.ts';
+import { EXTENT_ROW, LIVE_ROW } from '../schema/rows.ts';
+import type { LiveChunk, Spread } from '../schema/values.ts';
 
 const MIN_WASTED_BYTES = 64 * KiB;
-/** A batch with more changes than this has no room for the windows of a wasteful chunk. */
+/** The windows of a wasteful chunk are marked only if the batch stays below this many changes. */
 const MAX_WRITES_TO_MARK = 16_384;
 
 export type Span = Pick<Extent, 'start' | 'length'>;
@@ -59,20 +59,22 @@ export function putExtent(batch: WriteBatch, file: number, extent: Extent): void
  * A chunk's extents can lie all over a file. Without this, one of them in a window that is never
  * written again would keep the whole chunk alive.
  */
-export function recordSpread(batch: WriteBatch, chunk: number, extents: Extent[]): void {
-  if (extents.length > 1) batch.put(SPREAD_ROW, chunk, [...new Set(extents.map(windowOf))]);
+export function spreadOf(extents: Extent[]): Spread | undefined {
+  if (extents.length < 2) return undefined;
+  return [windowOf(extents[0] as Extent), windowOf(extents.at(-1) as Extent)];
 }
 
-function markSpread(batch: WriteBatch, file: number, chunk: number): void {
-  const windows = batch.get(SPREAD_ROW, chunk);
-  if (!windows || batch.writes > MAX_WRITES_TO_MARK) return;
-  for (const window of windows) markWindow(batch, file, window);
-  batch.delete(SPREAD_ROW.key(chunk));
+/** The caller stores `live` afterwards. */
+function markSpread(batch: WriteBatch, live: LiveChunk): void {
+  if (!live.spread) return;
+  const [first, last] = live.spread;
+  if (batch.writes + last - first > MAX_WRITES_TO_MARK) return;
+  for (let window = first; window <= last; window++) markWindow(batch, live.file, window);
+  delete live.spread;
 }
 
 function release(batch: WriteBatch, chunk: number, { size }: LiveChunk): void {
   batch.delete(LIVE_ROW.key(chunk));
-  if (batch.get(SPREAD_ROW, chunk)) batch.delete(SPREAD_ROW.key(chunk));
   if (!unstage(batch, chunk) && !keepIfNeeded(batch, chunk, size)) bury(batch, chunk);
 }
 
@@ -101,8 +103,8 @@ export function punch(
     if (!live) continue;
     live.liveBytes -= length;
     if (live.liveBytes > 0) {
+      if (isWasteful(live)) markSpread(batch, live);
       batch.put(LIVE_ROW, extent.chunk, live);
-      if (isWasteful(live)) markSpread(batch, file, extent.chunk);
     } else {
       release(batch, extent.chunk, live);
     }

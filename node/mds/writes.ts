@@ -10,7 +10,7 @@ import type { WriteBatch } from '../replica/write-batch.ts';
 import { LIVE_ROW } from '../schema/rows.ts';
 import type { FileRecord } from '../schema/values.ts';
 import { commitUpload } from './chunks/uploads.ts';
-import { endOf, extentsIn, punch, putExtent, recordSpread, type Span, sliceOf } from './extents.ts';
+import { endOf, extentsIn, punch, putExtent, type Span, sliceOf, spreadOf } from './extents.ts';
 
 // What writes do to a file's rows. They change `file` in place, and the caller stores it.
 
@@ -95,8 +95,7 @@ export function writeChunks(
   for (const extents of layOut(spans, chunks)) {
     const { chunk } = extents[0] as Extent;
     const size = totalLength(extents);
-    commitUpload(batch, chunk, { file: id, size, liveBytes: size });
-    recordSpread(batch, chunk, extents);
+    commitUpload(batch, chunk, { file: id, size, liveBytes: size, spread: spreadOf(extents) });
     for (const extent of extents) {
       addExtent(batch, id, file, extent);
       if (hadExtents && extent.length < CHUNK_BYTES) markFragmented(batch, id, extent);

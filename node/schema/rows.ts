@@ -36,6 +36,7 @@ import type {
   Place,
   Remembered,
   SlotSnapshot,
+  Spread,
   StagedChunk,
   Staging,
   Successes,
@@ -222,14 +223,6 @@ export const FRAGMENTED_ROW = rowKind(
   asMark,
 );
 
-/** The windows in which a chunk was given extents, if it has several. */
-export const SPREAD_ROW = rowKind(
-  'm',
-  (chunk: number) => idKey(chunk),
-  asItIs<number[]>(),
-  FEATURE_LEVELS.bulk,
-);
-
 /** The bytes of a live chunk that no OSD has. */
 export const STAGED_ROW = rowKind(
   'b',
@@ -264,7 +257,11 @@ export const UPLOAD_ROW = rowKind(
 export const LIVE_ROW = rowKind(
   'c',
   (chunk: number) => idKey(chunk),
-  asList<LiveChunk>('file', 'size', 'liveBytes'),
+  asStored<LiveChunk, [file: number, size: number, liveBytes: number, spread?: Spread]>(
+    ({ file, size, liveBytes, spread }) =>
+      spread ? [file, size, liveBytes, spread] : [file, size, liveBytes],
+    ([file, size, liveBytes, spread]) => ({ file, size, liveBytes, ...(spread && { spread }) }),
+  ),
 );
 
 /** No file has it any more, but a past state or a checkpoint does. */
@@ -398,7 +395,6 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
     EXTENT_ROW,
     TRASH_ROW,
     FRAGMENTED_ROW,
-    SPREAD_ROW,
     STAGED_ROW,
     STAGING_ROW,
     VOLUME_ROW,

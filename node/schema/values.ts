@@ -65,11 +65,18 @@ export interface Upload {
   session: string | null;
 }
 
+export type Spread = [firstWindow: number, lastWindow: number];
+
 export interface LiveChunk {
   file: number;
   size: number;
   /** How many of its bytes the file's extents still use. */
   liveBytes: number;
+  /**
+   * If it was given several extents, and their windows have not been marked for it since. From
+   * feature level 4.
+   */
+  spread?: Spread;
 }
 
 export interface StagedChunk {

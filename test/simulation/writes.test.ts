@@ -12,7 +12,7 @@ import type { Granted } from '../../core/protocol/values.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { readRows } from '../../node/inspection/source.ts';
 import { MAX_STAGED_BYTES } from '../../node/namespace/staging.ts';
-import { LIVE_ROW, SPREAD_ROW, STAGED_ROW, STAGING_ROW } from '../../node/schema/rows.ts';
+import { LIVE_ROW, STAGED_ROW, STAGING_ROW } from '../../node/schema/rows.ts';
 import type { Shape } from './cluster/cluster.ts';
 import { grantAt, readAsReleased } from './cluster/direct.ts';
 import { scene } from './scene.ts';
@@ -221,7 +221,6 @@ scene('a last extent in a far window does not keep its whole chunk', SMALL, asyn
   const storedBytes = async (): Promise<number> =>
     (await rowsOf(stage, LIVE_ROW)).reduce((sum, [, row]) => sum + LIVE_ROW.decode(row).size, 0);
   await until(stage, async () => (await storedBytes()) === MiB + PAGE);
-  expect(await rowsOf(stage, SPREAD_ROW)).toEqual([]);
   await specimen.check();
 });
 
