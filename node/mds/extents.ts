@@ -1,14 +1,23 @@
-import { CHUNK_BYTES, MAX_FILE_BYTES } from '../../core/limits.ts';
+import { CHUNK_BYTES, KiB, MAX_FILE_BYTES } from '../../core/limits.ts';
 import type { Extent } from '../../core/protocol/mds-operations.ts';
 import { bury, keepIfNeeded } from '../history/kept-chunks.ts';
+import { unstage } from '../namespace/staging.ts';
+import { markFragmented, markWindow, windowOf } from '../namespace/windows.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { decodeExtent, extentRow } from '../schema/key-parts.ts';
-import { EXTENT_ROW, FRAGMENTED_ROW, LIVE_ROW } from '../schema/rows.ts';
+import { EXTENT_ROW, LIVE_ROW } from '../schema/rows.ts';
+import type { LiveChunk, Spread } from '../schema/values.ts';
 
-/** Gives a burst of small writes time to end. */
-export const COMPACTION_DELAY_MS = 2000;
+const MIN_WASTED_BYTES = 64 * KiB;
+/** The windows of a wasteful chunk are marked only if the batch stays below this many changes. */
+const MAX_WRITES_TO_MARK = 16_384;
 
-export const endOf = (extent: Extent): number => extent.start + extent.length;
+export type Span = Pick<Extent, 'start' | 'length'>;
+
+export const endOf = ({ start, length }: Span): number => start + length;
+
+export const isWasteful = ({ size, liveBytes }: LiveChunk): boolean =>
+  size - liveBytes >= Math.max(MIN_WASTED_BYTES, liveBytes);
 
 /**
  * The first `limit` extents that overlap the bytes from `start` up to `end`, as they were before
@@ -46,9 +55,27 @@ export function putExtent(batch: WriteBatch, file: number, extent: Extent): void
   batch.putBytes(...extentRow(file, extent));
 }
 
-export function markFragmented(batch: WriteBatch, file: number, extent: Extent): void {
-  batch.put(FRAGMENTED_ROW, file, Math.floor(extent.start / CHUNK_BYTES), null);
-  batch.sweepWithin(COMPACTION_DELAY_MS);
+/**
+ * A chunk's extents can lie all over a file. Without this, one of them in a window that is never
+ * written again would keep the whole chunk alive.
+ */
+export function spreadOf(extents: Extent[]): Spread | undefined {
+  if (extents.length < 2) return undefined;
+  return [windowOf(extents[0] as Extent), windowOf(extents.at(-1) as Extent)];
+}
+
+/** The caller stores `live` afterwards. */
+function markSpread(batch: WriteBatch, live: LiveChunk): void {
+  if (!live.spread) return;
+  const [first, last] = live.spread;
+  if (batch.writes + last - first > MAX_WRITES_TO_MARK) return;
+  for (let window = first; window <= last; window++) markWindow(batch, live.file, window);
+  delete live.spread;
+}
+
+function release(batch: WriteBatch, chunk: number, { size }: LiveChunk): void {
+  batch.delete(LIVE_ROW.key(chunk));
+  if (!unstage(batch, chunk) && !keepIfNeeded(batch, chunk, size)) bury(batch, chunk);
 }
 
 /**
@@ -76,10 +103,10 @@ export function punch(
     if (!live) continue;
     live.liveBytes -= length;
     if (live.liveBytes > 0) {
+      if (isWasteful(live)) markSpread(batch, live);
       batch.put(LIVE_ROW, extent.chunk, live);
     } else {
-      batch.delete(LIVE_ROW.key(extent.chunk));
-      if (!keepIfNeeded(batch, extent.chunk, live.size)) bury(batch, extent.chunk);
+      release(batch, extent.chunk, live);
     }
   }
   return removed;

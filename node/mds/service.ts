@@ -8,6 +8,7 @@ import { Coordinator } from '../transactions/coordinator.ts';
 import { Participant } from '../transactions/participant.ts';
 import { attributeRoutes } from './attributes.ts';
 import { batchRoutes } from './batches.ts';
+import { forgetUploads } from './chunks/uploads.ts';
 import { collectGarbage } from './collection.ts';
 import { compact } from './compaction.ts';
 import { contentRoutes } from './contents.ts';
@@ -19,7 +20,6 @@ import { nameRoutes } from './names.ts';
 import type { MdsParts } from './parts.ts';
 import { Quotas } from './quotas.ts';
 import { SessionWatch, sessionRoutes } from './sessions.ts';
-import { forgetUploads } from './uploads.ts';
 import { wholeShardRoutes } from './whole-shards.ts';
 
 /**

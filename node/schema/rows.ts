@@ -37,6 +37,9 @@ import type {
   Place,
   Remembered,
   SlotSnapshot,
+  Spread,
+  StagedChunk,
+  Staging,
   Successes,
   Upload,
   Usage,
@@ -221,6 +224,22 @@ export const FRAGMENTED_ROW = rowKind(
   asMark,
 );
 
+/** The bytes of a live chunk that no OSD has. */
+export const STAGED_ROW = rowKind(
+  'b',
+  (chunk: number) => idKey(chunk),
+  asList<StagedChunk>('file', 'start', 'data'),
+  FEATURE_LEVELS.bulk,
+);
+
+/** Absent while nothing is staged. */
+export const STAGING_ROW = rowKind(
+  'w',
+  single,
+  asList<Staging>('bytes', 'drainAtMs'),
+  FEATURE_LEVELS.bulk,
+);
+
 /** What this slot has charged to a volume. */
 export const VOLUME_ROW = rowKind(
   'v',
@@ -239,7 +258,11 @@ export const UPLOAD_ROW = rowKind(
 export const LIVE_ROW = rowKind(
   'c',
   (chunk: number) => idKey(chunk),
-  asList<LiveChunk>('file', 'size', 'liveBytes'),
+  asStored<LiveChunk, [file: number, size: number, liveBytes: number, spread?: Spread]>(
+    ({ file, size, liveBytes, spread }) =>
+      spread ? [file, size, liveBytes, spread] : [file, size, liveBytes],
+    ([file, size, liveBytes, spread]) => ({ file, size, liveBytes, ...(spread && { spread }) }),
+  ),
 );
 
 /** No file has it any more, but a past state or a checkpoint does. */
@@ -401,6 +424,8 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
     EXTENT_ROW,
     TRASH_ROW,
     FRAGMENTED_ROW,
+    STAGED_ROW,
+    STAGING_ROW,
     VOLUME_ROW,
     UPLOAD_ROW,
     LIVE_ROW,

@@ -140,7 +140,7 @@ for n in range(40):
 \tos.mkdir('gone'); os.rmdir('gone'); os.rename('new', str(n))
 0`;
   const single =
-    'mkdir|removeDirectory|renameDirectory|create|makeNode|link|setXattr|setDirectory.*|commitChunks';
+    'mkdir|removeDirectory|renameDirectory|create|makeNode|link|setXattr|setDirectory.*|commitChunks|commitRanges|writeSmall';
   expect(await callsOf(`(${single})`, () => program.run(work))).toBeLessThan(100);
   const seen = `[oct(s.st_mode), s.st_uid, s.st_mtime_ns, s.st_nlink, os.getxattr('39', 'user.b'), len(read('39/link')), os.stat('39/other').st_nlink, os.getxattr('39/sub/large', 'user.a'), len(os.listdir('.'))]`;
   expect(await python(b).run(`s = os.stat('39')\n${seen}`)).toEqual([
@@ -154,6 +154,24 @@ for n in range(40):
     '1',
     40,
   ]);
+});
+
+test('lines of a new log need no call, and one call each once they are synced', async () => {
+  const { a, b } = await stage.directory();
+  const program = python(a);
+  await program.run(`
+def log(numbers, sync):
+\tfor n in numbers:
+\t\twith open('log', 'ab', 0) as f: f.write(b'%0999d\\n' % n); sync and os.fsync(f.fileno())
+0`);
+  const direct = '(writeSmall|commitRanges)';
+  expect(await callsOf(direct, () => program.run('log(range(500), False)'))).toBeLessThan(250);
+  const lines = (count: number) => `''.join('%0999d\\n' % n for n in range(${count}))`;
+  expect(await program.run(`read('log') == ${lines(500)}`)).toBe(true);
+  await program.run('log([500], True)');
+  const writes = '(writeSmall|commitRanges|allocate.*|commitJournal)';
+  expect(await callsOf(writes, () => program.run('log(range(501, 551), True)'))).toBe(50);
+  expect(await python(b).run(`read('log') == ${lines(551)}`)).toBe(true);
 });
 
 async function directoryOfFiles(count: number) {
