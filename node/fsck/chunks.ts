@@ -4,7 +4,15 @@ import { type FsckSource, readRow, type SlotName } from '../inspection/source.ts
 import { endOf } from '../mds/extents.ts';
 import { extentRow } from '../schema/key-parts.ts';
 import type { Effect } from '../schema/keys.ts';
-import { BLOB_ROW, DEAD_ROW, FILE_ROW, KEPT_ROW, LIVE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
+import {
+  BLOB_ROW,
+  DEAD_ROW,
+  FILE_ROW,
+  KEPT_ROW,
+  LIVE_ROW,
+  STAGED_ROW,
+  UPLOAD_ROW,
+} from '../schema/rows.ts';
 import type { ChunkEvidence, FileEvidence } from './evidence.ts';
 import { salvagedRecord } from './files.ts';
 import type { Finding } from './findings.ts';
@@ -33,6 +41,8 @@ const absent = (key: string): Effect => [key, null];
 async function adopt(repairer: Repairer, id: number, size: number): Promise<boolean> {
   const directory = await repairer.lostAndFound();
   if (directory === undefined) return false;
+  // A staged chunk says where it lies, or it would never be drained.
+  const staged = await readRow(repairer.source, homeOf(id), STAGED_ROW.key(id));
   const made = await repairer.repairRows(homeOf(id), {
     expected: [
       UPLOAD_ROW.key(id),
@@ -48,6 +58,7 @@ async function adopt(repairer: Repairer, id: number, size: number): Promise<bool
       ],
       LIVE_ROW.row(id, { file: id, size, liveBytes: size }),
       extentRow(id, { start: 0, length: size, chunk: id, chunkOffset: 0 }),
+      ...(staged ? [STAGED_ROW.row(id, { ...STAGED_ROW.decode(staged), file: id, start: 0 })] : []),
     ],
   });
   return (

@@ -116,7 +116,10 @@ export function wholeShardRoutes({ grants, host }: MdsParts): Route[] {
           if (homeSlotOf(id) !== batch.slot || bytes >= MAX_BATCH_BYTES) return null;
           const file = ifOrdinary(() => readFile(batch, id) ?? null);
           if (!file) return null;
-          const layout = layoutOf(batch, { grants, claims }, id, file, { offset: 0, length: file.size });
+          const layout = layoutOf(batch, { grants, claims }, id, file, {
+            offset: 0,
+            length: file.size,
+          });
           bytes += layout.inline.length + layout.extents.length * EXTENT_BYTES;
           return layout;
         });

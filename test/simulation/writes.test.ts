@@ -10,9 +10,10 @@ import { CHUNK_BYTES, INLINE_BYTES, KiB, MAX_FILE_BYTES, MiB } from '../../core/
 import * as mds from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
+import { repairRows } from '../../node/inspection/repair.ts';
 import { readRows } from '../../node/inspection/source.ts';
 import { MAX_STAGED_BYTES } from '../../node/namespace/staging.ts';
-import { LIVE_ROW, STAGED_ROW, STAGING_ROW } from '../../node/schema/rows.ts';
+import { EXTENT_ROW, LIVE_ROW, STAGED_ROW, STAGING_ROW } from '../../node/schema/rows.ts';
 import type { Shape } from './cluster/cluster.ts';
 import { grantAt, readAsReleased } from './cluster/direct.ts';
 import { scene } from './scene.ts';
@@ -155,8 +156,9 @@ scene(
     const specimen = await Specimen.make(stage);
     await specimen.write([0, 100 * KiB]);
     await specimen.write([100 * KiB, 7], [MiB, 9]);
-    const layout = await specimen.layout();
-    expect([layout.inline.length, layout.end]).toEqual([100 * KiB + 7, MiB]);
+    expect(await specimen.layout()).toMatchObject({ inline: Buffer.alloc(0), end: 100 * KiB });
+    const layout = await specimen.layout(100 * KiB);
+    expect([layout.inline.length, layout.end]).toEqual([7, MiB]);
     expect(await specimen.layout(200 * KiB)).toMatchObject({ inline: Buffer.alloc(0), end: MiB });
     await specimen.write([0, 3 * CHUNK_BYTES]);
     await specimen.write([null, 5]);
@@ -167,6 +169,32 @@ scene(
     await specimen.check();
   },
 );
+
+scene('the pieces of a backup do not cover each other, staged or not', SMALL, async (stage) => {
+  const specimen = await Specimen.make(stage);
+  await specimen.write([0, 2 * MiB]);
+  await specimen.write([100 * KiB, PAGE], [100 * KiB + PAGE, PAGE], [MiB, PAGE]);
+  let bytes = 0;
+  for (let offset = 0; offset < specimen.expected.length; ) {
+    const { inline, extents, end } = await specimen.layout(offset);
+    bytes += extents.reduce((sum, { length }) => sum + length, inline.length);
+    offset = end;
+  }
+  expect(await rowsOf(stage, STAGED_ROW)).toHaveLength(3);
+  expect(bytes).toBe(2 * MiB);
+});
+
+scene('a staged chunk that fsck adopts is drained like any other', SMALL, async (stage) => {
+  const { cluster, client } = stage.session;
+  const specimen = await Specimen.make(stage);
+  await specimen.write([MiB, PAGE]);
+  const [[key]] = await rowsOf(stage, EXTENT_ROW);
+  await cluster.call(repairRows('mds'), { slot: 0, expected: [], effects: [[key, null]] });
+  await fsck(cluster, { repair: true });
+  await drained(stage);
+  const [{ name }] = (await client.listPage('/lost+found')).entries;
+  expect(await client.readFile(`/lost+found/${name}`)).toEqual(specimen.expected.subarray(MiB));
+});
 
 scene(
   'a slot that cannot drain stages up to its limit, and drains when it can',

@@ -76,6 +76,8 @@ export function contentHandlers(parts: MountParts): Handlers {
     );
     if (!handle.readAhead.follows(offset, length)) return readRange(cluster, file, offset, length);
     const { version, attributes } = (await inode.current()).file;
+    // The journal's version may include an append that the servers do not have yet.
+    await inode.settle();
     return handle.readAhead.read(offset, length, version, attributes.size);
   }
 

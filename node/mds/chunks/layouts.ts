@@ -1,4 +1,3 @@
-import { CHUNK_BYTES } from '../../../core/limits.ts';
 import type { Extent, Layout, Piece } from '../../../core/protocol/mds-operations.ts';
 import { stagedBytes } from '../../namespace/staging.ts';
 import type { WriteBatch } from '../../replica/write-batch.ts';
@@ -19,25 +18,20 @@ export function separateStaged(
 }
 
 /**
- * For a caller that knows nothing of staged bytes: they become part of `inline`, which has zeros
- * wherever an extent lies between them. The layout ends early at those that lie beyond a hole, so
- * that it stays one, or further away than a reply can reach.
+ * For a caller that knows nothing of staged bytes. Those that continue `inline` become part of it,
+ * and the layout ends at the next ones. It must not span what lies between: a hole would stop being
+ * one, and a restore writes the pieces of a file in any order, so none may cover another.
  */
 export function withStagedInline(layout: Layout, offset: number, staged: Piece[]): Layout {
-  const spans = [
-    ...layout.extents,
-    ...staged.map(({ start, data }) => ({ start, length: data.length })),
-  ].sort((a, b) => a.start - b.start);
-  let solidEnd = offset + layout.inline.length;
-  for (const { start, length } of spans)
-    if (start <= solidEnd) solidEnd = Math.max(solidEnd, start + length);
-  const reach = Math.min(solidEnd, offset + CHUNK_BYTES);
-
-  const near = staged.filter(({ start, data }) => start + data.length <= reach);
+  const near: Piece[] = [];
+  let inlineEnd = offset + layout.inline.length;
+  for (const piece of staged) {
+    if (piece.start > inlineEnd) break;
+    near.push(piece);
+    inlineEnd = Math.max(inlineEnd, piece.start + piece.data.length);
+  }
   const end = staged[near.length]?.start ?? layout.end;
-  const last = near.at(-1);
-  const nearBytes = last ? last.start + last.data.length - offset : 0;
-  const inline = Buffer.concat([layout.inline], Math.max(layout.inline.length, nearBytes));
+  const inline = Buffer.concat([layout.inline], inlineEnd - offset);
   for (const { start, data } of near) data.copy(inline, start - offset);
   return { ...layout, end, inline, extents: layout.extents.filter(({ start }) => start < end) };
 }
