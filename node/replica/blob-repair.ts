@@ -1,4 +1,5 @@
 import type { Member } from '../../core/cluster/table.ts';
+import { hasCode } from '../../core/errors.ts';
 import { BLOB_ROW } from '../schema/rows.ts';
 import { blobSize, describeBlob } from '../storage/blobs.ts';
 import { readPage } from '../storage/pages.ts';
@@ -17,10 +18,10 @@ export async function fetchBlob(
 }
 
 /**
- * Replaces our bytes with good ones from another holder. Undefined if there are none, or the blob
+ * Good bytes from another holder, to replace our bad ones. Undefined if there are none, or the blob
  * was deleted.
  */
-async function heal(
+async function fetchReplacement(
   host: Host,
   slot: number,
   key: string,
@@ -35,9 +36,7 @@ async function heal(
   );
   for (const holder of holders.filter(({ id }) => id !== host.member)) {
     const bytes = await host.pool.call(holder, calls.fetchBlob, [slot, key]).catch(() => null);
-    if (!bytes || !describeBlob(bytes).equals(row)) continue;
-    await host.store.blobs.write(slot, key, bytes);
-    return bytes;
+    if (bytes && describeBlob(bytes).equals(row)) return bytes;
   }
   return undefined;
 }
@@ -53,7 +52,14 @@ export async function readBlob(
   length = blobSize(row),
 ): Promise<Buffer | undefined> {
   const own = await host.store.blobs.read(slot, key, row, offset, length);
-  return own ?? (await heal(host, slot, key, row, holders))?.subarray(offset, offset + length);
+  if (own) return own;
+  const bytes = await fetchReplacement(host, slot, key, row, holders);
+  if (!bytes) return undefined;
+  await host.store.blobs.write(slot, key, bytes).catch((error) => {
+    // A full disk must not fail a read. A later read or scrub replaces the bytes.
+    if (!hasCode(error, 'ENOSPC')) throw error;
+  });
+  return bytes.subarray(offset, offset + length);
 }
 
 /** Removes the blobs whose row never came, once it no longer can. */
@@ -79,8 +85,14 @@ export async function auditBlobs(
     if (key[0] !== BLOB_ROW.tag) continue;
     audit.bytes += blobSize(row);
     if (await store.blobs.read(slot, key, row)) continue;
-    if (await heal(host, slot, key, row, holders)) audit.healed++;
-    else if (store.get(slot, key)) audit.lost.push(key);
+    const bytes = await fetchReplacement(host, slot, key, row, holders);
+    if (bytes) {
+      // A full disk fails the audit, so that fsck does not call this copy sound.
+      await store.blobs.write(slot, key, bytes);
+      audit.healed++;
+    } else if (store.get(slot, key)) {
+      audit.lost.push(key);
+    }
   }
   const [firstBlob] = BLOB_ROW.range;
   if (from <= firstBlob && firstBlob < to) await removeStrays(store, slot);

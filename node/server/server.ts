@@ -100,6 +100,10 @@ function keysOf(keyring: Keyring): { current: Key; fingerprint: string } {
   return { current: peerKeyOf(keyring), fingerprint: fingerprintOf(generationsOf(keyring)) };
 }
 
+function measureRoom({ disk, reserveBytes }: ServerOptions, store: Store): Promise<DiskReport> {
+  return store.segments.measureRoom(() => measureDisk(disk, reserveBytes));
+}
+
 /** One index, MDS or OSD: the wire protocol in front of a replica and its role's service. */
 export class Server {
   readonly replica: Replica;
@@ -130,11 +134,7 @@ export class Server {
       server?.halt();
       options.failed(error);
     });
-    const started = new Server(
-      options,
-      store,
-      await measureDisk(options.disk, options.reserveBytes),
-    );
+    const started = new Server(options, store, await measureRoom(options, store));
     server = started;
     try {
       started.#listener = await options.environment.network.listen(
@@ -209,7 +209,7 @@ export class Server {
       this.#repeat(PATROL_MS, () => housekeeping.patrol()),
       every(clock, HEARTBEAT_MS, () => host.peers.tick()),
       this.#repeat(HEARTBEAT_MS, async () => {
-        this.#disk = await measureDisk(options.disk, options.reserveBytes);
+        this.#disk = await measureRoom(options, store);
       }),
       this.#repeat(options.scrubIntervalMs ?? DEFAULT_SCRUB_INTERVAL_MS, () =>
         housekeeping.scrubAll(),

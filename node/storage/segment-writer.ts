@@ -31,6 +31,7 @@ export class SegmentWriter {
   readonly #clock: Clock;
   readonly #queue: Append[] = [];
   #queuedBytes = 0;
+  #writtenBytes = 0;
   #head: number | undefined;
   #lastSegment = 0;
   #draining = false;
@@ -44,6 +45,15 @@ export class SegmentWriter {
 
   get closed(): boolean {
     return this.#closed;
+  }
+
+  get queuedBytes(): number {
+    return this.#queuedBytes;
+  }
+
+  /** By this process. Failed writes count too, since they may have left any part. */
+  get writtenBytes(): number {
+    return this.#writtenBytes;
   }
 
   async load(): Promise<void> {
@@ -115,6 +125,7 @@ export class SegmentWriter {
       for (const { done } of group) done.reject(error);
     }
     this.#queuedBytes -= end - start;
+    this.#writtenBytes += end - start;
   }
 
   #checkOpen(): void {

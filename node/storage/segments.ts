@@ -1,5 +1,7 @@
+import type { DiskReport } from '../../core/cluster/report.ts';
 import type { Clock } from '../../core/environment.ts';
-import { invariant } from '../../core/errors.ts';
+import { DirPathError, invariant } from '../../core/errors.ts';
+import { MiB } from '../../core/limits.ts';
 import type { ChunkPlace } from '../schema/values.ts';
 import type { SegmentFiles } from './disk.ts';
 import { type PlaceStore, Places } from './places.ts';
@@ -25,6 +27,12 @@ import { SegmentWriter, type Spot } from './segment-writer.ts';
 // crash leaves behind is dead bytes, which compaction gives back, or a place without a row, which
 // the scrub drops.
 
+/**
+ * New chunks leave this much free: half for the compaction of one segment, and half for the log.
+ * The reserve alone cannot ensure it, since a primary learns late that a disk is full.
+ */
+const FLOOR_BYTES = 64 * MiB;
+
 export interface SegmentUsage {
   segment: number;
   bytes: number;
@@ -36,6 +44,8 @@ export class Segments {
   readonly #files: SegmentFiles;
   readonly #store: PlaceStore;
   readonly #writer: SegmentWriter;
+  /** The writer's count of written bytes at which the disk is down to its floor. */
+  #writeLimit = Number.POSITIVE_INFINITY;
 
   constructor(files: SegmentFiles, store: PlaceStore, clock: Clock) {
     this.places = new Places(store);
@@ -60,10 +70,23 @@ export class Segments {
     }));
   }
 
+  /** Takes a measurement, which then limits how much `store` accepts. */
+  async measureRoom(measure: () => Promise<DiskReport>): Promise<DiskReport> {
+    // Read first, since the measurement may miss a write that ends while it is taken.
+    const { writtenBytes } = this.#writer;
+    const disk = await measure();
+    // The floor stays below a small reserve, so that a disk shows as full when it refuses chunks.
+    const floorBytes = Math.min(FLOOR_BYTES, disk.reserveBytes / 2);
+    this.#writeLimit = writtenBytes + disk.freeBytes - floorBytes;
+    return disk;
+  }
+
   /** Durable once it resolves. An empty chunk needs no place. */
   async store(slot: number, chunk: number, bytes: Buffer): Promise<void> {
     if (bytes.length === 0) return;
     const { length } = bytes;
+    if (this.#writer.writtenBytes + this.#writer.queuedBytes + length > this.#writeLimit)
+      throw new DirPathError('ENOSPC', 'a disk is full; delete files or add space');
     await this.#append(bytes, (spot) => this.places.put({ slot, chunk, length, ...spot }));
     await this.#store.sync();
   }

@@ -1,11 +1,15 @@
 import { readdirSync, readlinkSync } from 'node:fs';
-import { mkdir, readdir, writeFile } from 'node:fs/promises';
+import { appendFile, mkdir, open, readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { FEATURE_LEVELS, INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
+import type { Member } from '../../core/cluster/table.ts';
 import { deferred } from '../../core/concurrency.ts';
 import { DirPathError } from '../../core/errors.ts';
+import { MiB } from '../../core/limits.ts';
+import { readBlob } from '../../node/replica/blob-repair.ts';
+import type { Host } from '../../node/replica/host.ts';
 import { PLACES_SLOT, uint16Key } from '../../node/schema/keys.ts';
 import {
   BLOB_ROW,
@@ -13,10 +17,16 @@ import {
   SEGMENT_CONTENT_ROW,
   SEGMENT_USE_ROW,
 } from '../../node/schema/rows.ts';
+import { describeBlob } from '../../node/storage/blobs.ts';
 import { freeBytesOf } from '../../node/storage/files/chunk-files.ts';
-import { CHUNK_LENGTH, LoneStore } from './lone-store.ts';
+import { CHUNK_LENGTH, contentOf, LoneStore } from './lone-store.ts';
 
 const numbers = (count: number): number[] => Array.from({ length: count }, (_, n) => n + 1);
+
+function reportRoom({ store }: LoneStore, freeBytes: number, reserveBytes: number) {
+  const report = { totalBytes: 2 ** 40, freeBytes, reserveBytes, full: freeBytes < reserveBytes };
+  return store.segments.measureRoom(async () => report);
+}
 
 /** The next read of a segment starts only when it is let go. */
 function holdNextRead({ disk: { segmentFiles } }: LoneStore) {
@@ -91,6 +101,55 @@ test("a patch that deletes a stale row spares the bytes of the upload's retry", 
   lone.store.record(['patch', 0, [1, 2].map((chunk) => [BLOB_ROW.key(chunk), null])]);
   lone.putRows(1);
   await lone.compact();
+  expect(await lone.segmentSizes()).toEqual([1]);
+  expect(await lone.isReadable(1)).toBe(true);
+});
+
+test.each([
+  { reserveBytes: 1024 * MiB, floorBytes: 64 * MiB },
+  { reserveBytes: MiB, floorBytes: MiB / 2 },
+])('new chunks leave $floorBytes bytes to compaction', async ({ reserveBytes, floorBytes }) => {
+  const lone = await LoneStore.start();
+  await reportRoom(lone, floorBytes + 3 * CHUNK_LENGTH, reserveBytes);
+  await lone.put(1);
+  const queued = lone.put(2, 3);
+  await expect(lone.put(4)).rejects.toMatchObject({ code: 'ENOSPC' });
+  await queued;
+  lone.delete(1);
+  expect(await lone.compact()).toEqual([]);
+  expect(await lone.segmentSizes()).toEqual([2]);
+  await reportRoom(lone, floorBytes + CHUNK_LENGTH, reserveBytes);
+  await lone.put(4);
+});
+
+test('a bad chunk is read from another copy although there is no room to replace it', async () => {
+  const lone = await LoneStore.start();
+  lone.putRows(1);
+  await reportRoom(lone, 0, MiB);
+  const host = {
+    store: lone.store,
+    counters: { checksumErrors: 0 },
+    logger: { warn() {} },
+    pool: { call: async () => contentOf(1) },
+  } as unknown as Host;
+  const holders = [{ id: 'other' } as Member];
+  const bytes = await readBlob(host, 0, BLOB_ROW.key(1), describeBlob(contentOf(1)), holders);
+  expect(bytes?.equals(contentOf(1))).toBe(true);
+});
+
+test('a write that fills the disk gives its bytes back at once', async () => {
+  const lone = await LoneStore.start();
+  await lone.put(1);
+  const path = join(lone.directory, 'segments', '1');
+  const handle = await open(path);
+  await handle.close();
+  const writes = vi.spyOn(Object.getPrototypeOf(handle), 'writev');
+  onTestFinished(() => writes.mockRestore());
+  writes.mockImplementationOnce(async () => {
+    await appendFile(path, 'a part');
+    throw Object.assign(new Error('no space'), { code: 'ENOSPC' });
+  });
+  await expect(lone.put(2)).rejects.toMatchObject({ code: 'ENOSPC' });
   expect(await lone.segmentSizes()).toEqual([1]);
   expect(await lone.isReadable(1)).toBe(true);
 });

@@ -25,12 +25,12 @@ export class SegmentDirectory {
 
   async append(segment: number, position: number, pieces: Buffer[]): Promise<void> {
     if (position === 0) await this.#create(segment).catch(rethrowWriteError);
-    const length = pieces.reduce((sum, piece) => sum + piece.length, 0);
-    for (let done = 0; done < length; ) {
-      // A write is short only if the rest fails, and the next one then gives the reason.
-      const rest = done === 0 ? pieces : [Buffer.concat(pieces).subarray(done)];
-      const writing = this.#use(segment, (handle) => handle.writev(rest, position + done));
-      done += (await writing.catch(rethrowWriteError)).bytesWritten;
+    try {
+      await this.#write(segment, position, pieces);
+    } catch (error) {
+      // The remains may hold the disk's last free bytes. If this fails too, they are dead bytes.
+      await this.#use(segment, (handle) => handle.truncate(position)).catch(() => {});
+      rethrowWriteError(error);
     }
   }
 
@@ -58,6 +58,16 @@ export class SegmentDirectory {
 
   async close(): Promise<void> {
     await Promise.all([...this.#handles.keys()].map((segment) => this.#release(segment)));
+  }
+
+  async #write(segment: number, position: number, pieces: Buffer[]): Promise<void> {
+    const length = pieces.reduce((sum, piece) => sum + piece.length, 0);
+    for (let done = 0; done < length; ) {
+      // A write is short only if the rest fails, and the next one then gives the reason.
+      const rest = done === 0 ? pieces : [Buffer.concat(pieces).subarray(done)];
+      const writing = this.#use(segment, (handle) => handle.writev(rest, position + done));
+      done += (await writing).bytesWritten;
+    }
   }
 
   async #create(segment: number): Promise<void> {
