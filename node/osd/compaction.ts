@@ -62,6 +62,7 @@ export class SegmentCompaction {
   }
 
   async #choose(): Promise<number | undefined> {
+    await this.#segments.reconcile();
     const room = await this.#measure();
     if (this.#segments.closed) return undefined;
     const now = this.#host.environment.clock.monotonicMs();
@@ -78,7 +79,9 @@ export class SegmentCompaction {
       await this.#move(step);
       last = step.at(-1);
     } while (last);
-    if (!(await this.#segments.removeIfEmpty(segment)))
+    const removed = await this.#segments.removeIfEmpty(segment);
+    // Places in doubt are reconciled before the next choice, which may be this segment again.
+    if (!removed && !this.#segments.places.inDoubt)
       throw new Error('it stays until its unreadable chunks are healed or deleted');
   }
 

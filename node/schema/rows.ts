@@ -366,6 +366,9 @@ export const SEGMENT_USE_ROW = rowKind(
   FEATURE_LEVELS.bulk,
 );
 
+/** A row about places may have been lost, and the others have yet to be reconciled. */
+export const PLACES_IN_DOUBT_ROW = rowKind('m', single, asMark, FEATURE_LEVELS.bulk);
+
 export type AnyRowKind = Pick<RowKind<[], unknown>, 'tag' | 'level' | 'encode' | 'decode'>;
 
 const inEverySlot = [USAGE_ROW, RESULT_ROW];
@@ -424,6 +427,7 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
     PLACE_ROW,
     SEGMENT_CONTENT_ROW,
     SEGMENT_USE_ROW,
+    PLACES_IN_DOUBT_ROW,
   ],
 };
 

@@ -6,6 +6,7 @@ import { type Effect, idInKey } from '../schema/keys.ts';
 import { BLOB_ROW } from '../schema/rows.ts';
 import type { BlobFiles } from './disk.ts';
 import { isSamePlace } from './places.ts';
+import { CorruptRow } from './rows.ts';
 import type { Segments } from './segments.ts';
 
 /** A primary commits a blob's row within this time of storing the bytes, or not at all. */
@@ -191,9 +192,21 @@ export class Blobs {
         : this.#files.read(slot, fileName(key), start, length);
       const bytes = await reading.catch(() => undefined);
       if (bytes?.length === length) return bytes;
+      if (!place) await this.#recoverPlace(slot, chunk);
       if (isSamePlace(place, places.get(slot, chunk))) break;
     }
     return undefined;
+  }
+
+  /** A chunk with neither a place nor a file may have lost only the row of its place. */
+  async #recoverPlace(slot: number, chunk: number): Promise<void> {
+    try {
+      this.#segments.places.checkAround(slot, chunk);
+      await this.#segments.reconcile();
+    } catch (error) {
+      // The store has noted the damage, and the reader can still turn to another copy.
+      if (!(error instanceof CorruptRow)) throw error;
+    }
   }
 
   #awaitingIn(slot: number): Map<string, number> {

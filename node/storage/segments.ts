@@ -6,6 +6,7 @@ import type { ChunkPlace } from '../schema/values.ts';
 import type { SegmentFiles } from './disk.ts';
 import { type PlaceStore, Places } from './places.ts';
 import { SegmentWriter, type Spot } from './segment-writer.ts';
+import { nextTurn } from './turns.ts';
 
 // An OSD appends chunks to large files, its segments. Where a chunk lies is each server's own
 // matter: the replicated row has only its size and checksums. A segment has these states:
@@ -21,7 +22,7 @@ import { SegmentWriter, type Spot } from './segment-writer.ts';
 //   2. A place is durable before the chunk counts as stored, and so before its row is written on
 //      any copy. It is dropped after the row's deletion, in the same log.
 //   3. A segment is removed only once it is sealed, no place names it, and the records that made it
-//      so are durable.
+//      so are durable. None is removed while the places are in doubt.
 //
 // So recovery finds each chunk in its old place or its new one, and both have its bytes. What a
 // crash leaves behind is dead bytes, which compaction gives back, or a place without a row, which
@@ -44,6 +45,8 @@ export class Segments {
   readonly #files: SegmentFiles;
   readonly #store: PlaceStore;
   readonly #writer: SegmentWriter;
+  readonly #clock: Clock;
+  #reconciling: Promise<void> | undefined;
   /** The writer's count of written bytes at which the disk is down to its floor. */
   #writeLimit = Number.POSITIVE_INFINITY;
 
@@ -51,11 +54,16 @@ export class Segments {
     this.places = new Places(store);
     this.#files = files;
     this.#store = store;
+    this.#clock = clock;
     this.#writer = new SegmentWriter(files, clock);
   }
 
   get closed(): boolean {
     return this.#writer.closed;
+  }
+
+  get hasFiles(): boolean {
+    return this.#writer.sizes.size > 0;
   }
 
   load(): Promise<void> {
@@ -106,11 +114,22 @@ export class Segments {
     return this.#writer.seal(segment);
   }
 
-  /** False if it still holds a chunk. */
+  /** Resolves once the places are no longer in doubt, or the segments are closed. */
+  async reconcile(): Promise<void> {
+    while (this.places.inDoubt && !this.closed) {
+      this.#reconciling ??= this.#reconcileInTurns().finally(() => {
+        this.#reconciling = undefined;
+      });
+      await this.#reconciling;
+    }
+  }
+
+  /** False if it still holds a chunk, or may. */
   async removeIfEmpty(segment: number): Promise<boolean> {
     await this.seal(segment);
-    if (!this.#isEmpty(segment)) return false;
+    if (!this.#isEmpty(segment) || this.places.inDoubt) return false;
     await this.#store.sync();
+    if (this.places.inDoubt) return false;
     invariant(this.places.liveBytes(segment) === 0, 'a sealed segment gets no further chunk');
     await this.#files.remove(segment);
     this.#writer.sizes.delete(segment);
@@ -120,6 +139,13 @@ export class Segments {
 
   close(): void {
     this.#writer.close();
+  }
+
+  async #reconcileInTurns(): Promise<void> {
+    for (const _ of this.places.reconcile()) {
+      await nextTurn(this.#clock);
+      if (this.closed) return;
+    }
   }
 
   #isEmpty(segment: number): boolean {

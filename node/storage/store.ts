@@ -24,6 +24,7 @@ import {
   KEY_RECORD_ROW,
   LEASING_ROW,
   PLACE_ROW,
+  PLACES_IN_DOUBT_ROW,
   REBUILT_ROW,
   TABLE_ROW,
 } from '../schema/rows.ts';
@@ -92,9 +93,11 @@ export class Store {
       store.#load();
       for (const record of await readLog(disk, generation))
         store.#apply(decodeTrusted(Buffer.from(record)));
-      if (rows.get(ownKey(REBUILT_ROW.key()))) store.#distrustCopies();
-      await store.#save(generation + 2);
       await store.segments.load();
+      if (rows.get(ownKey(REBUILT_ROW.key()))) store.#distrustRows();
+      await store.#save(generation + 2);
+      // This may write to the log, whose files are free for that only now.
+      store.segments.places.load();
       return store;
     } catch (error) {
       throw error instanceof CorruptRow ? databaseDamaged(error.message) : error;
@@ -161,6 +164,7 @@ export class Store {
     if (slot === OWN_SLOT || this.copies.get(slot)?.complete || !this.#rows.isInOrder(key))
       return false;
     if (slot === PLACES_SLOT) {
+      this.segments.places.doubt();
       this.record(['places', [[key.slice(2), null]]]);
       return true;
     }
@@ -255,10 +259,11 @@ export class Store {
 
   /**
    * While a key was out of order, changes to its neighbours may have gone astray, whichever slots
-   * they are in.
+   * they are in. The rebuild has also dropped every damaged row.
    */
-  #distrustCopies(): void {
+  #distrustRows(): void {
     for (const { slot, position } of this.copies.values()) this.#apply(['restart', slot, position]);
+    if (this.segments.hasFiles) this.#apply(['places', [PLACES_IN_DOUBT_ROW.row(null)]]);
     this.#setOwn(REBUILT_ROW, [], null);
   }
 

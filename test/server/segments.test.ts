@@ -268,3 +268,62 @@ describe('a compaction', () => {
     expect(await lone.segmentSizes()).toEqual([]);
   });
 });
+
+describe('damaged rows about places', () => {
+  const PLACE = PLACE_ROW.key(0, 1);
+  const CONTENT = SEGMENT_CONTENT_ROW.key(1, 0, 1);
+  const USE = SEGMENT_USE_ROW.key(1);
+
+  /** Chunk 1 is alone in segment 1, and the others are in segment 2. */
+  async function withDamage(keys: string[], { rebuilt = false, chunks = 2 }): Promise<LoneStore> {
+    const lone = await LoneStore.start();
+    await lone.put(1);
+    await lone.store.segments.seal(1);
+    await lone.put(...numbers(chunks).slice(1));
+    await lone.store.flush();
+    for (const key of keys)
+      await lone.disk.database.write([[uint16Key(PLACES_SLOT) + key, Buffer.from('damage')]]);
+    if (rebuilt) await lone.disk.requestRebuild();
+    await lone.restart();
+    return lone;
+  }
+
+  test.each([false, true])('fail no read (rebuilt: %s)', async (rebuilt) => {
+    const lone = await withDamage([PLACE], { rebuilt });
+    expect(await lone.isReadable(1)).toBe(true);
+  });
+
+  test('fail no read if the damage is in the key', async () => {
+    const lone = await withDamage([`${PLACE}x`], {});
+    await lone.disk.database.write([[uint16Key(PLACES_SLOT) + PLACE, null]]);
+    await lone.restart();
+    expect(await lone.isReadable(1)).toBe(true);
+  });
+
+  test.each([false, true])('cost no segment, across a restart (rebuilt: %s)', async (rebuilt) => {
+    const lone = await withDamage([CONTENT, USE], { rebuilt });
+    expect(await lone.store.segments.removeIfEmpty(1)).toBe(false);
+    await lone.restart();
+    expect(await lone.store.segments.removeIfEmpty(1)).toBe(false);
+    expect(await lone.compact()).toEqual([]);
+    expect(await lone.isReadable(1)).toBe(true);
+    await lone.restart();
+    expect(lone.store.segments.places.inDoubt).toBe(false);
+    lone.delete(1);
+    await lone.compact();
+    expect(await lone.segmentSizes()).toEqual([1]);
+  });
+
+  test('are reconciled in pages, between which chunks may go', async () => {
+    const lone = await withDamage([USE], { rebuilt: true, chunks: 300 });
+    const { places } = lone.store.segments;
+    let steps = 0;
+    for (const _ of places.reconcile()) {
+      steps++;
+      lone.delete(1 + steps, 301 - steps);
+    }
+    expect(steps).toBeGreaterThan(4);
+    expect(places.liveBytes(1)).toBe(CHUNK_LENGTH);
+    expect(places.liveBytes(2)).toBe((299 - 2 * steps) * CHUNK_LENGTH);
+  });
+});
