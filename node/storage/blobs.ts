@@ -129,9 +129,13 @@ export class Blobs {
    * had it from an attempt that the primary never saw, and has just been sent the retry's bytes.
    */
   patchRecorded(slot: number, effects: Effect[]): void {
-    for (const key of deletedBlobs(effects))
-      if (!this.#awaitingRow.get(slot)?.has(fileName(key)))
-        this.#segments.places.drop(slot, idInKey(key));
+    for (const key of deletedBlobs(effects)) {
+      const name = fileName(key);
+      const path = `${slot}/${name}`;
+      if (!this.#awaitingRow.get(slot)?.has(name)) this.#segments.places.drop(slot, idInKey(key));
+      // A removal that has begun stays listed, since the next write must wait for it.
+      else if (!this.#unwanted.get(path)?.removal) this.#unwanted.delete(path);
+    }
   }
 
   /**

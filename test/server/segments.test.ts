@@ -154,6 +154,18 @@ test('a write that fills the disk gives its bytes back at once', async () => {
   expect(await lone.isReadable(1)).toBe(true);
 });
 
+test('a patch that deletes a stale row spares the file of a retry, below level 4', async () => {
+  const lone = await LoneStore.start(INITIAL_LEVEL);
+  await lone.put(1, 2);
+  lone.store.record(['restart', 0, { sequence: 0, chain: 0 }]);
+  await lone.putBytes(1);
+  lone.store.record(['patch', 0, [1, 2].map((chunk) => [BLOB_ROW.key(chunk), null])]);
+  await lone.store.flush();
+  lone.putRows(1);
+  expect(await lone.isReadable(1)).toBe(true);
+  expect(await lone.isReadable(2)).toBe(false);
+});
+
 test.skipIf(process.platform !== 'linux')(
   'few segments are open at once, and none that was removed (needs /proc, so Linux)',
   async () => {
