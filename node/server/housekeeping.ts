@@ -74,6 +74,7 @@ export class Housekeeping {
    * the last ones.
    */
   async scrubAll(): Promise<void> {
+    await this.#host.store.segments.reopenFiles().catch((error) => this.#note(undefined, error));
     const slots = this.#slots.serving().map(({ slot }) => slot);
     const start = this.#host.environment.randomBytes(2).readUInt16BE() % (slots.length || 1);
     await forEachParallel([...slots.slice(start), ...slots.slice(0, start)], 1, async (slot) => {

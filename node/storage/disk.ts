@@ -58,4 +58,6 @@ export interface SegmentFiles {
   remove(segment: number): Promise<void>;
   /** The size of each segment. */
   list(): Promise<Map<number, number>>;
+  /** Closes the files that are open. The next use of one opens it again. */
+  close(): Promise<void>;
 }

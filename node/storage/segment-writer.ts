@@ -81,6 +81,14 @@ export class SegmentWriter {
     await this.#lastWrite;
   }
 
+  /** Chunks that were appended to a file which is only held open would be lost. */
+  async leaveHeadIfGone(): Promise<void> {
+    const head = this.#head;
+    // A head without a size is still being created.
+    if (head === undefined || !this.sizes.has(head)) return;
+    if (!(await this.#files.list()).has(head)) await this.seal(head);
+  }
+
   /** From here on every append fails, also one that is under way. */
   close(): void {
     this.#closed = true;

@@ -114,6 +114,12 @@ export class Segments {
     return this.#writer.seal(segment);
   }
 
+  /** A file that has vanished stays readable while it is open, which hides the loss. */
+  async reopenFiles(): Promise<void> {
+    await this.#writer.leaveHeadIfGone();
+    await this.#files.close();
+  }
+
   /** Resolves once the places are no longer in doubt, or the segments are closed. */
   async reconcile(): Promise<void> {
     while (this.places.inDoubt && !this.closed) {

@@ -1,5 +1,5 @@
 import { readdirSync, readlinkSync } from 'node:fs';
-import { appendFile, mkdir, open, readdir, writeFile } from 'node:fs/promises';
+import { appendFile, mkdir, open, readdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
@@ -8,8 +8,10 @@ import type { Member } from '../../core/cluster/table.ts';
 import { deferred } from '../../core/concurrency.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
 import { readBlob } from '../../node/replica/blob-repair.ts';
 import type { Host } from '../../node/replica/host.ts';
+import type { Slots } from '../../node/replica/slots.ts';
 import { PLACES_SLOT, uint16Key } from '../../node/schema/keys.ts';
 import {
   BLOB_ROW,
@@ -17,6 +19,8 @@ import {
   SEGMENT_CONTENT_ROW,
   SEGMENT_USE_ROW,
 } from '../../node/schema/rows.ts';
+import { Housekeeping } from '../../node/server/housekeeping.ts';
+import type { Service } from '../../node/service/service.ts';
 import { describeBlob } from '../../node/storage/blobs.ts';
 import { freeBytesOf } from '../../node/storage/files/chunk-files.ts';
 import { CHUNK_LENGTH, contentOf, LoneStore } from './lone-store.ts';
@@ -164,6 +168,19 @@ test('a patch that deletes a stale row spares the file of a retry, below level 4
   lone.putRows(1);
   expect(await lone.isReadable(1)).toBe(true);
   expect(await lone.isReadable(2)).toBe(false);
+});
+
+test('a scrub uncovers that a segment has vanished, and new chunks go to another', async () => {
+  const lone = await LoneStore.start();
+  await lone.put(1);
+  await rm(join(lone.directory, 'segments', '1'));
+  const host = { store: lone.store, environment: systemEnvironment } as Host;
+  const slots = { serving: () => [] } as unknown as Slots;
+  await new Housekeeping(host, slots, {} as Service).scrubAll();
+  expect(await lone.isReadable(1)).toBe(false);
+  await lone.put(2);
+  await lone.restart();
+  expect(await lone.isReadable(2)).toBe(true);
 });
 
 test.skipIf(process.platform !== 'linux')(

@@ -116,6 +116,7 @@ export class Volume {
         return this.#write(process, () => segments.delete(segment));
       },
       list: async () => new Map(Array.from(segments, ([segment, { length }]) => [segment, length])),
+      close: async () => {},
     };
   }
 
