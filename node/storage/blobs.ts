@@ -8,6 +8,7 @@ import type { BlobFiles } from './disk.ts';
 import { isSamePlace } from './places.ts';
 import { CorruptRow } from './rows.ts';
 import type { Segments } from './segments.ts';
+import { nextTurn, ROWS_PER_TURN } from './turns.ts';
 
 /** A primary commits a blob's row within this time of storing the bytes, or not at all. */
 export const BLOB_COMMIT_MS = 5 * 60_000;
@@ -159,25 +160,40 @@ export class Blobs {
    */
   async discardStrays(slot: number, hasRow: (key: string) => boolean): Promise<boolean> {
     const files = await this.#files.list(slot);
-    const { places } = this.#segments;
-    const placed = places.inSlot(slot).map(({ chunk }) => fileName(BLOB_ROW.key(chunk)));
     const now = this.#clock.monotonicMs();
     const isOverdue = (since: number): boolean => now - since > 2 * BLOB_COMMIT_MS;
-    const earlier = this.#awaitingIn(slot);
-    const awaiting = new Map([...earlier].filter(([, since]) => !isOverdue(since)));
-    let discarded = false;
-    for (const name of [...files, ...placed]) {
-      const key = keyOfFile(name);
-      if (key && hasRow(key)) continue;
-      const since = earlier.get(name) ?? now;
-      awaiting.set(name, since);
-      if (!isOverdue(since)) continue;
-      this.#discard(slot, name);
-      if (key) places.drop(slot, idInKey(key));
-      discarded = true;
+    // Changed in place, since uploads and their rows arrive between the pages.
+    const awaiting = this.#awaitingIn(slot);
+    const discarded = new Set<string>();
+    for (const names of this.#pagesOfNames(slot, files)) {
+      for (const name of names) {
+        const key = keyOfFile(name);
+        if (key && hasRow(key)) continue;
+        const since = awaiting.get(name) ?? now;
+        awaiting.set(name, since);
+        if (!isOverdue(since)) continue;
+        this.#discard(slot, name);
+        if (key) this.#segments.places.drop(slot, idInKey(key));
+        discarded.add(name);
+      }
+      await nextTurn(this.#clock);
+      if (this.#segments.closed) return false;
     }
-    this.#awaitingRow.set(slot, awaiting);
-    return discarded;
+    for (const [name, since] of awaiting)
+      if (isOverdue(since) && !discarded.has(name)) awaiting.delete(name);
+    return discarded.size > 0;
+  }
+
+  /** These files, and then the slot's chunks that have a place. */
+  *#pagesOfNames(slot: number, files: string[]): Generator<string[]> {
+    for (let at = 0; at < files.length; at += ROWS_PER_TURN)
+      yield files.slice(at, at + ROWS_PER_TURN);
+    const { places } = this.#segments;
+    let page = places.inSlot(slot, ROWS_PER_TURN);
+    while (page.length > 0) {
+      yield page.map(({ chunk }) => fileName(BLOB_ROW.key(chunk)));
+      page = places.inSlot(slot, ROWS_PER_TURN, page.at(-1));
+    }
   }
 
   /** A compaction may remove a segment under a reader, who then finds the chunk in its new place. */

@@ -110,8 +110,10 @@ export class Places {
     return this.#peek(PLACE_ROW, PLACE_ROW.key(slot, chunk));
   }
 
-  inSlot(slot: number): ChunkPlace[] {
-    return this.#list(...prefixRange(PLACE_ROW.tag + uint16Key(slot)), Number.POSITIVE_INFINITY);
+  /** The first places of a slot, or those that follow `after`. */
+  inSlot(slot: number, limit = Number.POSITIVE_INFINITY, after?: ChunkPlace): ChunkPlace[] {
+    const [first, end] = prefixRange(PLACE_ROW.tag + uint16Key(slot));
+    return this.#list(after ? `${PLACE_ROW.key(slot, after.chunk)}\0` : first, end, limit);
   }
 
   /** The first places of a segment, or those that follow `after`. */

@@ -21,7 +21,7 @@ import {
 } from '../../node/schema/rows.ts';
 import { Housekeeping } from '../../node/server/housekeeping.ts';
 import type { Service } from '../../node/service/service.ts';
-import { describeBlob } from '../../node/storage/blobs.ts';
+import { BLOB_COMMIT_MS, describeBlob } from '../../node/storage/blobs.ts';
 import { freeBytesOf } from '../../node/storage/files/chunk-files.ts';
 import { CHUNK_LENGTH, contentOf, LoneStore } from './lone-store.ts';
 
@@ -181,6 +181,30 @@ test('a scrub uncovers that a segment has vanished, and new chunks go to another
   await lone.put(2);
   await lone.restart();
   expect(await lone.isReadable(2)).toBe(true);
+});
+
+test('the search for strays lets other work in, and spares a chunk that is sent again', async () => {
+  const lone = await LoneStore.start();
+  const { blobs, segments } = lone.store;
+  const write = (chunk: number) => blobs.write(0, BLOB_ROW.key(chunk), Buffer.from('stray'));
+  await Promise.all(numbers(600).map(write));
+  const later = systemEnvironment.clock.monotonicMs() + 3 * BLOB_COMMIT_MS;
+  const time = vi.spyOn(systemEnvironment.clock, 'monotonicMs').mockReturnValue(later);
+  onTestFinished(() => time.mockRestore());
+  let lookups = 0;
+  let retry: Promise<number> | undefined;
+  await blobs.discardStrays(0, () => {
+    lookups++;
+    retry ??= nextTurn().then(async () => {
+      const lookupsInFirstTurn = lookups;
+      await write(600);
+      return lookupsInFirstTurn;
+    });
+    return false;
+  });
+  expect(await retry).toBeLessThan(300);
+  expect(lookups).toBe(600);
+  expect(segments.places.inSlot(0).map(({ chunk }) => chunk)).toEqual([600]);
 });
 
 test.skipIf(process.platform !== 'linux')(
