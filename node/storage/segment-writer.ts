@@ -31,6 +31,7 @@ export class SegmentWriter {
   readonly #clock: Clock;
   readonly #queue: Append[] = [];
   #queuedBytes = 0;
+  #writtenBytes = 0;
   #head: number | undefined;
   #lastSegment = 0;
   #draining = false;
@@ -44,6 +45,15 @@ export class SegmentWriter {
 
   get closed(): boolean {
     return this.#closed;
+  }
+
+  get queuedBytes(): number {
+    return this.#queuedBytes;
+  }
+
+  /** By this process. Failed writes count too, since they may have left any part. */
+  get writtenBytes(): number {
+    return this.#writtenBytes;
   }
 
   async load(): Promise<void> {
@@ -69,6 +79,14 @@ export class SegmentWriter {
   async seal(segment: number): Promise<void> {
     if (this.#head === segment) this.#head = undefined;
     await this.#lastWrite;
+  }
+
+  /** Chunks that were appended to a file which is only held open would be lost. */
+  async leaveHeadIfGone(): Promise<void> {
+    const head = this.#head;
+    // A head without a size is still being created.
+    if (head === undefined || !this.sizes.has(head)) return;
+    if (!(await this.#files.list()).has(head)) await this.seal(head);
   }
 
   /** From here on every append fails, also one that is under way. */
@@ -115,6 +133,7 @@ export class SegmentWriter {
       for (const { done } of group) done.reject(error);
     }
     this.#queuedBytes -= end - start;
+    this.#writtenBytes += end - start;
   }
 
   #checkOpen(): void {

@@ -1,9 +1,12 @@
+import type { DiskReport } from '../../core/cluster/report.ts';
 import type { Clock } from '../../core/environment.ts';
-import { invariant } from '../../core/errors.ts';
+import { DirPathError, invariant } from '../../core/errors.ts';
+import { MiB } from '../../core/limits.ts';
 import type { ChunkPlace } from '../schema/values.ts';
 import type { SegmentFiles } from './disk.ts';
 import { type PlaceStore, Places } from './places.ts';
 import { SegmentWriter, type Spot } from './segment-writer.ts';
+import { nextTurn } from './turns.ts';
 
 // An OSD appends chunks to large files, its segments. Where a chunk lies is each server's own
 // matter: the replicated row has only its size and checksums. A segment has these states:
@@ -19,11 +22,17 @@ import { SegmentWriter, type Spot } from './segment-writer.ts';
 //   2. A place is durable before the chunk counts as stored, and so before its row is written on
 //      any copy. It is dropped after the row's deletion, in the same log.
 //   3. A segment is removed only once it is sealed, no place names it, and the records that made it
-//      so are durable.
+//      so are durable. None is removed while the places are in doubt.
 //
 // So recovery finds each chunk in its old place or its new one, and both have its bytes. What a
 // crash leaves behind is dead bytes, which compaction gives back, or a place without a row, which
 // the scrub drops.
+
+/**
+ * New chunks leave this much free: half for the compaction of one segment, and half for the log.
+ * The reserve alone cannot ensure it, since a primary learns late that a disk is full.
+ */
+const FLOOR_BYTES = 64 * MiB;
 
 export interface SegmentUsage {
   segment: number;
@@ -36,16 +45,25 @@ export class Segments {
   readonly #files: SegmentFiles;
   readonly #store: PlaceStore;
   readonly #writer: SegmentWriter;
+  readonly #clock: Clock;
+  #reconciling: Promise<void> | undefined;
+  /** The writer's count of written bytes at which the disk is down to its floor. */
+  #writeLimit = Number.POSITIVE_INFINITY;
 
   constructor(files: SegmentFiles, store: PlaceStore, clock: Clock) {
     this.places = new Places(store);
     this.#files = files;
     this.#store = store;
+    this.#clock = clock;
     this.#writer = new SegmentWriter(files, clock);
   }
 
   get closed(): boolean {
     return this.#writer.closed;
+  }
+
+  get hasFiles(): boolean {
+    return this.#writer.sizes.size > 0;
   }
 
   load(): Promise<void> {
@@ -60,10 +78,23 @@ export class Segments {
     }));
   }
 
+  /** Takes a measurement, which then limits how much `store` accepts. */
+  async measureRoom(measure: () => Promise<DiskReport>): Promise<DiskReport> {
+    // Read first, since the measurement may miss a write that ends while it is taken.
+    const { writtenBytes } = this.#writer;
+    const disk = await measure();
+    // The floor stays below a small reserve, so that a disk shows as full when it refuses chunks.
+    const floorBytes = Math.min(FLOOR_BYTES, disk.reserveBytes / 2);
+    this.#writeLimit = writtenBytes + disk.freeBytes - floorBytes;
+    return disk;
+  }
+
   /** Durable once it resolves. An empty chunk needs no place. */
   async store(slot: number, chunk: number, bytes: Buffer): Promise<void> {
     if (bytes.length === 0) return;
     const { length } = bytes;
+    if (this.#writer.writtenBytes + this.#writer.queuedBytes + length > this.#writeLimit)
+      throw new DirPathError('ENOSPC', 'a disk is full; delete files or add space');
     await this.#append(bytes, (spot) => this.places.put({ slot, chunk, length, ...spot }));
     await this.#store.sync();
   }
@@ -83,11 +114,28 @@ export class Segments {
     return this.#writer.seal(segment);
   }
 
-  /** False if it still holds a chunk. */
+  /** A file that has vanished stays readable while it is open, which hides the loss. */
+  async reopenFiles(): Promise<void> {
+    await this.#writer.leaveHeadIfGone();
+    await this.#files.close();
+  }
+
+  /** Resolves once the places are no longer in doubt, or the segments are closed. */
+  async reconcile(): Promise<void> {
+    while (this.places.inDoubt && !this.closed) {
+      this.#reconciling ??= this.#reconcileInTurns().finally(() => {
+        this.#reconciling = undefined;
+      });
+      await this.#reconciling;
+    }
+  }
+
+  /** False if it still holds a chunk, or may. */
   async removeIfEmpty(segment: number): Promise<boolean> {
     await this.seal(segment);
-    if (!this.#isEmpty(segment)) return false;
+    if (!this.#isEmpty(segment) || this.places.inDoubt) return false;
     await this.#store.sync();
+    if (this.places.inDoubt) return false;
     invariant(this.places.liveBytes(segment) === 0, 'a sealed segment gets no further chunk');
     await this.#files.remove(segment);
     this.#writer.sizes.delete(segment);
@@ -97,6 +145,13 @@ export class Segments {
 
   close(): void {
     this.#writer.close();
+  }
+
+  async #reconcileInTurns(): Promise<void> {
+    for (const _ of this.places.reconcile()) {
+      await nextTurn(this.#clock);
+      if (this.closed) return;
+    }
   }
 
   #isEmpty(segment: number): boolean {

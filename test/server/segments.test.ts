@@ -1,11 +1,17 @@
 import { readdirSync, readlinkSync } from 'node:fs';
-import { mkdir, readdir, writeFile } from 'node:fs/promises';
+import { appendFile, mkdir, open, readdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { FEATURE_LEVELS, INITIAL_LEVEL } from '../../core/cluster/feature-level.ts';
+import type { Member } from '../../core/cluster/table.ts';
 import { deferred } from '../../core/concurrency.ts';
 import { DirPathError } from '../../core/errors.ts';
+import { MiB } from '../../core/limits.ts';
+import { systemEnvironment } from '../../core/system/environment.ts';
+import { readBlob } from '../../node/replica/blob-repair.ts';
+import type { Host } from '../../node/replica/host.ts';
+import type { Slots } from '../../node/replica/slots.ts';
 import { PLACES_SLOT, uint16Key } from '../../node/schema/keys.ts';
 import {
   BLOB_ROW,
@@ -13,10 +19,18 @@ import {
   SEGMENT_CONTENT_ROW,
   SEGMENT_USE_ROW,
 } from '../../node/schema/rows.ts';
+import { Housekeeping } from '../../node/server/housekeeping.ts';
+import type { Service } from '../../node/service/service.ts';
+import { BLOB_COMMIT_MS, describeBlob } from '../../node/storage/blobs.ts';
 import { freeBytesOf } from '../../node/storage/files/chunk-files.ts';
-import { CHUNK_LENGTH, LoneStore } from './lone-store.ts';
+import { CHUNK_LENGTH, contentOf, LoneStore } from './lone-store.ts';
 
 const numbers = (count: number): number[] => Array.from({ length: count }, (_, n) => n + 1);
+
+function reportRoom({ store }: LoneStore, freeBytes: number, reserveBytes: number) {
+  const report = { totalBytes: 2 ** 40, freeBytes, reserveBytes, full: freeBytes < reserveBytes };
+  return store.segments.measureRoom(async () => report);
+}
 
 /** The next read of a segment starts only when it is let go. */
 function holdNextRead({ disk: { segmentFiles } }: LoneStore) {
@@ -93,6 +107,104 @@ test("a patch that deletes a stale row spares the bytes of the upload's retry", 
   await lone.compact();
   expect(await lone.segmentSizes()).toEqual([1]);
   expect(await lone.isReadable(1)).toBe(true);
+});
+
+test.each([
+  { reserveBytes: 1024 * MiB, floorBytes: 64 * MiB },
+  { reserveBytes: MiB, floorBytes: MiB / 2 },
+])('new chunks leave $floorBytes bytes to compaction', async ({ reserveBytes, floorBytes }) => {
+  const lone = await LoneStore.start();
+  await reportRoom(lone, floorBytes + 3 * CHUNK_LENGTH, reserveBytes);
+  await lone.put(1);
+  const queued = lone.put(2, 3);
+  await expect(lone.put(4)).rejects.toMatchObject({ code: 'ENOSPC' });
+  await queued;
+  lone.delete(1);
+  expect(await lone.compact()).toEqual([]);
+  expect(await lone.segmentSizes()).toEqual([2]);
+  await reportRoom(lone, floorBytes + CHUNK_LENGTH, reserveBytes);
+  await lone.put(4);
+});
+
+test('a bad chunk is read from another copy although there is no room to replace it', async () => {
+  const lone = await LoneStore.start();
+  lone.putRows(1);
+  await reportRoom(lone, 0, MiB);
+  const host = {
+    store: lone.store,
+    counters: { checksumErrors: 0 },
+    logger: { warn() {} },
+    pool: { call: async () => contentOf(1) },
+  } as unknown as Host;
+  const holders = [{ id: 'other' } as Member];
+  const bytes = await readBlob(host, 0, BLOB_ROW.key(1), describeBlob(contentOf(1)), holders);
+  expect(bytes?.equals(contentOf(1))).toBe(true);
+});
+
+test('a write that fills the disk gives its bytes back at once', async () => {
+  const lone = await LoneStore.start();
+  await lone.put(1);
+  const path = join(lone.directory, 'segments', '1');
+  const handle = await open(path);
+  await handle.close();
+  const writes = vi.spyOn(Object.getPrototypeOf(handle), 'writev');
+  onTestFinished(() => writes.mockRestore());
+  writes.mockImplementationOnce(async () => {
+    await appendFile(path, 'a part');
+    throw Object.assign(new Error('no space'), { code: 'ENOSPC' });
+  });
+  await expect(lone.put(2)).rejects.toMatchObject({ code: 'ENOSPC' });
+  expect(await lone.segmentSizes()).toEqual([1]);
+  expect(await lone.isReadable(1)).toBe(true);
+});
+
+test('a patch that deletes a stale row spares the file of a retry, below level 4', async () => {
+  const lone = await LoneStore.start(INITIAL_LEVEL);
+  await lone.put(1, 2);
+  lone.store.record(['restart', 0, { sequence: 0, chain: 0 }]);
+  await lone.putBytes(1);
+  lone.store.record(['patch', 0, [1, 2].map((chunk) => [BLOB_ROW.key(chunk), null])]);
+  await lone.store.flush();
+  lone.putRows(1);
+  expect(await lone.isReadable(1)).toBe(true);
+  expect(await lone.isReadable(2)).toBe(false);
+});
+
+test('a scrub uncovers that a segment has vanished, and new chunks go to another', async () => {
+  const lone = await LoneStore.start();
+  await lone.put(1);
+  await rm(join(lone.directory, 'segments', '1'));
+  const host = { store: lone.store, environment: systemEnvironment } as Host;
+  const slots = { serving: () => [] } as unknown as Slots;
+  await new Housekeeping(host, slots, {} as Service).scrubAll();
+  expect(await lone.isReadable(1)).toBe(false);
+  await lone.put(2);
+  await lone.restart();
+  expect(await lone.isReadable(2)).toBe(true);
+});
+
+test('the search for strays lets other work in, and spares a chunk that is sent again', async () => {
+  const lone = await LoneStore.start();
+  const { blobs, segments } = lone.store;
+  const write = (chunk: number) => blobs.write(0, BLOB_ROW.key(chunk), Buffer.from('stray'));
+  await Promise.all(numbers(600).map(write));
+  const later = systemEnvironment.clock.monotonicMs() + 3 * BLOB_COMMIT_MS;
+  const time = vi.spyOn(systemEnvironment.clock, 'monotonicMs').mockReturnValue(later);
+  onTestFinished(() => time.mockRestore());
+  let lookups = 0;
+  let retry: Promise<number> | undefined;
+  await blobs.discardStrays(0, () => {
+    lookups++;
+    retry ??= nextTurn().then(async () => {
+      const lookupsInFirstTurn = lookups;
+      await write(600);
+      return lookupsInFirstTurn;
+    });
+    return false;
+  });
+  expect(await retry).toBeLessThan(300);
+  expect(lookups).toBe(600);
+  expect(segments.places.inSlot(0).map(({ chunk }) => chunk)).toEqual([600]);
 });
 
 test.skipIf(process.platform !== 'linux')(
@@ -207,5 +319,64 @@ describe('a compaction', () => {
     lone.delete(1, 2, 4);
     expect(await lone.compact()).toEqual([]);
     expect(await lone.segmentSizes()).toEqual([]);
+  });
+});
+
+describe('damaged rows about places', () => {
+  const PLACE = PLACE_ROW.key(0, 1);
+  const CONTENT = SEGMENT_CONTENT_ROW.key(1, 0, 1);
+  const USE = SEGMENT_USE_ROW.key(1);
+
+  /** Chunk 1 is alone in segment 1, and the others are in segment 2. */
+  async function withDamage(keys: string[], { rebuilt = false, chunks = 2 }): Promise<LoneStore> {
+    const lone = await LoneStore.start();
+    await lone.put(1);
+    await lone.store.segments.seal(1);
+    await lone.put(...numbers(chunks).slice(1));
+    await lone.store.flush();
+    for (const key of keys)
+      await lone.disk.database.write([[uint16Key(PLACES_SLOT) + key, Buffer.from('damage')]]);
+    if (rebuilt) await lone.disk.requestRebuild();
+    await lone.restart();
+    return lone;
+  }
+
+  test.each([false, true])('fail no read (rebuilt: %s)', async (rebuilt) => {
+    const lone = await withDamage([PLACE], { rebuilt });
+    expect(await lone.isReadable(1)).toBe(true);
+  });
+
+  test('fail no read if the damage is in the key', async () => {
+    const lone = await withDamage([`${PLACE}x`], {});
+    await lone.disk.database.write([[uint16Key(PLACES_SLOT) + PLACE, null]]);
+    await lone.restart();
+    expect(await lone.isReadable(1)).toBe(true);
+  });
+
+  test.each([false, true])('cost no segment, across a restart (rebuilt: %s)', async (rebuilt) => {
+    const lone = await withDamage([CONTENT, USE], { rebuilt });
+    expect(await lone.store.segments.removeIfEmpty(1)).toBe(false);
+    await lone.restart();
+    expect(await lone.store.segments.removeIfEmpty(1)).toBe(false);
+    expect(await lone.compact()).toEqual([]);
+    expect(await lone.isReadable(1)).toBe(true);
+    await lone.restart();
+    expect(lone.store.segments.places.inDoubt).toBe(false);
+    lone.delete(1);
+    await lone.compact();
+    expect(await lone.segmentSizes()).toEqual([1]);
+  });
+
+  test('are reconciled in pages, between which chunks may go', async () => {
+    const lone = await withDamage([USE], { rebuilt: true, chunks: 300 });
+    const { places } = lone.store.segments;
+    let steps = 0;
+    for (const _ of places.reconcile()) {
+      steps++;
+      lone.delete(1 + steps, 301 - steps);
+    }
+    expect(steps).toBeGreaterThan(4);
+    expect(places.liveBytes(1)).toBe(CHUNK_LENGTH);
+    expect(places.liveBytes(2)).toBe((299 - 2 * steps) * CHUNK_LENGTH);
   });
 });
