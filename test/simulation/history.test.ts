@@ -311,7 +311,7 @@ test('compaction and a repair leave the chunks of a snapshot and of a checkpoint
 
 test('a snapshot and a checkpoint have the bytes that were staged at their time', () =>
   run(1, async (scheduler) => {
-    const [cluster, admin] = await start(scheduler, SMALL);
+    const [cluster, admin] = await start(scheduler, { ...SMALL, stages: true });
     const file = await admin.client.open('/log', { write: true, create: true });
     const nameless = await admin.client.open('/gone', { write: true, create: true });
     await admin.client.unlink('/gone');

@@ -29,6 +29,7 @@ export function randomShape(random: Random): Shape {
       moveBytesPerSecond: random.pick([200_000, 64_000_000]),
     },
     replicas: { index: spare(0.2), mds: spare(0.8), osd: spare(0.3) },
+    stages: random.chance(0.5),
     scrubIntervalMs: random.chance(0.2) ? 2000 : undefined,
   };
 }

@@ -22,6 +22,7 @@ import type { Stage } from './stage.ts';
 const SMALL: Shape = {
   spec: { copies: 1, slots: { mds: 1, osd: 1 } },
   replicas: { index: 1, mds: 1, osd: 1 },
+  stages: true,
 };
 const withSpec = (spec: object): Shape => ({ ...SMALL, spec: { ...SMALL.spec, ...spec } });
 const PAGE = 4 * KiB;

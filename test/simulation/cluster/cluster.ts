@@ -23,6 +23,7 @@ import type { Scheduler } from '../engine/scheduler.ts';
 import { ApiServer } from './api-server.ts';
 import { exaggerateReads } from './heat.ts';
 import type { Pod } from './pod.ts';
+import { avoidStaging } from './unstaged.ts';
 
 /**
  * The fastest clock is just under a tenth faster than the slowest, which is what leases allow for.
@@ -33,6 +34,8 @@ const CONVERGENCE_MS = 120_000;
 
 /** What the user has applied. */
 export interface Shape {
+  /** Without it, clients send even small writes to the OSDs, as those of the first release do. */
+  stages?: boolean;
   /** How many reads the servers report for each real one. */
   readsPerRead?: number;
   /** Any fields of a DirPathCluster's spec. */
@@ -144,6 +147,7 @@ export class SimulatedCluster {
       process.kill();
       throw error;
     });
+    if (!this.shape.stages) avoidStaging(cluster);
     return { process, cluster, client: new DirPathClient(cluster, { uid: 0, gid: 0 }) };
   }
 

@@ -33,6 +33,8 @@ export interface Theme {
   staleness?: number;
   /** It needs the level at which mounts buffer and names are coherent. */
   closeToOpen?: boolean;
+  /** Overrides the shape's. */
+  stages?: boolean;
 }
 
 export const THEMES: Theme[] = [
@@ -62,6 +64,7 @@ export const THEMES: Theme[] = [
   { name: 'locks', weight: 1.5, hasWorkload: false, balancing: 0.3, probes: () => [lockedCounter] },
   {
     name: 'segments',
+    stages: false,
     weight: 2,
     hasWorkload: false,
     balancing: 0,
@@ -93,6 +96,7 @@ export const THEMES: Theme[] = [
   },
   {
     name: 'compaction',
+    stages: true,
     weight: 2,
     hasWorkload: false,
     balancing: 0.2,
@@ -109,10 +113,11 @@ export const THEMES: Theme[] = [
 ];
 
 export function themed(
-  shape: Shape,
-  { balancing, staleness = 0, closeToOpen }: Theme,
+  drawn: Shape,
+  { balancing, staleness = 0, closeToOpen, stages }: Theme,
   random: Random,
 ): Shape {
+  const shape = { ...drawn, stages: stages ?? drawn.stages };
   const consistency = random.chance(staleness)
     ? 'timeout'
     : closeToOpen
