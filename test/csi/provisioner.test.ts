@@ -247,6 +247,15 @@ test('a hand-made volume deletes nothing, be it under another name or under that
   expect(api.all(PV).flatMap(({ metadata }) => metadata.finalizers)).toEqual([]);
 });
 
+test('a cause that was given for serving a volume is given again for reclaiming it', async () => {
+  start();
+  const claim = await volumeWithFile();
+  site = undefined;
+  await hasEvent('VolumeFailed: there is no DirPathCluster');
+  await release(claim);
+  await hasEvent('ReclaimFailed: there is no DirPathCluster');
+});
+
 test('a directory that is gone is not replaced by an empty one, and its keys are withdrawn', async () => {
   start();
   const claim = await volumeWithFile();

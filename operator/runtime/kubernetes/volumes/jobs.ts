@@ -18,6 +18,8 @@ export interface Job {
   input: string;
   /** Jobs of one lane share a limit on how many run at once, so a stuck lane delays no other. */
   lane: string;
+  /** What it is trying to do, and for which object. For another purpose, a cause is new again. */
+  purpose: string;
   run(): Promise<void>;
   /** Called for a new cause, and now and then for the same one, since Events expire. */
   complain(cause: string): void;
@@ -27,7 +29,7 @@ interface Progress {
   input: string;
   dueAtMs: number;
   failures: number;
-  complaint?: { cause: string; atMs: number };
+  complaint?: { purpose: string; cause: string; atMs: number };
 }
 
 /**
@@ -79,8 +81,10 @@ export class Jobs {
       const atMs = clock.monotonicMs();
       progress.dueAtMs =
         atMs + backoffMs(this.#environment, FIRST_ATTEMPT + progress.failures++, MAX_BACKOFF_MS);
-      if (progress.complaint?.cause === cause && atMs - progress.complaint.atMs < REPEAT_MS) return;
-      progress.complaint = { cause, atMs };
+      const { purpose } = job;
+      const last = progress.complaint;
+      if (last?.cause === cause && last.purpose === purpose && atMs - last.atMs < REPEAT_MS) return;
+      progress.complaint = { purpose, cause, atMs };
       job.complain(cause);
     } finally {
       this.#running.delete(job.name);

@@ -105,6 +105,7 @@ export class Provisioner {
         name,
         input: JSON.stringify([plan, 'cluster' in plan && stores.stampOf(plan.cluster)]),
         lane: 'cluster' in plan ? showCluster(plan.cluster) : '',
+        purpose: 'provisioning',
         run: () => run().catch(ignoreConflict),
         complain: (cause) => tell('Warning', 'ProvisioningFailed', cause),
       },
@@ -119,6 +120,7 @@ export class Provisioner {
     if (step === 'nothing' || (cluster && cluster.namespace !== watchNamespace)) return [];
     const versions = [volume, claim].map((object) => object?.metadata?.resourceVersion);
     const reason = step === 'serve' ? 'VolumeFailed' : 'ReclaimFailed';
+    const kind = claim ? 'PersistentVolumeClaim' : 'PersistentVolume';
     let lane = cluster && step !== 'finalizer' ? showCluster(cluster) : '';
     // Deleting a large volume takes long, so deletions have a lane of their own.
     if (cluster && step === 'delete') lane += ' deleting';
@@ -133,9 +135,9 @@ export class Provisioner {
         name: nameOf(volume),
         input: `${versions} ${cluster && stores.stampOf(cluster)}`,
         lane,
+        purpose: `${reason} ${kind}`,
         run: () => run().catch(ignoreConflict),
         complain: (message) => {
-          const kind = claim ? 'PersistentVolumeClaim' : 'PersistentVolume';
           this.#around.record(kind, claim ?? volume, { type: 'Warning', reason, message });
         },
       },
