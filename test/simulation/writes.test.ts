@@ -6,6 +6,7 @@ import { DirtyFiles, WriteBack } from '../../client/mount/state/write-back.ts';
 import { MAX_DIRTY_BYTES } from '../../client/mount/state/write-pacer.ts';
 import { FEATURE_LEVELS } from '../../core/cluster/feature-level.ts';
 import { sleep } from '../../core/environment.ts';
+import { DirPathError } from '../../core/errors.ts';
 import { CHUNK_BYTES, INLINE_BYTES, KiB, MAX_FILE_BYTES, MiB } from '../../core/limits.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
@@ -352,3 +353,29 @@ scene(
     await stage.session.client.truncate('/specimen', 0);
   },
 );
+
+scene('the writes behind a lost batch are not stored after its hole', SMALL, async (stage) => {
+  const { cluster, client } = stage.session;
+  const { file, path } = await Specimen.make(stage);
+  const call = cluster.call.bind(cluster);
+  let refusals = 1;
+  vi.spyOn(cluster, 'call').mockImplementation(async (operation, args) => {
+    if (operation !== mds.allocateChunks || refusals-- <= 0) return call(operation, args);
+    await stage.cluster.scheduler.sleep(1000);
+    throw new DirPathError('EDQUOT');
+  });
+  const dirty = new DirtyFiles();
+  const losses = [];
+  const options = { enabled: false, isInUse: () => false, onLoss: () => {} };
+  const writeBack = new WriteBack(new Delegations(cluster, options), dirty, (error) =>
+    losses.push(error),
+  );
+  const data = Buffer.alloc(MiB, 1);
+  const writing = async () => {
+    for (let offset = 0; losses.length === 0; offset += MiB)
+      await writeBack.write({ file, offset, appends: false, data }, { synchronous: false });
+  };
+  await expect(writing()).rejects.toMatchObject({ code: 'EDQUOT' });
+  await writeBack.flush();
+  expect([(await client.stat(path)).size, dirty.bytes, dirty.files.size]).toEqual([0, 0, 0]);
+});

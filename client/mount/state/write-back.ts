@@ -94,6 +94,8 @@ export class WriteBack {
   /** All but the last are full. */
   readonly #waiting: Batch[] = [];
   #flushes = 0;
+  /** A new object for each loss. */
+  #lastLoss: { error: unknown } | undefined;
   #storing = false;
   /** Where the writes end that are buffered, or were until `#cleanAt`. */
   #end = 0;
@@ -138,8 +140,10 @@ export class WriteBack {
   }
 
   async write(write: Write, { synchronous }: { synchronous: boolean }): Promise<void> {
+    const earlierLoss = this.#lastLoss;
     if (!synchronous && this.#all.bytes > FREE_BYTES)
       await this.#all.pace(this.#cluster.environment.clock, weightOf(write));
+    if (this.#lastLoss !== earlierLoss) throw this.#lastLoss?.error;
     const level = this.#cluster.consistency;
     const buffers = !synchronous && level !== 'strict';
     if (buffers && level !== 'single-writer') return this.#buffer(write, MAX_DIRTY_MS);
@@ -217,20 +221,25 @@ export class WriteBack {
   async #drain(): Promise<void> {
     this.#cancelTimer?.();
     this.#cancelTimer = undefined;
-    for (let count = this.#waiting.length; count > 0; count--)
+    for (let count = this.#waiting.length; count > 0 && this.#waiting[0]; count--)
       await this.#storeBatch(this.#waiting.shift() as Batch);
   }
 
   async #storeBatch({ writes, bytes }: Batch): Promise<void> {
     this.#storing = true;
-    await this.#store(writes).catch((error) => {
-      this.#all.losses++;
-      this.#onLoss(error);
-    });
+    await this.#store(writes).catch((error) => this.#lose(error));
     this.#storing = false;
     this.#cleanAt = this.#now();
     this.#all.release(bytes);
     if (!this.dirty) this.#all.files.delete(this);
+  }
+
+  /** The batches behind go too. Stored, they would leave a hole where the lost one belongs. */
+  #lose(error: unknown): void {
+    for (const { bytes } of this.#waiting.splice(0)) this.#all.release(bytes);
+    this.#lastLoss = { error };
+    this.#all.losses++;
+    this.#onLoss(error);
   }
 
   /**
