@@ -1,6 +1,7 @@
 import { readersOf } from '../../core/cluster/table.ts';
 import { hasCode } from '../../core/errors.ts';
 import { shardsOf } from '../../core/filesystem/shards.ts';
+import { groupBy } from '../../core/group-by.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
 import { MAX_LISTED_ENTRIES } from '../../core/protocol/journal-operations.ts';
 import {
@@ -217,17 +218,14 @@ export class Listings {
     const isUsable =
       known && (this.#now() - known.askedAt < GRANT_MS || this.#slotOf(known.directory) < 0);
     const rows = isUsable ? [known.directory] : await this.#fetchRows(id);
-    const bySlot = new Map<number, Directory[]>();
-    for (const row of rows) {
-      const slot = this.#slotOf(row);
-      const isWanted =
-        row.id === id
-          ? this.#lacksListing(id, maxEntries)
-          : this.#isMissing(row.id) && this.#mayFetch(row.id);
-      if (slot >= 0 && isWanted) bySlot.set(slot, [...(bySlot.get(slot) ?? []), row]);
-    }
+    const isWanted = (row: Directory): boolean =>
+      row.id === id
+        ? this.#lacksListing(id, maxEntries)
+        : this.#isMissing(row.id) && this.#mayFetch(row.id);
+    const bySlot = groupBy(rows.filter(isWanted), (row) => this.#slotOf(row));
     let wanted: Promise<void> | undefined;
     for (const [slot, directories] of bySlot) {
+      if (slot < 0) continue;
       const shards = directories.map(({ id: other, grant }) => ({
         id: other,
         grant,

@@ -18,10 +18,10 @@ import { DirPathError } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
 import { lockDirectory } from '../../core/system/directory-lock.ts';
 import { syncDirectory, writeFileDurably } from '../../core/system/durable-file.ts';
+import { unlessMissing } from '../../core/system/unless-missing.ts';
 import type { Row } from '../schema/keys.ts';
 import type { Database, Disk, LogFile } from './disk.ts';
 import { ChunkFiles, freeBytesOf } from './files/chunk-files.ts';
-import { unlessMissing } from './files/io.ts';
 import { SegmentDirectory } from './files/segment-directory.ts';
 import { rebuildDatabase } from './rebuild.ts';
 

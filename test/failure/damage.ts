@@ -1,9 +1,9 @@
 import { open, readdir, readFile } from 'node:fs/promises';
 import { whereIs } from '../../client/admin/where.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
+import { unlessMissing } from '../../core/system/unless-missing.ts';
 import { uint16Key } from '../../node/schema/keys.ts';
 import { INLINE_ROW } from '../../node/schema/rows.ts';
-import { unlessMissing } from '../../node/storage/files/io.ts';
 import { type Rig, until } from './rig.ts';
 
 export async function flipByte(file: string, position: number): Promise<void> {

@@ -2,7 +2,8 @@ import type { StatsFs } from 'node:fs';
 import { mkdir, open, readdir, rm, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { syncDirectory, writeFileDurably } from '../../../core/system/durable-file.ts';
-import { readAt, rethrowWriteError, unlessMissing } from './io.ts';
+import { unlessMissing } from '../../../core/system/unless-missing.ts';
+import { readAt, rethrowWriteError } from './io.ts';
 
 /**
  * With `countsInodes`, a disk is as full as its bytes or its inodes, whichever are scarcer. A file

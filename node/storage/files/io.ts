@@ -1,15 +1,6 @@
 import type { FileHandle } from 'node:fs/promises';
 import { DirPathError, hasCode } from '../../../core/errors.ts';
 
-export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
-  try {
-    return await work;
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) return undefined;
-    throw error;
-  }
-}
-
 /** Throws the error of a write, in the user's terms if the disk is full. */
 export function rethrowWriteError(error: unknown): never {
   throw hasCode(error, 'ENOSPC', 'EDQUOT')

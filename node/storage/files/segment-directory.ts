@@ -4,7 +4,8 @@ import { dirname, join } from 'node:path';
 import { forEachParallel } from '../../../core/concurrency.ts';
 import { MiB } from '../../../core/limits.ts';
 import { syncDirectory } from '../../../core/system/durable-file.ts';
-import { readAt, rethrowWriteError, unlessMissing } from './io.ts';
+import { unlessMissing } from '../../../core/system/unless-missing.ts';
+import { readAt, rethrowWriteError } from './io.ts';
 
 /** Small enough for the compaction of one to fit in the least default reserve of a disk. */
 const SEGMENT_BYTES = 32 * MiB;

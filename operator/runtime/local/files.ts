@@ -1,8 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { z } from 'zod';
-import { DirPathError, hasCode } from '../../../core/errors.ts';
+import { DirPathError } from '../../../core/errors.ts';
 import { writeFileDurably } from '../../../core/system/durable-file.ts';
+import { unlessMissing } from '../../../core/system/unless-missing.ts';
 
 const FORMAT = 1;
 
@@ -27,15 +28,6 @@ export function pathsOf(directory: string) {
 }
 
 export type Paths = ReturnType<typeof pathsOf>;
-
-export async function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
-  try {
-    return await work;
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) return undefined;
-    throw error;
-  }
-}
 
 /** Nothing if the file is missing. */
 export async function readStored<T>(path: string, schema: z.ZodType<T>): Promise<T | undefined> {

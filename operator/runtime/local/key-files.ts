@@ -3,9 +3,10 @@ import { join } from 'node:path';
 import { DirPathError, messageOf } from '../../../core/errors.ts';
 import { formatKeyring, type Keyring, parseKeyring } from '../../../core/security/keyring.ts';
 import { writeFileDurably } from '../../../core/system/durable-file.ts';
+import { unlessMissing } from '../../../core/system/unless-missing.ts';
 import { TLS_SECRET_FIELDS } from '../../reconcile/keys/named-certificates.ts';
 import type { KeyStore } from '../../runtime.ts';
-import { type Paths, unlessMissing } from './files.ts';
+import type { Paths } from './files.ts';
 
 /** Only the holder of the directory's lock writes the keyring. */
 export function keyFiles(paths: Paths): KeyStore {

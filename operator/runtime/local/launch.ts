@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { open, rename, stat } from 'node:fs/promises';
 import { MiB } from '../../../core/limits.ts';
-import { unlessMissing } from './files.ts';
+import { unlessMissing } from '../../../core/system/unless-missing.ts';
 import { inspect, type ProcessId } from './processes.ts';
 
 const MAX_LOG_BYTES = 16 * MiB;

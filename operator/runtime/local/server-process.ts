@@ -1,10 +1,11 @@
 import { mkdir, readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
+import { unlessMissing } from '../../../core/system/unless-missing.ts';
 import { parseServerName } from '../../api/names.ts';
 import type { Server } from '../../plan/observation.ts';
 import type { Group, Instance } from '../../plan/observed-state.ts';
-import { type Paths, readStored, unlessMissing, writeStored } from './files.ts';
+import { type Paths, readStored, writeStored } from './files.ts';
 import { lastWords, launch } from './launch.ts';
 import { inspect, isRunning, type ProcessId, STOP_MS, signal } from './processes.ts';
 
