@@ -63,7 +63,7 @@ async function serve(
   const { checkMountPoint } = await import('../../client/mount/kernel/mount-point.ts');
   const { mount } = await import('../../client/mount/mount.ts');
   const directory = await checkMountPoint(given);
-  tuneProcess({ carriesChunks: true });
+  tuneProcess('chunks');
   // A log that nobody reads any more must not end the mount.
   process.stderr.on('error', () => {});
   const warn = (message: string): void => void process.stderr.write(failureLine(message));

@@ -56,7 +56,7 @@ export async function up(directory: string, options: UpOptions, command: Command
       : print(suggestions(command, paths, 'Stop it with `dirpath down`.'));
   }
 
-  tuneProcess({ carriesChunks: false });
+  tuneProcess('metadata');
   const interrupted = deferred();
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(signal, () => interrupted.resolve());

@@ -49,17 +49,33 @@ function adapt(socket: net.Socket, tls?: TlsSession): Socket {
 
 let readBuffer: Buffer | undefined;
 
-function connect(address: string, identity?: TlsIdentity): Socket {
-  if (identity) return adapt(...connectTls(splitAddress(address), identity));
-  // Otherwise each 64 KiB gets a buffer and a callback of its own. Node offers this only to the
-  // calling end.
+/** Otherwise each 64 KiB, or each record of TLS, gets a buffer of its own. */
+function readingIntoOneBuffer(socket: () => net.Socket): { onread: net.OnReadOpts } {
   readBuffer ??= Buffer.allocUnsafeSlow(MiB);
-  const callback = (length: number): boolean => plain.emit('data', readBuffer?.subarray(0, length));
-  const plain: net.Socket = net.connect({
-    ...splitAddress(address),
-    onread: { buffer: readBuffer, callback },
-  });
-  const socket = adapt(plain);
+  const buffer = readBuffer;
+  const callback = (length: number): boolean => socket().emit('data', buffer.subarray(0, length));
+  return { onread: { buffer, callback } };
+}
+
+/**
+ * Node takes `onread` only as it makes a socket, and a server passes none. So the accepted one hands
+ * its connection on, and lives on only to be counted among the server's.
+ */
+function rewrap(accepted: net.Socket): net.Socket {
+  const holder = accepted as unknown as { _handle: unknown };
+  const options = { handle: holder._handle, ...readingIntoOneBuffer(() => socket) };
+  holder._handle = null;
+  const socket: net.Socket = new net.Socket(options as net.SocketConstructorOpts);
+  return socket.once('close', () => accepted.destroy());
+}
+
+function connect(address: string, identity?: TlsIdentity): Socket {
+  const options = { ...splitAddress(address), ...readingIntoOneBuffer((): net.Socket => made) };
+  const [made, session]: [net.Socket, TlsSession?] = identity
+    ? connectTls(options, identity)
+    : [net.connect(options)];
+  const socket = adapt(made, session);
+  if (session) return socket;
   socket.write([PLAIN_GREETING]);
   return socket;
 }
@@ -87,9 +103,9 @@ function listen(
   const admit = (socket: net.Socket, tls?: TlsSession): unknown =>
     server.listening ? accept(adapt(socket, tls)) : socket.destroy();
   let secure: { identities: TlsIdentity[]; server: net.Server } | undefined;
-  const server: net.Server = net.createServer({ noDelay: true }, (socket) => {
+  const server: net.Server = net.createServer({ noDelay: true, pauseOnConnect: true }, (socket) => {
     const offered = identities?.() ?? [];
-    if (offered.length === 0) return admit(socket);
+    if (offered.length === 0) return admit(rewrap(socket));
     if (secure?.identities !== offered)
       secure = { identities: offered, server: tlsServer(offered, admit) };
     const upgrader = secure.server;

@@ -5,13 +5,27 @@ import { MiB } from '../limits.ts';
 const LARGE_HEAP_BYTES = 96 * MiB;
 const CHECK_MS = 1000;
 
+/**
+ * By how many percent the heap may outgrow what is live, by what passes through the process. Buffers
+ * count as heap, so with little room a small heap would be collected in full for each few of them.
+ */
+const GROWTH = {
+  metadata: { small: 30, large: 30 },
+  'small writes': { small: 100, large: 30 },
+  chunks: { small: 200, large: 50 },
+};
+
+export type Traffic = keyof typeof GROWTH;
+
 /** For a process of our own that serves requests. The library leaves its host's settings alone. */
-export function tuneProcess({ carriesChunks }: { carriesChunks: boolean }): void {
+export function tuneProcess(traffic: Traffic): void {
   omitErrorStacks();
   // Other versions may lack these flags.
   if (process.versions.v8.startsWith('13.')) {
     // Otherwise every 64 MiB of chunks that pass through start a full collection.
     setFlagsFromString('--external-memory-accounted-in-global-limit');
+    // Those that have died young are then freed after each 32 MiB, and their memory is used again.
+    setFlagsFromString('--scavenger-max-new-space-capacity-mb=16');
     // Load comes in bursts, and on few cores the best compiler would take its time from the first
     // one. So the cheap compilers come sooner, and that one only for what stays hot.
     setFlagsFromString('--invocation-count-for-feedback-allocation=2');
@@ -21,19 +35,16 @@ export function tuneProcess({ carriesChunks }: { carriesChunks: boolean }): void
   }
   // The young generation would grow to 64 MiB in each process, for a few percent of speed.
   setFlagsFromString('--semi-space-growth-factor=1');
-  if (carriesChunks) growSlowlyOnceLarge();
-  else setFlagsFromString('--heap-growing-percent=30');
+  limitGrowth(GROWTH[traffic]);
 }
 
-/**
- * The heap would grow to four times what is live. Chunks count as heap, so a small one must, or they
- * would be collected too often.
- */
-function growSlowlyOnceLarge(): void {
-  let wasLarge = false;
-  setInterval(() => {
-    const isLarge = getHeapStatistics().used_heap_size > LARGE_HEAP_BYTES;
-    if (isLarge !== wasLarge) setFlagsFromString(`--heap-growing-percent=${isLarge ? 50 : 0}`);
-    wasLarge = isLarge;
-  }, CHECK_MS).unref();
+function limitGrowth({ small, large }: (typeof GROWTH)[Traffic]): void {
+  let percent: number | undefined;
+  const check = (): void => {
+    const fitting = getHeapStatistics().used_heap_size > LARGE_HEAP_BYTES ? large : small;
+    if (fitting !== percent) setFlagsFromString(`--heap-growing-percent=${fitting}`);
+    percent = fitting;
+  };
+  check();
+  if (small !== large) setInterval(check, CHECK_MS).unref();
 }

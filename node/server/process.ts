@@ -8,7 +8,7 @@ import { stopOnBrokenInvariant } from '../../core/errors.ts';
 import { parseKeyring } from '../../core/security/keyring.ts';
 import { writeFileDurably } from '../../core/system/durable-file.ts';
 import { systemEnvironment } from '../../core/system/environment.ts';
-import { tuneProcess } from '../../core/system/tuning.ts';
+import { type Traffic, tuneProcess } from '../../core/system/tuning.ts';
 import { readTextFile } from '../../core/text.ts';
 import { openDataDirectory } from '../storage/data-directory.ts';
 import { MisorderedDatabase } from '../storage/rebuild.ts';
@@ -20,6 +20,7 @@ import { Server } from './server.ts';
 
 /** EX_SOFTWARE of sysexits.h. */
 const EXIT_BROKEN_INVARIANT = 70;
+const TRAFFIC: Record<Role, Traffic> = { index: 'metadata', mds: 'small writes', osd: 'chunks' };
 
 export interface ProcessOptions {
   data: string;
@@ -35,7 +36,7 @@ export interface ProcessOptions {
  * Runs a server until SIGTERM or SIGINT. It rejects if the server cannot start, or its disk fails.
  */
 export async function runServerProcess(role: Role, options: ProcessOptions): Promise<void> {
-  tuneProcess({ carriesChunks: role === 'osd' });
+  tuneProcess(TRAFFIC[role]);
   const ended = deferred();
   for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => ended.resolve());
   const keyring = parseKeyring(await readTextFile(options.keyFile), options.keyFile);
