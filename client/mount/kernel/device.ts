@@ -7,12 +7,14 @@ import { MAX_WRITE_BYTES } from './protocol.ts';
 import { zeros } from './replies.ts';
 
 const READ_BYTES = MAX_WRITE_BYTES + 8192;
+/** A request of this size keeps the buffer that it was read into, since it wastes little of it. */
+const UNCOPIED_BYTES = 0.75 * READ_BYTES;
 /** Of the 4 threads in Node's pool, one stays free to look up the servers' names. */
 const NOTIFYING_THREADS = 3;
 const MAX_WAITING_NOTIFICATIONS = 65_536;
 /**
- * After a reply the event loop spins for this long instead of sleeping. A program's next request
- * mostly comes within that time, and waking up for it would take as long.
+ * After a quick reply the event loop spins for this long instead of sleeping. A program's next
+ * request mostly comes within that time, and waking up for it would take as long.
  */
 const POLL_MS = 0.1;
 const INVALIDATE_INODE = 2;
@@ -49,11 +51,14 @@ export class Device {
 
   constructor(fd: number, receive: (message: Buffer) => void) {
     this.#fd = fd;
-    const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
-    const onread = {
-      buffer,
-      callback: (length: number) => receive(Buffer.from(buffer.subarray(0, length))),
+    let buffer = Buffer.allocUnsafeSlow(READ_BYTES);
+    const take = (length: number): Buffer => {
+      const bytes = buffer.subarray(0, length);
+      if (length < UNCOPIED_BYTES) return Buffer.from(bytes);
+      buffer = Buffer.allocUnsafeSlow(READ_BYTES);
+      return bytes;
     };
+    const onread = { buffer: () => buffer, callback: (length: number) => receive(take(length)) };
     const socket = new Socket({
       handle: newPipe('SOCKET', fd),
       writable: false,
@@ -75,6 +80,10 @@ export class Device {
 
   reply(unique: bigint, errno: number, parts: Buffer[] = []): void {
     this.#write(message(unique, -errno, parts));
+  }
+
+  /** Keeps the event loop awake for a moment. */
+  expectRequest(): void {
     if (this.#pollUntil === undefined) setImmediate(this.#poll);
     this.#pollUntil = performance.now() + POLL_MS;
   }

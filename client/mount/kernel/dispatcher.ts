@@ -18,6 +18,8 @@ import {
 const { OPCODES, FEATURES } = protocol;
 const MAX_BACKGROUND_REQUESTS = 64;
 const PAGE_BYTES = 4096;
+/** Beside a longer wait, waking up for the next request costs a program too little to spin for. */
+const QUICK_MS = 1;
 
 /**
  * The errors that reach the program as they are. Any other is trouble between the mount and the
@@ -122,7 +124,7 @@ export class Dispatcher {
       const parts = finish?.() ?? [];
       this.#unanswered.delete(request.unique);
       this.device.reply(request.unique, 0, Array.isArray(parts) ? parts : [parts]);
-      this.#observe(request, 'ok');
+      this.#answered(request, 'ok');
     } catch (error) {
       this.#fail(request, this.#errnoOf(error));
     }
@@ -138,11 +140,13 @@ export class Dispatcher {
   #fail(request: Request, errno: Errno): void {
     if (!this.#unanswered.delete(request.unique)) return;
     this.device.reply(request.unique, constants.errno[errno]);
-    this.#observe(request, errno);
+    this.#answered(request, errno);
   }
 
-  #observe({ opcode, receivedAtMs }: Request, outcome: string): void {
-    this.#service?.observe?.(opcode, outcome, this.#clock.monotonicMs() - receivedAtMs);
+  #answered({ opcode, receivedAtMs }: Request, outcome: string): void {
+    const durationMs = this.#clock.monotonicMs() - receivedAtMs;
+    if (durationMs < QUICK_MS) this.device.expectRequest();
+    this.#service?.observe?.(opcode, outcome, durationMs);
   }
 
   #interrupt(unique: bigint): void {
