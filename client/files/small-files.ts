@@ -15,7 +15,10 @@ const MAX_BYTES = 32 * MiB;
 const LAYOUT_BYTES = 1024;
 /** The grants for its chunks last a third longer. */
 const MAX_AGE_MS = 180_000;
-const CREDIT = { first: 16, most: 4096, perHit: 4, perMiss: 1 / 4 };
+/** In a shuffled training set, guesses are used long after they are made. So the first are many. */
+const CREDIT = { first: 4096, most: 4096, perHit: 4, perMiss: 1 / 4 };
+/** The first call fetches this many, and each one twice as many as the last. */
+const FIRST_FILES = 16;
 
 interface Kept {
   version: number;
@@ -42,6 +45,7 @@ export class SmallFiles {
   /** By file, oldest first. */
   readonly #kept = new Map<number, Kept>();
   #weight = 0;
+  #filesPerCall = FIRST_FILES;
 
   constructor(cluster: Cluster) {
     this.#cluster = cluster;
@@ -94,7 +98,8 @@ export class SmallFiles {
 
   #fetch(wanted: File, neighbours: Iterable<File>): Kept {
     const files = new Map([[wanted.id, wanted]]);
-    const limit = Math.min(MAX_BATCH_NAMES, 1 + this.#guesses.allowed);
+    const limit = Math.min(this.#filesPerCall, 1 + this.#guesses.allowed);
+    this.#filesPerCall = Math.min(MAX_BATCH_NAMES, 2 * this.#filesPerCall);
     let weight = weightOf(wanted);
     for (const file of limit > 1 ? neighbours : []) {
       const { size } = file.attributes;

@@ -55,6 +55,23 @@ test('reading a node_modules takes at most 0.3 calls an entry, and a find a minu
   expect(stage.b.log).toBe('');
 });
 
+test('a shuffled training set takes few calls for its layouts', async () => {
+  const files = 1000;
+  const tree = await stage.scratch();
+  const { a, b } = await stage.directory();
+  await shell(tree, `for n in $(seq ${files}); do seq $n $((n + 5000)) >$n; done`);
+  await shell(a, 'cp "$1"/* . && sync .', tree);
+  const epoch = 'ls | shuf --random-source="$1/1" | xargs cat | cksum';
+  const expected = await shell(tree, epoch, tree);
+  // The other mount has to give the directory back before it can be listed under a lease.
+  const asksForNames = async () => (await callsDuring(stage, () => shell(b, 'ls'))).of('list');
+  await expect.poll(asksForNames, { interval: 200 }).toBe(0);
+  const { of, text } = await callsDuring(stage, async () => {
+    expect(await shell(b, epoch, tree)).toBe(expected);
+  });
+  expect(of('readLayouts') + of('readLayout'), text).toBeLessThan(files / 10);
+});
+
 test('a cache that is too small for a tree only costs calls', async () => {
   const { a, path } = await stage.directory();
   await shell(
