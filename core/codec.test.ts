@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { alteredBytes, anyBytes, valueOrCode } from '../test/support/hostile-bytes.ts';
-import { decode, encode, encodeInPieces } from './codec.ts';
+import { decode, encode, encodeInPieces, Gathered } from './codec.ts';
 
 const { value: plainValue } = fc.letrec((tie) => ({
   value: fc.oneof(
@@ -91,5 +91,16 @@ test('pieces join to the same value, and a chunk in a call is not copied', () =>
       expect(pieces.filter((piece) => piece.buffer === chunk.buffer)).toHaveLength(1);
     }),
     { numRuns: 30 },
+  );
+});
+
+test('gathered buffers arrive as one, and are not copied', () => {
+  fc.assert(
+    fc.property(fc.array(anyBytes), (buffers) => {
+      const pieces = encodeInPieces([1, 'put', [{ data: new Gathered(buffers), crc32: 7 }]]);
+      const data = Buffer.concat(buffers);
+      expect(decode(Buffer.concat(pieces))).toEqual([1, 'put', [{ data, crc32: 7 }]]);
+      expect(buffers.every((buffer) => pieces.includes(buffer))).toBe(true);
+    }),
   );
 });

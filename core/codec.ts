@@ -19,8 +19,27 @@ export function encode(value: unknown): Buffer {
 const SEARCH = { depth: 3, width: 8 };
 const LARGE_BYTES = 2 ** 16;
 
+/** Bytes in several buffers. `encodeInPieces` sends them as one run, without joining them first. */
+export class Gathered {
+  readonly buffers: Buffer[];
+
+  constructor(buffers: Buffer[]) {
+    this.buffers = buffers;
+  }
+}
+
+function bytesInPieces(buffers: Buffer[]): Buffer[] {
+  const header = Buffer.of(0xc6, 0, 0, 0, 0);
+  header.writeUInt32BE(lengthOf(buffers), 1);
+  return [header, ...buffers];
+}
+
+export const lengthOf = (buffers: Buffer[]): number =>
+  buffers.reduce((sum, { length }) => sum + length, 0);
+
 function hasLargeBytes(value: unknown, depth: number): boolean {
   if (typeof value !== 'object' || value === null) return false;
+  if (value instanceof Gathered) return true;
   if (value instanceof Uint8Array) return value.length >= LARGE_BYTES;
   if (depth === 0) return false;
   const parts = Array.isArray(value)
@@ -39,11 +58,9 @@ function hasLargeBytes(value: unknown, depth: number): boolean {
  */
 export function encodeInPieces(value: unknown, depth = SEARCH.depth): Buffer[] {
   if (!hasLargeBytes(value, depth)) return [encode(value)];
-  if (value instanceof Uint8Array) {
-    const header = Buffer.of(0xc6, 0, 0, 0, 0);
-    header.writeUInt32BE(value.length, 1);
-    return [header, Buffer.from(value.buffer, value.byteOffset, value.length)];
-  }
+  if (value instanceof Gathered) return bytesInPieces(value.buffers);
+  if (value instanceof Uint8Array)
+    return bytesInPieces([Buffer.from(value.buffer, value.byteOffset, value.length)]);
   const inner = (part: unknown): Buffer[] => encodeInPieces(part, depth - 1);
   if (Array.isArray(value))
     return [Buffer.of(0x90 | value.length), ...Array.from(value, inner).flat()];

@@ -1,3 +1,4 @@
+import { lengthOf } from '../../core/codec.ts';
 import { CHUNK_BYTES, MAX_CHUNKS_PER_COMMIT } from '../../core/limits.ts';
 import { MAX_RANGES_PER_COMMIT } from '../../core/protocol/mds-operations.ts';
 
@@ -12,9 +13,6 @@ export interface Run {
   offset: number | null;
   buffers: Buffer[];
 }
-
-export const lengthOf = (buffers: Buffer[]): number =>
-  buffers.reduce((sum, { length }) => sum + length, 0);
 
 /** The same bytes in groups of `groupBytes`, and then the rest. */
 export function regroup(buffers: Buffer[], groupBytes: number): Buffer[][] {

@@ -1,12 +1,12 @@
-import { crc32 } from 'node:zlib';
+import { lengthOf } from '../../core/codec.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { hasCode, invariant } from '../../core/errors.ts';
-import { CHUNK_BYTES, INLINE_BYTES } from '../../core/limits.ts';
+import { INLINE_BYTES } from '../../core/limits.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
-import { putChunk } from '../../core/protocol/osd-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Cluster } from '../cluster/cluster.ts';
-import { commitsOf, lengthOf, type Run, regroup } from './commits.ts';
+import { commitsOf, type Run } from './commits.ts';
+import { abandonChunks, uploadChunks } from './uploading.ts';
 
 // A small write is one call, which carries its bytes to the MDS. Any other packs all its runs into
 // chunks, stores those on the OSDs, and commits them in one call. Until then nobody sees any of it.
@@ -14,7 +14,6 @@ import { commitsOf, lengthOf, type Run, regroup } from './commits.ts';
 // Below the feature level of those two calls, each run goes by itself, and only the first bytes of
 // a file can go to the MDS.
 
-const PARALLEL_CHUNKS = 8;
 const PARALLEL_RUNS = 16;
 
 const joined = (buffers: Buffer[]): Buffer =>
@@ -48,19 +47,6 @@ function onlyOne<Range>(ranges: Range[]): Range {
   return ranges[0] as Range;
 }
 
-async function takeChunks(cluster: Cluster, file: Granted, wanted: number): Promise<Granted[]> {
-  const { session } = cluster;
-  const spares = session.spareChunks.take(file.id, wanted);
-  const count = wanted - spares.length;
-  if (count === 0) return spares;
-  const fresh = await cluster.call(mds.allocateChunks, {
-    file,
-    session: await session.id(),
-    count,
-  });
-  return [...spares, ...fresh];
-}
-
 async function commit(
   cluster: Cluster,
   file: Granted,
@@ -83,33 +69,40 @@ async function commit(
   session.spareChunks.add(file.id, spares);
 }
 
-async function writeChunks(cluster: Cluster, file: Granted, runs: Run[]): Promise<void> {
-  const contents = regroup(
-    runs.flatMap(({ buffers }) => buffers),
-    CHUNK_BYTES,
-  );
-  const granted = await takeChunks(cluster, file, contents.length);
-  const uploads = granted.map((chunk, index) => ({ chunk, buffers: contents[index] as Buffer[] }));
-  const chunks = uploads.map(({ chunk, buffers }) => ({ id: chunk.id, length: lengthOf(buffers) }));
+async function writeChunks(
+  cluster: Cluster,
+  file: Granted,
+  runs: Run[],
+  upload: Promise<mds.StoredChunk[]> | undefined,
+): Promise<void> {
+  let chunks: mds.StoredChunk[] = [];
   try {
-    await forEachParallel(uploads, PARALLEL_CHUNKS, ({ chunk, buffers }) => {
-      const data = joined(buffers);
-      return cluster.call(putChunk, { chunk, data, crc32: crc32(data) });
-    });
+    chunks = await (upload ?? uploadChunks(cluster, file, runs));
     await commit(cluster, file, runs, chunks);
   } catch (error) {
-    cluster.session.spareChunks.drop(file.id);
-    // It does nothing to chunks whose commit went through after all.
-    cluster.call(mds.abandonChunks, { file, chunks: chunks.map(({ id }) => id) }).catch(() => {});
+    abandonChunks(cluster, file, chunks);
     if (hasCode(error, 'EKEYEXPIRED')) await cluster.session.renew();
     throw error;
   }
 }
 
+/** `upload` is that of these runs, if it was begun ahead of this call. */
+export function commitRuns(
+  cluster: Cluster,
+  file: Granted,
+  runs: Run[],
+  upload?: Promise<mds.StoredChunk[]>,
+): Promise<void> {
+  return cluster.restarting(
+    (attempt) => writeChunks(cluster, file, runs, attempt === 0 ? upload : undefined),
+    ['EKEYEXPIRED'],
+  );
+}
+
 async function writeAtOnce(cluster: Cluster, file: Granted, runs: Run[]): Promise<void> {
   if (isSmall(cluster, runs) && (await writeSmall(cluster, file, runs))) return;
   try {
-    await cluster.restarting(() => writeChunks(cluster, file, runs), ['EKEYEXPIRED']);
+    await commitRuns(cluster, file, runs);
   } catch (error) {
     // Together they replace more extents than one commit can, and each alone may not.
     if (!hasCode(error, 'EMSGSIZE') || runs.length === 1) throw error;

@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { FEATURE_LEVELS } from '../cluster/feature-level.ts';
+import type { Gathered } from '../codec.ts';
 import { slotOfChunk } from '../filesystem/placement.ts';
 import { CHUNK_BYTES } from '../limits.ts';
-import { returning } from './operation.ts';
+import { type Operation, returning } from './operation.ts';
 import * as value from './values.ts';
 
 const osd = {
@@ -25,6 +26,12 @@ export const putChunk = returning<null>()({
   kind: 'upload',
   args: upload,
 });
+
+/** The same call, for a caller whose bytes are in several buffers. */
+export const putGathered = putChunk as unknown as Operation<
+  Omit<Upload, 'data'> & { data: Gathered },
+  null
+>;
 
 export const MAX_CHUNKS_PER_CALL = 64;
 

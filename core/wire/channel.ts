@@ -1,4 +1,4 @@
-import { decode, encodeInPieces } from '../codec.ts';
+import { decode, encodeInPieces, lengthOf } from '../codec.ts';
 import { type Cancel, type Clock, every, type Socket } from '../environment.ts';
 import { DirPathError, messageOf } from '../errors.ts';
 import { KiB, MAX_BYTES_IN_FLIGHT, MAX_FRAME_BYTES, MAX_HANDSHAKE_FRAME_BYTES } from '../limits.ts';
@@ -10,8 +10,8 @@ const TICK_MS = 1000;
  * Counted in ticks, not by the clock, so that our own pause is not taken for the peer's silence.
  */
 const MAX_SILENT_TICKS = 8;
-/** Below this, one copy costs less than a vector of small writes. */
-const COALESCE_BYTES = 256 * KiB;
+/** For pieces of less than this on average, one copy costs less than a vector of writes. */
+const COALESCE_BYTES = 8 * KiB;
 
 export interface ChannelOwner {
   /** Throwing closes the channel. */
@@ -52,7 +52,7 @@ export class Channel {
 
   send(value: unknown, lazy = false): void {
     const pieces = encodeInPieces(value);
-    const bytes = pieces.reduce((sum, piece) => sum + piece.length, 0);
+    const bytes = lengthOf(pieces);
     if (bytes > MAX_FRAME_BYTES) throw frameTooLong(bytes, MAX_FRAME_BYTES);
     this.#enqueue(pieces, bytes, lazy);
   }
@@ -79,8 +79,8 @@ export class Channel {
 
   #flush(): void {
     if (this.#outbox.length === 0) return;
-    const pieces =
-      this.#outboxBytes < COALESCE_BYTES ? [Buffer.concat(this.#outbox)] : this.#outbox;
+    const areSmall = this.#outboxBytes < COALESCE_BYTES * this.#outbox.length;
+    const pieces = areSmall ? [Buffer.concat(this.#outbox)] : this.#outbox;
     this.#outbox = [];
     this.#outboxBytes = 0;
     this.#socket.write(pieces);

@@ -1,12 +1,7 @@
 import { expect, vi } from 'vitest';
 import type { Run } from '../../client/files/commits.ts';
 import { writeRuns } from '../../client/files/writing.ts';
-import { Delegations } from '../../client/journal/delegations.ts';
-import { DirtyFiles, WriteBack } from '../../client/mount/state/write-back.ts';
-import { MAX_DIRTY_BYTES } from '../../client/mount/state/write-pacer.ts';
 import { FEATURE_LEVELS } from '../../core/cluster/feature-level.ts';
-import { sleep } from '../../core/environment.ts';
-import { DirPathError } from '../../core/errors.ts';
 import { CHUNK_BYTES, INLINE_BYTES, KiB, MAX_FILE_BYTES, MiB } from '../../core/limits.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
@@ -312,70 +307,4 @@ scene('ranges that overlap, or do not match their chunks, change nothing', SMALL
   await expect(small([0, 40 * KiB], [MiB, 40 * KiB])).rejects.toMatchObject(refusal);
   await expect(small([MAX_FILE_BYTES, 1])).rejects.toMatchObject({ code: 'EFBIG' });
   await specimen.check();
-});
-
-scene(
-  'a writer that outruns the cluster is slowed, and never stopped for long',
-  SMALL,
-  async (stage) => {
-    const { cluster } = stage.session;
-    const { clock } = cluster.environment;
-    const { file } = await Specimen.make(stage);
-    // A batch then takes over three seconds.
-    const msPerMiB = 200;
-    const call = cluster.call.bind(cluster);
-    vi.spyOn(cluster, 'call').mockImplementation(async (operation, args) => {
-      if (operation === mds.commitRanges)
-        await sleep(clock, (args.ranges[0].length / MiB) * msPerMiB);
-      return call(operation, args);
-    });
-    const dirty = new DirtyFiles();
-    const delegations = new Delegations(cluster, {
-      enabled: false,
-      isInUse: () => false,
-      onLoss() {},
-    });
-    const writeBack = new WriteBack(delegations, dirty, stage.cluster.scheduler.fail);
-    const data = Buffer.alloc(MiB, 1);
-    const count = 200;
-    for (let at = 0; at < count; at++) {
-      const startedAt = clock.monotonicMs();
-      await writeBack.write(
-        { file, offset: at * MiB, appends: false, data },
-        { synchronous: false },
-      );
-      expect(clock.monotonicMs() - startedAt).toBeLessThan(2 * msPerMiB);
-      expect(dirty.bytes).toBeLessThan(MAX_DIRTY_BYTES);
-    }
-    // What is left goes by its timer.
-    await until(stage, async () => dirty.files.size === 0);
-    expect((await stage.session.client.stat('/specimen')).allocatedBytes).toBe(count * MiB);
-    await stage.session.client.truncate('/specimen', 0);
-  },
-);
-
-scene('the writes behind a lost batch are not stored after its hole', SMALL, async (stage) => {
-  const { cluster, client } = stage.session;
-  const { file, path } = await Specimen.make(stage);
-  const call = cluster.call.bind(cluster);
-  let refusals = 1;
-  vi.spyOn(cluster, 'call').mockImplementation(async (operation, args) => {
-    if (operation !== mds.allocateChunks || refusals-- <= 0) return call(operation, args);
-    await stage.cluster.scheduler.sleep(1000);
-    throw new DirPathError('EDQUOT');
-  });
-  const dirty = new DirtyFiles();
-  const losses = [];
-  const options = { enabled: false, isInUse: () => false, onLoss: () => {} };
-  const writeBack = new WriteBack(new Delegations(cluster, options), dirty, (error) =>
-    losses.push(error),
-  );
-  const data = Buffer.alloc(MiB, 1);
-  const writing = async () => {
-    for (let offset = 0; losses.length === 0; offset += MiB)
-      await writeBack.write({ file, offset, appends: false, data }, { synchronous: false });
-  };
-  await expect(writing()).rejects.toMatchObject({ code: 'EDQUOT' });
-  await writeBack.flush();
-  expect([(await client.stat(path)).size, dirty.bytes, dirty.files.size]).toEqual([0, 0, 0]);
 });

@@ -1,9 +1,11 @@
 import { constants } from 'node:fs';
+import { lengthOf } from '../../../core/codec.ts';
 import { READ } from '../../../core/filesystem/permissions.ts';
 import { INLINE_BYTES, MAX_FILE_BYTES } from '../../../core/limits.ts';
 import { type File, type Layout, readLayout } from '../../../core/protocol/mds-operations.ts';
 import type { Listing } from '../../cluster/listing.ts';
 import { readRange } from '../../files/contents.ts';
+import { ScatteredReads } from '../../files/scattered-reads.ts';
 import { SMALL_FILE_BYTES } from '../../files/small-files.ts';
 import { numberReply } from '../kernel/replies.ts';
 import { type Handlers, numberAt, Refusal } from '../kernel/request.ts';
@@ -74,11 +76,29 @@ export function contentHandlers(parts: MountParts): Handlers {
     handle.readAhead ??= new ReadAhead((...range) =>
       readRange(cluster, { id: file.id, grant: file.grant }, ...range, 'none'),
     );
-    if (!handle.readAhead.follows(offset, length)) return readRange(cluster, file, offset, length);
+    if (!handle.readAhead.follows(offset, length)) {
+      handle.scatteredReads ??= new ScatteredReads(cluster, file);
+      return handle.scatteredReads.read(offset, length, inode.last.version);
+    }
     const { version, attributes } = (await inode.current()).file;
     // The journal's version may include an append that the servers do not have yet.
     await inode.settle();
     return handle.readAhead.read(offset, length, version, attributes.size);
+  }
+
+  /** Buffered writes stay buffered unless they bear on the result. A database mixes the two. */
+  async function readAfterWrites(
+    handle: Handle,
+    offset: number,
+    length: number,
+  ): Promise<Buffer[]> {
+    if (handle.inode.isDirtyOnlyOutside(offset, offset + length)) {
+      const pieces = [await read(handle, offset, length)].flat();
+      // A write further on may have moved the end of the file.
+      if (lengthOf(pieces) === length) return pieces;
+    }
+    await handle.inode.flush();
+    return [await read(handle, offset, length)].flat();
   }
 
   return {
@@ -87,9 +107,8 @@ export function contentHandlers(parts: MountParts): Handlers {
       const offset = numberAt(body, 8);
       const length = body.readUInt32LE(16);
       if (offset >= MAX_FILE_BYTES) return undefined;
-      await handle.inode.flush();
-      const pieces = [await read(handle, offset, length)].flat();
-      for (const piece of pieces) parts.traffic.readBytes += piece.length;
+      const pieces = await readAfterWrites(handle, offset, length);
+      parts.traffic.readBytes += lengthOf(pieces);
       return () => pieces;
     },
 

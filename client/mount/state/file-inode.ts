@@ -6,6 +6,7 @@ import type { Attributes, GrantedFile } from '../../../core/protocol/values.ts';
 import { setXattr, type XattrChange } from '../../../core/protocol/xattr-operations.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import type { Listing } from '../../cluster/listing.ts';
+import type { ScatteredReads } from '../../files/scattered-reads.ts';
 import type { LocalFile, TimeChanges } from '../../journal/local-file.ts';
 import { setFileAttributes, setFileXattr } from '../../journal/node-changes.ts';
 import { type AttributesWithTimeout, inodeNumber } from '../kernel/replies.ts';
@@ -63,6 +64,7 @@ export interface Handle {
   /** See `syncJournal`. */
   journalLosses: number;
   readAhead?: ReadAhead;
+  scatteredReads?: ScatteredReads;
   release(): void;
 }
 
@@ -211,6 +213,11 @@ export class FileInode {
 
   async flush(): Promise<void> {
     await this.#writeBack?.flush();
+  }
+
+  /** Whether some buffered writes, and none of them to these bytes, are yet to be stored. */
+  isDirtyOnlyOutside(start: number, end: number): boolean {
+    return this.#writeBack?.dirty === true && !this.#writeBack.mayCover(start, end);
   }
 
   /**

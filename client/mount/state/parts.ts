@@ -7,11 +7,11 @@ import { SmallFiles } from '../../files/small-files.ts';
 import { Delegations } from '../../journal/delegations.ts';
 import type { Dispatcher } from '../kernel/dispatcher.ts';
 import { inodeNumber } from '../kernel/replies.ts';
+import { DirtyFiles } from './dirty-files.ts';
 import type { Handle } from './file-inode.ts';
 import { Handles } from './handles.ts';
 import { Inodes } from './inodes.ts';
 import { KernelCache } from './kernel-cache.ts';
-import { DirtyFiles } from './write-back.ts';
 
 /** What a mount's handlers share. */
 export class MountParts {

@@ -1,22 +1,30 @@
-import { deferred, Limiter } from '../../../core/concurrency.ts';
-import { type Cancel, type Clock, sleep } from '../../../core/environment.ts';
-import { KiB, MiB } from '../../../core/limits.ts';
-import { claimWriter } from '../../../core/protocol/mds-operations.ts';
+import { lengthOf } from '../../../core/codec.ts';
+import { Limiter } from '../../../core/concurrency.ts';
+import type { Cancel } from '../../../core/environment.ts';
+import { CHUNK_BYTES, KiB, MiB } from '../../../core/limits.ts';
+import { claimWriter, type StoredChunk } from '../../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../../core/protocol/values.ts';
 import { NEVER_VALID, type Validity } from '../../cluster/cache.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
-import { writeRuns } from '../../files/writing.ts';
+import type { Run } from '../../files/commits.ts';
+import { abandonChunks, uploadChunks } from '../../files/uploading.ts';
+import { commitRuns, writeRuns } from '../../files/writing.ts';
 import type { Delegations } from '../../journal/delegations.ts';
 import { write as writeLocally } from '../../journal/node-changes.ts';
+import type { DirtyFiles } from './dirty-files.ts';
 import { DirtyRanges } from './dirty-ranges.ts';
-import { FREE_BYTES, MAX_DIRTY_BYTES, WritePacer } from './write-pacer.ts';
+import { FREE_BYTES } from './write-pacer.ts';
 
 const MAX_DIRTY_MS = 5000;
-/** A file's writes are stored in batches of this size, one at a time. */
+/**
+ * A file's writes are committed in batches of this size, one at a time. While one is being stored,
+ * the chunks of the next go to the OSDs too, so that those never wait for a commit.
+ */
 const BATCH_BYTES = 16 * MiB;
 /** What a write is taken to weigh beside its bytes. This bounds their number. */
 const WRITE_BYTES = 1 * KiB;
 const MAX_WAITING = 65_536;
+const MAX_SEARCHED_WRITES = 4096;
 
 export interface Write {
   file: Granted;
@@ -32,53 +40,20 @@ export interface Write {
 interface Batch {
   writes: Write[];
   bytes: number;
+  upload?: { run: Run; chunks: Promise<StoredChunk[]> };
 }
 
 const weightOf = ({ data }: Write): number => data.length + WRITE_BYTES;
 
-/** The files of one mount that have data which the cluster does not have yet. */
-export class DirtyFiles {
-  readonly files = new Set<WriteBack>();
-  bytes = 0;
-  /** How many batches could not be stored. */
-  losses = 0;
-  readonly #pacer = new WritePacer();
-  #released = deferred();
-
-  /** Holds a write back for as long as the backlog calls for. */
-  async pace(clock: Clock, bytes: number): Promise<void> {
-    // Bytes that wait for their timer would slow writers while the cluster has nothing to do.
-    for (const file of this.files) {
-      if (file.isFlushing) continue;
-      void file.flush();
-      break;
-    }
-    const pauseMs = this.#pacer.pauseMs(clock.monotonicMs(), bytes, this.bytes);
-    if (pauseMs > 0) await sleep(clock, pauseMs);
-    while (this.bytes >= MAX_DIRTY_BYTES) {
-      for (const file of this.files) if (!file.isFlushing) void file.flush();
-      await this.#released.promise;
-    }
+/** Undefined unless each write continues the one before. */
+function asOneRun(writes: Write[]): Run | undefined {
+  const { appends, offset } = writes[0] as Write;
+  let end = offset;
+  for (const write of writes) {
+    if (write.appends !== appends || !(appends || write.offset === end)) return undefined;
+    end += write.data.length;
   }
-
-  /** These bytes are stored or lost. */
-  release(bytes: number): void {
-    this.bytes -= bytes;
-    this.#released.resolve();
-    this.#released = deferred();
-  }
-
-  async flush(): Promise<void> {
-    await Promise.all([...this.files].map((file) => file.flush()));
-  }
-
-  /** Flushes those whose writer's lease is recalled. */
-  async recall(topics: string[]): Promise<void> {
-    const claimed = [...this.files].filter((file) =>
-      file.claimedTopics.some((topic) => topics.includes(topic)),
-    );
-    await Promise.all(claimed.map((file) => file.flush()));
-  }
+  return { offset: appends ? null : offset, buffers: writes.map(({ data }) => data) };
 }
 
 /**
@@ -96,7 +71,9 @@ export class WriteBack {
   #flushes = 0;
   /** A new object for each loss. */
   #lastLoss: { error: unknown } | undefined;
-  #storing = false;
+  #storing: Batch | undefined;
+  /** A batch is on its way to the servers, so the journal no longer has the file. */
+  #sending = false;
   /** Where the writes end that are buffered, or were until `#cleanAt`. */
   #end = 0;
   #cleanAt = Number.NEGATIVE_INFINITY;
@@ -115,7 +92,7 @@ export class WriteBack {
   }
 
   get dirty(): boolean {
-    return this.#storing || this.#waiting.length > 0;
+    return this.#storing !== undefined || this.#waiting.length > 0;
   }
 
   get isFlushing(): boolean {
@@ -139,6 +116,17 @@ export class WriteBack {
     return this.dirty || askedAt <= this.#cleanAt ? this.#end : undefined;
   }
 
+  /** False only if no write that is still to be stored has any of these bytes. */
+  mayCover(start: number, end: number): boolean {
+    if (this.hasAppends) return true;
+    return [this.#storing, ...this.#waiting].some(
+      (batch) =>
+        batch &&
+        (batch.writes.length > MAX_SEARCHED_WRITES ||
+          batch.writes.some(({ offset, data }) => offset < end && start < offset + data.length)),
+    );
+  }
+
   async write(write: Write, { synchronous }: { synchronous: boolean }): Promise<void> {
     const earlierLoss = this.#lastLoss;
     if (!synchronous && this.#all.bytes > FREE_BYTES)
@@ -152,7 +140,7 @@ export class WriteBack {
     if (leftMs > 0) return this.#buffer(write, leftMs);
     // Its caller must hear of any error, so the journal cannot have it.
     if (synchronous) this.#delegations.leaveFile(write.file.id);
-    return this.inTurn(() => this.#store([write]));
+    return this.inTurn(() => this.#store({ writes: [write], bytes: weightOf(write) }));
   }
 
   /** Resolves once the earlier writes are stored or lost. A loss is not an error here. */
@@ -210,6 +198,7 @@ export class WriteBack {
       void this.flush();
     });
     if (batch.bytes < BATCH_BYTES) return;
+    if (this.#sending) this.#beginUpload(this.#waiting[0]);
     // A recalled claim leaves little time for the flush, so its backlog is two batches at most.
     const isClaimed = this.#cluster.consistency === 'single-writer';
     const previous = isClaimed ? this.#turns.run(async () => {}) : undefined;
@@ -225,33 +214,63 @@ export class WriteBack {
       await this.#storeBatch(this.#waiting.shift() as Batch);
   }
 
-  async #storeBatch({ writes, bytes }: Batch): Promise<void> {
-    this.#storing = true;
-    await this.#store(writes).catch((error) => this.#lose(error));
-    this.#storing = false;
+  /** Only for a full batch of one run, which no write can join and one commit can take. */
+  #beginUpload(batch: Batch | undefined): void {
+    if (!batch || batch.bytes < BATCH_BYTES || batch.upload) return;
+    const run = asOneRun(batch.writes);
+    if (!run || lengthOf(run.buffers) < CHUNK_BYTES) return;
+    const chunks = uploadChunks(this.#cluster, (batch.writes[0] as Write).file, [run]);
+    // A failure counts in the batch's turn.
+    chunks.catch(() => {});
+    batch.upload = { run, chunks };
+  }
+
+  async #storeBatch(batch: Batch): Promise<void> {
+    this.#storing = batch;
+    await this.#store(batch).catch((error) => this.#lose(error));
+    this.#storing = undefined;
     this.#cleanAt = this.#now();
-    this.#all.release(bytes);
+    this.#all.release(batch.bytes);
     if (!this.dirty) this.#all.files.delete(this);
   }
 
   /** The batches behind go too. Stored, they would leave a hole where the lost one belongs. */
   #lose(error: unknown): void {
-    for (const { bytes } of this.#waiting.splice(0)) this.#all.release(bytes);
+    for (const { writes, bytes, upload } of this.#waiting.splice(0)) {
+      this.#all.release(bytes);
+      const { file } = writes[0] as Write;
+      upload?.chunks.then((chunks) => abandonChunks(this.#cluster, file, chunks)).catch(() => {});
+    }
     this.#lastLoss = { error };
     this.#all.losses++;
     this.#onLoss(error);
+  }
+
+  async #store(batch: Batch): Promise<void> {
+    const { writes } = batch;
+    const { file } = writes[0] as Write;
+    const local = writes.map(({ offset, appends, data }) => ({
+      offset: appends ? null : offset,
+      data,
+    }));
+    if (await writeLocally(this.#delegations, file.id, local)) return;
+    this.#sending = true;
+    try {
+      this.#beginUpload(batch);
+      this.#beginUpload(this.#waiting[0]);
+      const { upload } = batch;
+      if (upload) await commitRuns(this.#cluster, file, [upload.run], upload.chunks);
+      else await this.#send(writes);
+    } finally {
+      this.#sending = false;
+    }
   }
 
   /**
    * Appends that follow each other become one append, so no other client's bytes get inside a
    * record.
    */
-  async #store(writes: Write[]): Promise<void> {
-    const local = writes.map(({ offset, appends, data }) => ({
-      offset: appends ? null : offset,
-      data,
-    }));
-    if (await writeLocally(this.#delegations, (writes[0] as Write).file.id, local)) return;
+  async #send(writes: Write[]): Promise<void> {
     let to = 0;
     while (to < writes.length) {
       const from = to;

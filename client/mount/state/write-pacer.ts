@@ -4,8 +4,8 @@ import { MiB } from '../../../core/limits.ts';
 // byte costs a pause that grows with the mount's backlog. So the backlog settles where the pauses
 // let in as much as goes out, and a writer meets many short waits in place of one long one.
 
-/** Up to here a write does not wait. */
-export const FREE_BYTES = 32 * MiB;
+/** Up to here a write does not wait. It is two batches on their way, and one being filled. */
+export const FREE_BYTES = 48 * MiB;
 export const MAX_DIRTY_BYTES = 128 * MiB;
 /** With a full backlog. */
 const MAX_MS_PER_MIB = 1000;
