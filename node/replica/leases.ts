@@ -8,6 +8,14 @@ import {
   type Renewal,
 } from '../../core/protocol/lease.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
+import {
+  isForgettable,
+  type Renewer,
+  type Scope,
+  SLOT_LEASE_MARK,
+  type SlotLease,
+  SlotLeases,
+} from './slot-leases.ts';
 import { LEASE_MS } from './timing.ts';
 
 // Leases on what clients cache.
@@ -71,38 +79,7 @@ const UNSETTLED_MS = 2000;
 const CROWDED = 0.75;
 /** The rest is kept for ordinary leases. */
 const ROOM_FOR_LASTING = 0.85;
-/** A holder that has not renewed for this long has most likely died. */
-const MAX_LAPSE_MS = 3_600_000;
 const PRUNE_MS = 5000;
-const SLOT_LEASE_MARK = '@';
-
-/** For how long a slot lease may run from now. Undefined once its term is over. */
-export type Renewer = () => number | undefined;
-
-interface SlotLease {
-  id: string;
-  peer: Peer;
-  request: LeaseRequest;
-  until: number;
-  grants: number;
-  grantedAt: number;
-  /** Set if its grants are lasting. */
-  renewer: Renewer | undefined;
-  isRetired: boolean;
-}
-
-function isRenewable(slotLease: SlotLease): boolean {
-  const { isRetired, peer, renewer } = slotLease;
-  return !(isRetired || peer.isClosed()) && renewer?.() !== undefined;
-}
-
-/** It has lapsed, and nothing can revive it. */
-function isOver(slotLease: SlotLease, now: number): boolean {
-  const { renewer, until, peer } = slotLease;
-  if (peer.departed) return true;
-  if (!renewer) return until + MAX_LEASE_MS < now;
-  return until + (isRenewable(slotLease) ? MAX_LAPSE_MS : 0) < now;
-}
 
 interface LeaseGrant {
   since: number;
@@ -142,23 +119,17 @@ export const STRICT_WRITER: Writer = {
 /** The leases that one server has given out. */
 export class Leases {
   readonly #clock: Clock;
-  readonly #life: string;
   readonly #topics = new Map<string, Topic>();
-  /**
-   * By scope: a slot, or on a reader the slot lease that it holds itself. A peer has one for each
-   * staleness it accepts, and one for its lasting grants.
-   */
-  readonly #slotLeases = new Map<number | string, Map<Peer, SlotLease[]>>();
+  readonly #slotLeases: SlotLeases;
   /** How many writers wait to change each topic, be it for the holders of another. */
   readonly #wanted = new Map<string, number>();
-  #slotLeasesMade = 0;
   #grants = 0;
   #closed = false;
   #prunedAt = 0;
 
   constructor(clock: Clock, life: string) {
     this.#clock = clock;
-    this.#life = life;
+    this.#slotLeases = new SlotLeases(life);
   }
 
   get grants(): number {
@@ -166,7 +137,7 @@ export class Leases {
   }
 
   grant(
-    scope: number | string,
+    scope: Scope,
     peer: Peer,
     request: LeaseRequest,
     names: string[],
@@ -193,7 +164,7 @@ export class Leases {
       );
     }
     if (limits.renewer) leaseMs = Number.POSITIVE_INFINITY;
-    const slotLease = this.#slotLease(scope, peer, request, limits.renewer);
+    const slotLease = this.#slotLeases.obtain(scope, peer, request, limits.renewer);
     slotLease.until = Math.max(slotLease.until, now + slotLeaseMs);
     slotLease.grantedAt = now;
     const topics = [...new Set(names)];
@@ -211,10 +182,9 @@ export class Leases {
   renew(peer: Peer): Renewal[] {
     const now = this.#clock.monotonicMs();
     const renewals: Renewal[] = [];
-    for (const slotLeases of this.#closed ? [] : this.#slotLeases.values()) {
-      const slotLease = slotLeases.get(peer)?.find(isRenewable);
-      const slotLeaseMs = slotLease?.renewer?.() ?? 0;
-      if (!slotLease || slotLeaseMs <= 0) continue;
+    for (const slotLease of this.#closed ? [] : this.#slotLeases.renewableBy(peer)) {
+      const slotLeaseMs = slotLease.renewer?.() ?? 0;
+      if (slotLeaseMs <= 0) continue;
       invariant(slotLeaseMs <= LEASE_MS, "a slot lease never outlasts the primary's own");
       slotLease.until = Math.max(slotLease.until, now + slotLeaseMs);
       renewals.push([slotLease.id, slotLeaseMs]);
@@ -282,17 +252,8 @@ export class Leases {
   }
 
   /** Ends all slot leases of the scopes that match. */
-  end(matches: (scope: number | string) => boolean): Promise<unknown> | undefined {
-    const ids: string[] = [];
-    for (const [scope, slotLeases] of this.#slotLeases) {
-      if (!matches(scope)) continue;
-      this.#slotLeases.delete(scope);
-      for (const slotLease of [...slotLeases.values()].flat()) {
-        slotLease.isRetired = true;
-        ids.push(slotLease.id);
-      }
-    }
-    return this.recall(ids, STRICT_WRITER);
+  end(matches: (scope: Scope) => boolean): Promise<unknown> | undefined {
+    return this.recall(this.#slotLeases.end(matches), STRICT_WRITER);
   }
 
   /** Grants no more, and resolves once nobody holds any. */
@@ -308,46 +269,21 @@ export class Leases {
     const now = this.#clock.monotonicMs();
     if (now - this.#prunedAt < PRUNE_MS) return;
     this.#prunedAt = now;
-    // Once for each slot lease, and before anything is forgotten: none may be revived without its
-    // grants.
-    for (const slotLease of this.#allSlotLeases())
-      if (isOver(slotLease, now)) slotLease.isRetired = true;
+    // First, so that none can be revived without its grants.
+    this.#slotLeases.prune(now);
     for (const [name, topic] of this.#topics) {
       for (const [slotLease, grant] of topic.grants) {
         // Kept a little past its end, so that a topic that is read again has a history.
-        if (grant.until + PRUNE_MS < now || (slotLease.isRetired && isOver(slotLease, now)))
+        if (grant.until + PRUNE_MS < now || isForgettable(slotLease, now))
           this.#release(topic, slotLease, grant);
       }
       if (topic.grants.size === 0 && now - topic.recalledAt > LATELY_MS) this.#topics.delete(name);
     }
-    for (const [scope, slotLeases] of this.#slotLeases) {
-      for (const [peer, own] of slotLeases) {
-        const kept = own.filter((slotLease) => !(slotLease.isRetired && isOver(slotLease, now)));
-        if (kept.length > 0) slotLeases.set(peer, kept);
-        else slotLeases.delete(peer);
-      }
-      if (slotLeases.size === 0) this.#slotLeases.delete(scope);
-    }
-    if (this.#isFullerThan(CROWDED)) this.#retireOldest(this.#grants / 4);
+    if (this.#isFullerThan(CROWDED)) this.#slotLeases.retireOldest(this.#grants / 4);
   }
 
   #isFullerThan(part: number): boolean {
     return this.#topics.size > part * MAX_TOPICS || this.#grants > part * MAX_GRANTS;
-  }
-
-  *#allSlotLeases(): Generator<SlotLease> {
-    for (const slotLeases of this.#slotLeases.values())
-      for (const own of slotLeases.values()) yield* own;
-  }
-
-  #retireOldest(grants: number): void {
-    const lasting = [...this.#allSlotLeases()].filter(({ renewer }) => renewer);
-    let left = grants;
-    for (const slotLease of lasting.sort((a, b) => a.grantedAt - b.grantedAt)) {
-      if (left <= 0) return;
-      slotLease.isRetired = true;
-      left -= slotLease.grants;
-    }
   }
 
   /**
@@ -370,32 +306,6 @@ export class Leases {
     if (now - topic.recalledAt > MAX_LEASE_MS) return false;
     for (const grant of topic.grants.values()) if (grant.released) return true;
     return false;
-  }
-
-  #slotLease(
-    scope: number | string,
-    peer: Peer,
-    request: LeaseRequest,
-    renewer: Renewer | undefined,
-  ): SlotLease {
-    const slotLeases = this.#slotLeases.get(scope) ?? new Map<Peer, SlotLease[]>();
-    this.#slotLeases.set(scope, slotLeases);
-    const own = slotLeases.get(peer) ?? [];
-    const fits = (other: SlotLease): boolean =>
-      renewer ? isRenewable(other) : !other.renewer && other.request.staleMs === request.staleMs;
-    const slotLease = own.find(fits) ?? {
-      id: `${SLOT_LEASE_MARK}${this.#life}${++this.#slotLeasesMade}`,
-      peer,
-      request,
-      until: 0,
-      grants: 0,
-      grantedAt: 0,
-      renewer,
-      isRetired: false,
-    };
-    slotLease.request = request;
-    if (!own.includes(slotLease)) slotLeases.set(peer, [...own, slotLease]);
-    return slotLease;
   }
 
   #grant(name: string, slotLease: SlotLease, now: number, until: number): void {
