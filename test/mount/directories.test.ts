@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import type { Cluster } from '../../client/cluster/cluster.ts';
 import { openCluster } from '../../client/library/connect.ts';
+import { Device } from '../../client/mount/kernel/device.ts';
 import { mount } from '../../client/mount/mount.ts';
 import { Inodes } from '../../client/mount/state/inodes.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
@@ -115,20 +116,40 @@ test('creates in a directory of many shards do not each ask all of them for its 
   expect(asked.length).toBeLessThanOrEqual(64 * (2 + Math.ceil(seconds * 1.1)));
 });
 
-test('the kernel is made to forget the files beyond the limit, which stay usable', async () => {
+test.for(['this kernel', 'one that cannot prune'])(
+  '%s is made to forget the files beyond the limit, which stay usable',
+  async (kernel) => {
+    if (kernel !== 'this kernel') vi.spyOn(Device.prototype, 'prune').mockResolvedValue(false);
+    const { path } = await stage.directory();
+    await fill(path, names(300));
+    const evicting = vi.spyOn(Inodes.prototype, 'evictBeyond');
+    const { directory } = await mountHere(path, 50);
+    const program = python(directory);
+    await program.run(`f = os.open('file0', os.O_RDWR)`);
+    // Only names that have a timeout stay in the kernel's cache.
+    expect(await program.run('len([os.stat(name) for name in os.listdir()])')).toBe(300);
+    const rounds = evicting.mock.calls.length;
+    await expect
+      .poll(() => (evicting.mock.contexts.slice(rounds).at(-1) as Inodes | undefined)?.size)
+      .toBeLessThanOrEqual(50);
+    expect(
+      await program.run(`os.write(f, b'kept'); os.close(f)\n[read('file0'), read('file1')]`),
+    ).toEqual(['kept', '']);
+  },
+);
+
+test('directories are forgotten too if the kernel can prune, and a working directory never', async () => {
   const { path } = await stage.directory();
-  await fill(path, names(300));
+  await forEachParallel(names(300), 64, (name) => stage.rig.client.mkdir(`${path}/${name}`));
   const evicting = vi.spyOn(Inodes.prototype, 'evictBeyond');
+  const pruning = vi.spyOn(Device.prototype, 'prune');
   const { directory } = await mountHere(path, 50);
   const program = python(directory);
-  await program.run(`f = os.open('file0', os.O_RDWR)`);
-  // Only names that have a timeout stay in the kernel's cache.
-  expect(await program.run('len([os.stat(name) for name in os.listdir()])')).toBe(300);
-  const rounds = evicting.mock.calls.length;
-  await expect
-    .poll(() => (evicting.mock.contexts.slice(rounds).at(-1) as Inodes | undefined)?.size)
-    .toBeLessThanOrEqual(50);
-  expect(
-    await program.run(`os.write(f, b'kept'); os.close(f)\n[read('file0'), read('file1')]`),
-  ).toEqual(['kept', '']);
+  await program.run(
+    `os.chdir('file0')\n[os.stat('../' + name) for name in os.listdir('..')] and None`,
+  );
+  await expect.poll(() => pruning.mock.settledResults[0]?.type).toBe('fulfilled');
+  if (pruning.mock.settledResults[0].value)
+    await expect.poll(() => (evicting.mock.contexts.at(-1) as Inodes).size).toBeLessThanOrEqual(50);
+  expect(await program.run('os.getcwd()')).toBe(join(directory, 'file0'));
 });

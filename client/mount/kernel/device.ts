@@ -19,6 +19,7 @@ const MAX_WAITING_NOTIFICATIONS = 65_536;
 const POLL_MS = 0.1;
 const INVALIDATE_INODE = 2;
 const INVALIDATE_ENTRY = 3;
+const PRUNE = 9;
 
 function message(unique: bigint, code: number, parts: Buffer[]): Buffer[] {
   const header = Buffer.allocUnsafe(16);
@@ -109,6 +110,14 @@ export class Device {
     body.writeUInt32LE(how === 'expire' ? 1 : 0, 12);
     name.copy(body, 16);
     return this.#notify(parent, message(0n, INVALIDATE_ENTRY, [body]));
+  }
+
+  /** Has the kernel forget those that nothing uses. False before Linux 6.18, which lacks this. */
+  prune(nodes: bigint[]): Promise<boolean> {
+    const body = zeros(16 + 8 * nodes.length);
+    body.writeUInt32LE(nodes.length);
+    for (const [index, node] of nodes.entries()) body.writeBigUInt64LE(node, 16 + 8 * index);
+    return this.#notify(0n, message(0n, PRUNE, [body]));
   }
 
   /** Requests must be answered until it resolves, since a notification may be waiting for one. */

@@ -8,7 +8,7 @@ import { DirectoryInode } from './directory-inode.ts';
 import { FileInode } from './file-inode.ts';
 import type { MountParts } from './parts.ts';
 
-const MAX_EVICTED_AT_ONCE = 20_000;
+const MAX_EVICTED_AT_ONCE = 40_000;
 
 const nameKeyOf = ({ node }: DirectoryInode, name: Buffer): string =>
   `${node}/${name.toString('latin1')}`;
@@ -79,7 +79,7 @@ export class Inodes {
 
   /** Inodes come faster than they are evicted, so the kernel should get none that it did not ask for. */
   get isOverfull(): boolean {
-    return this.#inodes.size > this.#maxInodes + 2 * MAX_EVICTED_AT_ONCE;
+    return this.#inodes.size > this.#maxInodes + MAX_EVICTED_AT_ONCE;
   }
 
   /** The inode that the kernel knows, or a new one that is kept only after `countDirectory`. */
@@ -146,30 +146,40 @@ export class Inodes {
   }
 
   /**
-   * The kernel would keep files until the machine's memory runs short. This makes it let go of the
+   * The kernel would keep inodes until the machine's memory runs short. This makes it let go of the
    * oldest.
    */
   async evictBeyond(maxInodes: number): Promise<void> {
     this.#maxInodes = maxInodes;
-    if (this.#evicting) return;
-    const excess = Math.min(MAX_EVICTED_AT_ONCE, this.#inodes.size - maxInodes);
-    const evictions: Promise<unknown>[] = [];
-    for (const [nameKey, inode] of this.#byName) {
-      if (evictions.length >= excess) break;
-      if (inode instanceof DirectoryInode || inode.handles.length > 0) continue;
-      this.#setName(inode, undefined);
-      const [parent, name] = nameKey.split('/') as [string, string];
-      evictions.push(
-        this.#parts.kernel.device.invalidateName(
-          BigInt(parent),
-          Buffer.from(name, 'latin1'),
-          'drop',
-        ),
-      );
-    }
+    if (this.#evicting || this.#inodes.size <= maxInodes) return;
+    const { device } = this.#parts.kernel;
+    const oldest = this.#takeOldest(Math.min(MAX_EVICTED_AT_ONCE, this.#inodes.size - maxInodes));
     this.#evicting = true;
-    await Promise.all(evictions);
+    if (!(await device.prune(oldest.map(([, { node }]) => node)))) {
+      // Dropping a directory's name would detach the mounts and working directories below it.
+      const files = oldest.filter(([, inode]) => inode instanceof FileInode);
+      await Promise.all(files.map(([nameKey]) => this.#dropName(nameKey)));
+    }
     this.#evicting = false;
+  }
+
+  /** A directory goes to the back of the line, since it stays while anything below it does. */
+  #takeOldest(count: number): [nameKey: string, Inode][] {
+    const oldest: [string, Inode][] = [];
+    for (const entry of this.#byName) {
+      const [, inode] = entry;
+      if (inode instanceof FileInode && inode.handles.length > 0) continue;
+      if (oldest.push(entry) === count) break;
+    }
+    for (const [nameKey, inode] of oldest)
+      this.#setName(inode, inode instanceof DirectoryInode ? nameKey : undefined);
+    return oldest;
+  }
+
+  #dropName(nameKey: string): Promise<boolean> {
+    const [parent, name] = nameKey.split('/') as [string, string];
+    const { device } = this.#parts.kernel;
+    return device.invalidateName(BigInt(parent), Buffer.from(name, 'latin1'), 'drop');
   }
 
   #setName(inode: Inode, nameKey: string | undefined): void {

@@ -21,9 +21,11 @@ const SETTLE_MS = 20;
 /** Only mapped pages depend on this wait, since a read checks the attributes first. */
 const MAX_PAGES_WAIT_MS = 100;
 
+type Key = bigint | string;
+
 /** The attributes of a node, or a name in it, in the kernel's cache. */
 interface KernelEntry {
-  key: string;
+  key: Key;
   node: bigint;
   name: Buffer | undefined;
   topics: string[];
@@ -32,8 +34,8 @@ interface KernelEntry {
   ending?: Promise<void>;
 }
 
-const keyOf = (node: bigint, name?: Buffer): string =>
-  name ? `${node}/${name.toString('latin1')}` : `${node}`;
+const keyOf = (node: bigint, name?: Buffer): Key =>
+  name ? `${node}/${name.toString('latin1')}` : node;
 
 /**
  * Keeps the kernel's caches of names and attributes within the mount's leases.
@@ -52,7 +54,7 @@ export class KernelCache {
   readonly #clock: Clock;
   readonly #kernel: Dispatcher;
   readonly #isOpen: (node: bigint) => boolean;
-  readonly #entries = new Map<string, KernelEntry>();
+  readonly #entries = new Map<Key, KernelEntry>();
   readonly #byTopic = new Map<string, Set<KernelEntry>>();
   readonly #contendedUntil = new Map<bigint, number>();
 
@@ -151,7 +153,7 @@ export class KernelCache {
     const earlier = this.#entries.get(entry.key);
     this.#entries.set(entry.key, entry);
     for (const topic of topics)
-      this.#byTopic.set(topic, (this.#byTopic.get(topic) ?? new Set()).add(entry));
+      if (!this.#byTopic.get(topic)?.add(entry)) this.#byTopic.set(topic, new Set([entry]));
     // The earlier entry is removed last, since a Map slows down when one key is deleted and set
     // over and over.
     if (earlier) this.#remove(earlier);
