@@ -18,6 +18,21 @@ import {
 import type { CacheEntry } from '../../core/routing/lease-cache.ts';
 import type { Validity } from './cache.ts';
 
+/** Every lookup makes some, and an object literal with a getter is slow to make. */
+class PartValidity implements Validity {
+  readonly topics: string[];
+  readonly #cached: CacheEntry<ListedShard>;
+
+  constructor(cached: CacheEntry<ListedShard>, topic: string) {
+    this.topics = [topic, cached.slotLease.id];
+    this.#cached = cached;
+  }
+
+  get validUntil(): number {
+    return this.#cached.validUntil;
+  }
+}
+
 /** A directory's only shard, as the cache has it. */
 export class Listing {
   readonly id: number;
@@ -95,12 +110,6 @@ export class Listing {
    * promise on the others, so a copy of one answer need follow only its own.
    */
   #validity(topic: string): Validity {
-    const cached = this.#cached;
-    return {
-      topics: [topic, cached.slotLease.id],
-      get validUntil() {
-        return cached.validUntil;
-      },
-    };
+    return new PartValidity(this.#cached, topic);
   }
 }

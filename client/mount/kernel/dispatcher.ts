@@ -20,6 +20,8 @@ const MAX_BACKGROUND_REQUESTS = 64;
 const PAGE_BYTES = 4096;
 /** Beside a longer wait, waking up for the next request costs a program too little to spin for. */
 const QUICK_MS = 1;
+/** After this many requests in a row, a thread is taken to be the only caller. */
+const SOLE_CALLER_REQUESTS = 6;
 
 /**
  * The errors that reach the program as they are. Any other is trouble between the mount and the
@@ -68,6 +70,8 @@ export class Dispatcher {
   readonly #unanswered = new Map<bigint, Request>();
   #service: Service | undefined;
   #refusing = false;
+  #lastCaller = 0;
+  #requestsInARow = 0;
 
   constructor(fd: number, clock: Clock) {
     this.#clock = clock;
@@ -143,9 +147,16 @@ export class Dispatcher {
     this.#answered(request, errno);
   }
 
-  #answered({ opcode, receivedAtMs }: Request, outcome: string): void {
+  #answered({ opcode, pid, receivedAtMs }: Request, outcome: string): void {
     const durationMs = this.#clock.monotonicMs() - receivedAtMs;
-    if (durationMs < QUICK_MS) this.device.expectRequest();
+    // The kernel's own requests, such as a release, name no caller.
+    if (pid !== 0 && pid !== this.#lastCaller) {
+      this.#lastCaller = pid;
+      this.#requestsInARow = 0;
+    }
+    // Spinning would take a core from the other callers.
+    const isAlone = ++this.#requestsInARow >= SOLE_CALLER_REQUESTS;
+    if (isAlone && durationMs < QUICK_MS) this.device.expectRequest();
     this.#service?.observe?.(opcode, outcome, durationMs);
   }
 
