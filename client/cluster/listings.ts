@@ -36,7 +36,7 @@ const CREDIT = { first: 4, most: 512, perHit: 4, perMiss: 1 / 2 };
 const MAX_FRONTIER = 8192;
 const MAX_TRACKED = 4096;
 /** A directory that could not be had is not asked for in this long, and longer each time. */
-const REST_MS = { first: 50, growth: 4, longest: 3000 };
+const REST_MS = { first: 50, growth: 2, longest: 3000 };
 /** A directory's grant lasts half as long again. */
 const GRANT_MS = 60_000;
 

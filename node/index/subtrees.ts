@@ -51,7 +51,7 @@ export function subtreeRoutes(parts: IndexParts): Route[] {
         };
         const found = descend(batch, reachable(), limit)
           .map((row) => ({ row, topics: pathTo(row.id).map((id) => PARENT_ROW.key(id)) }))
-          .filter(({ topics }) => leases.areQuiet(topics));
+          .filter(({ topics }) => leases.areQuiet(topics, { isCheap: true }));
         batch.dependencies = found.flatMap(({ topics }) => topics);
         return found.map(({ row, topics }) => ({
           value: parts.describe(claims, SUPERUSER, row),

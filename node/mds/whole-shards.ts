@@ -28,6 +28,8 @@ import { checkShard, type MdsParts } from './parts.ts';
 const EXTENT_BYTES = 100;
 /** Of names and links' targets. A reply ends with the first shard that passes it. */
 const MAX_TEXT_BYTES = MAX_BATCH_BYTES;
+/** A listing of this many takes a few milliseconds, so little is lost if it is soon recalled. */
+const CHEAP_ENTRIES = 512;
 
 function recordOf(
   batch: WriteBatch,
@@ -65,7 +67,7 @@ export function wholeShardRoutes({ grants, host }: MdsParts): Route[] {
     // A transaction that is under way can be acknowledged before it gets here to recall a lease.
     if (header?.end !== HASH_END || reserversIn(batch, at, header).length > 0) return null;
     const ofNames = HEADER_ROW.key(id, 0);
-    if (!host.leases.areQuiet([ofNames])) return null;
+    if (!host.leases.areQuiet([ofNames], { isCheap: header.entries <= CHEAP_ENTRIES })) return null;
     const withoutEntries = { value: { contents: header, entries: null }, topics: [ofNames] };
     if (header.entries > room.entries || room.textBytes <= 0) return withoutEntries;
 

@@ -192,14 +192,18 @@ export class Leases {
     return renewals;
   }
 
-  /** Whether no writer has wanted these lately. Then a lease on them is not refused either. */
-  areQuiet(names: string[]): boolean {
+  /**
+   * Whether no writer has wanted these lately. Then a lease on them is not refused either. A result
+   * that `isCheap` to give again need not have been left alone for as long.
+   */
+  areQuiet(names: string[], { isCheap = false } = {}): boolean {
     const now = this.#clock.monotonicMs();
+    const quietMs = isCheap ? QUIET_MS : UNSETTLED_MS;
     return names.every((name) => {
       if (this.#wanted.has(name)) return false;
       const topic = this.#topics.get(name);
       if (!topic) return true;
-      return now - topic.recalledAt >= UNSETTLED_MS && !this.#isContested(name, topic, now);
+      return now - topic.recalledAt >= quietMs && !this.#isContested(name, topic, now);
     });
   }
 
