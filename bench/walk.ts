@@ -8,6 +8,8 @@ import { run, Site, until } from './compare/site.ts';
 import { dirpathIn, startServers } from './compare/systems.ts';
 
 const PER_DIRECTORY = 100;
+/** As docs/mount.md states it. */
+const MAX_MIB = 768;
 const CONTENT = Buffer.alloc(100, 'x');
 
 const sizes = process.argv.length > 2 ? process.argv.slice(2).map(Number) : [100_000, 1_000_000];
@@ -56,11 +58,9 @@ for (const files of sizes) {
     const find = await timed(`find . -type f -printf '%s\\n' | awk '{ n += $1 } END { print n }'`);
     const read = await timed('find . -type f -print0 | xargs -0 cat | wc -c');
     const peakKiB = /^VmHWM:\s+(\d+)/m.exec(await readFile(`/proc/${pid}/status`, 'utf8'))?.[1];
-    console.log({
-      files,
-      microsecondsPerFile: { find, read },
-      peakMiB: Math.round(Number(peakKiB) / 1024),
-    });
+    const peakMiB = Math.round(Number(peakKiB) / 1024);
+    console.log({ files, microsecondsPerFile: { find, read }, peakMiB });
+    if (peakMiB > MAX_MIB) throw new Error(`the mount took more than ${MAX_MIB} MiB`);
   } finally {
     await site.remove();
   }

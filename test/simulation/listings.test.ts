@@ -175,3 +175,24 @@ scene('a slot that is not served holds up no renewal of the others', SINGLE, asy
   expect(scheduler.nowMs - startedAtMs).toBeLessThan(500);
   expect(await waiting).toEqual([]);
 });
+
+scene(
+  'a small directory is leased again soon after a change, and a large one later',
+  SINGLE,
+  async (stage) => {
+    const { scheduler } = stage.cluster;
+    const { client, mkdir, names } = await cast(stage);
+    const [small, large] = [await mkdir('/small'), await mkdir('/large')];
+    await client.writeFiles(
+      Array.from({ length: 600 }, (_, at) => ({ path: `/large/${at}`, content: '' })),
+    );
+    const counts = async () => [(await names(small))?.length, (await names(large))?.length];
+    expect(await counts()).toEqual([0, 600]);
+    for (const path of ['/small', '/large']) await client.writeFile(`${path}/new`, '');
+    expect(await counts()).toEqual([undefined, undefined]);
+    await scheduler.sleep(500);
+    expect(await counts()).toEqual([1, undefined]);
+    await scheduler.sleep(2000);
+    expect(await counts()).toEqual([1, 601]);
+  },
+);
