@@ -2,7 +2,7 @@ import type { Failure } from '../errors.ts';
 import { homeSlotOf, numberInId } from '../filesystem/placement.ts';
 
 // A read can ask for a lease: the server's promise to recall the result before it changes.
-// node/replica/leases.ts explains the protocol.
+// node/replica/leases/leases.ts explains the protocol.
 
 export const MAX_LEASE_MS = 30_000;
 

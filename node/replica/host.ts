@@ -3,7 +3,7 @@ import type { Throttle } from '../../core/throttle.ts';
 import type { ConnectionPool } from '../../core/wire/pool.ts';
 import type { Store } from '../storage/store.ts';
 import type { ClusterClock } from './cluster-clock.ts';
-import type { Leases } from './leases.ts';
+import type { Leases } from './leases/leases.ts';
 import type { Peers } from './peers.ts';
 import type { WriteBatch } from './write-batch.ts';
 

@@ -10,7 +10,7 @@ import { installTables } from '../../core/routing/control.ts';
 import type { ConnectionPool } from '../../core/wire/pool.ts';
 import type { Heartbeat, HeartbeatReply } from './calls.ts';
 import * as calls from './calls.ts';
-import { LEASE_MS, LEASE_WAIT_MS, MAX_MISSED_HEARTBEATS } from './timing.ts';
+import { LEASE_MS, LEASE_WAIT_MS, MAX_MISSED_HEARTBEATS } from './leases/timing.ts';
 
 export interface PeersHost {
   member: string;

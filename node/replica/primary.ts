@@ -18,10 +18,10 @@ import { activate } from './activation.ts';
 import * as calls from './calls.ts';
 import { fill } from './fill.ts';
 import type { Host } from './host.ts';
+import type { Renewer } from './leases/slot-leases.ts';
+import { LEASE_MS } from './leases/timing.ts';
 import type { Link } from './link.ts';
 import { Recorder } from './recorder.ts';
-import type { Renewer } from './slot-leases.ts';
-import { LEASE_MS } from './timing.ts';
 import { Recalling, WriteBatch } from './write-batch.ts';
 
 // Primary-backup replication of one slot.

@@ -17,7 +17,7 @@ import * as calls from './calls.ts';
 import { ClusterClock } from './cluster-clock.ts';
 import { Follower } from './follower.ts';
 import type { Host } from './host.ts';
-import { Leases } from './leases.ts';
+import { Leases } from './leases/leases.ts';
 import { dropLeftovers } from './leftovers.ts';
 import { Peers } from './peers.ts';
 import type { Primary } from './primary.ts';

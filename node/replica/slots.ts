@@ -11,9 +11,9 @@ import type { Usage } from '../schema/values.ts';
 import { CorruptRow } from '../storage/rows.ts';
 import { DamagedCopy } from './activation.ts';
 import type { Host } from './host.ts';
+import { TICK_MS } from './leases/timing.ts';
 import { isLeftover } from './leftovers.ts';
 import { Primary } from './primary.ts';
-import { TICK_MS } from './timing.ts';
 import { readUsage } from './write-batch.ts';
 
 /** A term that ended for a cause that waiting will hardly cure is not retried at full speed. */

@@ -13,7 +13,7 @@ import type { CallKind } from '../../core/protocol/procedure.ts';
 import { parseArgs } from '../../core/protocol/procedure.ts';
 import { type Claims, isUnconfined } from '../../core/security/keys.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
-import type { Leases } from '../replica/leases.ts';
+import type { Leases } from '../replica/leases/leases.ts';
 import { runOnce } from '../replica/results.ts';
 import type { Slots } from '../replica/slots.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';

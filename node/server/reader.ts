@@ -9,7 +9,7 @@ import type { Granted } from '../../core/protocol/values.ts';
 import { LeaseCache } from '../../core/routing/lease-cache.ts';
 import type { Router } from '../../core/routing/router.ts';
 import type { Peer } from '../../core/wire/acceptor.ts';
-import { Leases } from '../replica/leases.ts';
+import { Leases } from '../replica/leases/leases.ts';
 import type { Grants } from '../service/grants.ts';
 
 const CACHE_BYTES = 64 * MiB;

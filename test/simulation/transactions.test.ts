@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { scan } from '../../node/inspection/routes.ts';
-import { LEASE_MS } from '../../node/replica/timing.ts';
+import { LEASE_MS } from '../../node/replica/leases/timing.ts';
 import * as protocol from '../../node/transactions/protocol.ts';
 import { clientOf, crashAtEveryStep, serverOf } from './crash-points.ts';
 import { append, create } from './model/file-operations.ts';

@@ -1,5 +1,5 @@
 import { equal, ok } from 'node:assert/strict';
-import { LEASE_MS } from '../../../node/replica/timing.ts';
+import { LEASE_MS } from '../../../node/replica/leases/timing.ts';
 import type { Session } from '../cluster/cluster.ts';
 import { bytesOf, cellsOf } from '../model/cells.ts';
 import type { Probe } from './actors.ts';

@@ -1,5 +1,5 @@
-import { type LeaseRequest, MAX_LEASE_MS } from '../../core/protocol/lease.ts';
-import type { Peer } from '../../core/wire/acceptor.ts';
+import { type LeaseRequest, MAX_LEASE_MS } from '../../../core/protocol/lease.ts';
+import type { Peer } from '../../../core/wire/acceptor.ts';
 
 // Who has which slot lease. The head of leases.ts says what they are for.
 

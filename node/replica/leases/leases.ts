@@ -1,13 +1,13 @@
-import type { Clock } from '../../core/environment.ts';
-import { invariant } from '../../core/errors.ts';
+import type { Clock } from '../../../core/environment.ts';
+import { invariant } from '../../../core/errors.ts';
 import {
   isExclusiveTopic,
   type Lease,
   type LeaseRequest,
   MAX_LEASE_MS,
   type Renewal,
-} from '../../core/protocol/lease.ts';
-import type { Peer } from '../../core/wire/acceptor.ts';
+} from '../../../core/protocol/lease.ts';
+import type { Peer } from '../../../core/wire/acceptor.ts';
 import {
   isForgettable,
   type Renewer,
