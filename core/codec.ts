@@ -34,8 +34,8 @@ function bytesInPieces(buffers: Buffer[]): Buffer[] {
   return [header, ...buffers];
 }
 
-export const lengthOf = (buffers: Buffer[]): number =>
-  buffers.reduce((sum, { length }) => sum + length, 0);
+export const lengthOf = (parts: { length: number }[]): number =>
+  parts.reduce((sum, { length }) => sum + length, 0);
 
 function hasLargeBytes(value: unknown, depth: number): boolean {
   if (typeof value !== 'object' || value === null) return false;

@@ -1,3 +1,4 @@
+import { lengthOf } from '../../core/codec.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
 import { type FsckSource, pagesOf, readRow } from '../inspection/source.ts';
 import { endOf } from '../mds/extents.ts';
@@ -49,7 +50,7 @@ function fitted(record: FileRecord, { inlineBytes, extents, hasXattrs }: FileEvi
     (end, extent) => Math.max(end, endOf(extent)),
     Math.max(record.size, inlineBytes),
   );
-  const extentBytes = extents.reduce((sum, { length }) => sum + length, 0);
+  const extentBytes = lengthOf(extents);
   return charged({
     ...record,
     size,

@@ -1,6 +1,7 @@
 import { crc32 } from 'node:zlib';
 import { allows } from '../../core/cluster/feature-level.ts';
 import type { Table } from '../../core/cluster/table.ts';
+import { lengthOf } from '../../core/codec.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { hasCode } from '../../core/errors.ts';
 import { CHUNK_BYTES } from '../../core/limits.ts';
@@ -176,7 +177,7 @@ function swapIn(batch: WriteBatch, table: Table, job: Job, stored: boolean): voi
     bury(batch, chunk);
     return;
   }
-  const liveBytes = packed.reduce((sum, extent) => sum + extent.length, 0);
+  const liveBytes = lengthOf(packed);
   const spread = allows(table, commitRanges) ? spreadOf(packed) : undefined;
   commitUpload(batch, chunk, { file, size, liveBytes, spread });
   punch(batch, file, replaced);

@@ -1,3 +1,4 @@
+import { lengthOf } from '../../core/codec.ts';
 import { DirPathError } from '../../core/errors.ts';
 import { modeAfterWrite, READ, WRITE } from '../../core/filesystem/permissions.ts';
 import { exclusiveTopic } from '../../core/protocol/lease.ts';
@@ -166,7 +167,7 @@ export function contentRoutes({ grants, participant, quotas, sessions }: MdsPart
 
     route(operations.commitChunks, (call, { file: granted, offset, chunks, lockedBy }) =>
       withFile(call, granted, WRITE, (batch, file) => {
-        const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
+        const length = lengthOf(chunks);
         writeChunks(batch, granted.id, file, [{ start: startOf(offset, file), length }], chunks);
         markWritten(call, batch, granted, file, lockedBy);
         return null;

@@ -1,3 +1,4 @@
+import { lengthOf } from '../../core/codec.ts';
 import { DirPathError, invariant } from '../../core/errors.ts';
 import { makeId } from '../../core/filesystem/placement.ts';
 import { CHUNK_BYTES, INLINE_BYTES, MAX_FILE_BYTES } from '../../core/limits.ts';
@@ -56,12 +57,9 @@ function addExtent(batch: WriteBatch, id: number, file: FileRecord, extent: Exte
   file.extentBytes += extent.length;
 }
 
-const totalLength = (parts: { length: number }[]): number =>
-  parts.reduce((sum, { length }) => sum + length, 0);
-
 /** The extents of each chunk, when the chunks' bytes fill the spans in order. */
 function layOut(spans: Span[], chunks: { id: number; length: number }[]): Extent[][] {
-  if (totalLength(spans) !== totalLength(chunks))
+  if (lengthOf(spans) !== lengthOf(chunks))
     throw new DirPathError('EINVAL', 'the ranges of a write must be as long as its chunks');
   let index = 0;
   let filled = 0;
@@ -94,7 +92,7 @@ export function writeChunks(
   overwrite(batch, id, file, spans);
   for (const extents of layOut(spans, chunks)) {
     const { chunk } = extents[0] as Extent;
-    const size = totalLength(extents);
+    const size = lengthOf(extents);
     commitUpload(batch, chunk, { file: id, size, liveBytes: size, spread: spreadOf(extents) });
     for (const extent of extents) {
       addExtent(batch, id, file, extent);

@@ -1,3 +1,4 @@
+import { lengthOf } from '../../core/codec.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { messageOf } from '../../core/errors.ts';
 import { MiB } from '../../core/limits.ts';
@@ -96,7 +97,7 @@ export class SegmentCompaction {
       if (bytes?.length === place.length) contents.set(place, bytes);
     });
     await Promise.all(Array.from(contents, ([place, bytes]) => this.#segments.move(place, bytes)));
-    const movedBytes = [...contents.keys()].reduce((sum, { length }) => sum + length, 0);
+    const movedBytes = lengthOf([...contents.keys()]);
     this.#host.counters.compactedBytes += movedBytes;
     await this.#rate.spend(movedBytes);
   }

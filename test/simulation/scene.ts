@@ -1,4 +1,4 @@
-import { test } from 'vitest';
+import { expect, test } from 'vitest';
 import type { Shape } from './cluster/cluster.ts';
 import { simulate, throwIfFailed } from './simulate.ts';
 import { Stage } from './stage.ts';
@@ -13,4 +13,12 @@ export function scene(title: string, shape: Shape, script: (stage: Stage) => Pro
     });
     throwIfFailed(result);
   });
+}
+
+/** Fails after half a minute of virtual time. */
+export async function until({ cluster }: Stage, holds: () => unknown): Promise<void> {
+  for (let waits = 0; !(await holds()); waits++) {
+    expect(waits).toBeLessThan(30);
+    await cluster.scheduler.sleep(1000);
+  }
 }

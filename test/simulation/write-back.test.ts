@@ -10,7 +10,7 @@ import { readRows } from '../../node/inspection/source.ts';
 import { UPLOAD_ROW } from '../../node/schema/rows.ts';
 import type { Shape } from './cluster/cluster.ts';
 import { grantAt } from './cluster/direct.ts';
-import { scene } from './scene.ts';
+import { scene, until } from './scene.ts';
 import type { Stage } from './stage.ts';
 
 const SMALL: Shape = {
@@ -56,13 +56,6 @@ async function buffered(stage: Stage, before: (name: string, count: number) => u
     await client.truncate(PATH, 0);
   }
   return { calls, dirty, losses, writeBack, write, writeBatches, expectBatches };
-}
-
-async function until({ cluster }: Stage, holds: () => unknown): Promise<void> {
-  for (let waits = 0; !(await holds()); waits++) {
-    expect(waits).toBeLessThan(30);
-    await cluster.scheduler.sleep(1000);
-  }
 }
 
 scene(

@@ -12,7 +12,7 @@ import { MAX_STAGED_BYTES } from '../../node/namespace/staging.ts';
 import { EXTENT_ROW, LIVE_ROW, STAGED_ROW, STAGING_ROW } from '../../node/schema/rows.ts';
 import type { Shape } from './cluster/cluster.ts';
 import { grantAt, readAsReleased } from './cluster/direct.ts';
-import { scene } from './scene.ts';
+import { scene, until } from './scene.ts';
 import type { Stage } from './stage.ts';
 
 const SMALL: Shape = {
@@ -88,13 +88,6 @@ const pages = (count: number, stride: number, first = 0): [number, number][] =>
 
 async function rowsOf({ session }: Stage, { range }: { range: [string, string] }) {
   return readRows(session.cluster, { tier: 'mds', slot: 0 }, ...range);
-}
-
-async function until({ cluster }: Stage, holds: () => Promise<boolean>): Promise<void> {
-  for (let waits = 0; !(await holds()); waits++) {
-    expect(waits).toBeLessThan(30);
-    await cluster.scheduler.sleep(1000);
-  }
 }
 
 const drained = (stage: Stage): Promise<void> =>

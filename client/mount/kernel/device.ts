@@ -1,5 +1,6 @@
 import { writev, writevSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
+import { lengthOf } from '../../../core/codec.ts';
 import { deferred, Limiter } from '../../../core/concurrency.ts';
 import { hasCode } from '../../../core/errors.ts';
 import { newPipe } from './pipes.ts';
@@ -23,7 +24,7 @@ const PRUNE = 9;
 
 function message(unique: bigint, code: number, parts: Buffer[]): Buffer[] {
   const header = Buffer.allocUnsafe(16);
-  header.writeUInt32LE(parts.reduce((sum, part) => sum + part.length, header.length));
+  header.writeUInt32LE(header.length + lengthOf(parts));
   header.writeInt32LE(code, 4);
   header.writeBigUInt64LE(unique, 8);
   return [header, ...parts];

@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { type FileHandle, mkdir, open, readdir, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { lengthOf } from '../../../core/codec.ts';
 import { forEachParallel } from '../../../core/concurrency.ts';
 import { MiB } from '../../../core/limits.ts';
 import { syncDirectory } from '../../../core/system/durable-file.ts';
@@ -62,7 +63,7 @@ export class SegmentDirectory {
   }
 
   async #write(segment: number, position: number, pieces: Buffer[]): Promise<void> {
-    const length = pieces.reduce((sum, piece) => sum + piece.length, 0);
+    const length = lengthOf(pieces);
     for (let done = 0; done < length; ) {
       // A write is short only if the rest fails, and the next one then gives the reason.
       const rest = done === 0 ? pieces : [Buffer.concat(pieces).subarray(done)];
