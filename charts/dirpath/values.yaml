@@ -35,8 +35,10 @@ networkPolicy:
   clients:
     - podSelector:
         matchLabels: { storage.dirpath.dev/client: "true" }
-  # Volumes are mounted from the nodes' own network. Required with csi.enabled.
+  # Volumes are mounted from the nodes' own network. With csi.enabled, this or `cilium` is required.
   nodeCidrs: []
+  # Admits the nodes with a CiliumNetworkPolicy, since Cilium does not match them by address.
+  cilium: false
   # Who may reach the HTTP ports, as the `from` of a NetworkPolicy.
   monitoring: []
 

@@ -162,3 +162,40 @@ describe.skipIf(NOT_INSTALLED)(`the chart's monitoring ${WHY_SKIPPED}`, () => {
     await expect(render('monitoring.rule=true')).rejects.toThrow("'rule'");
   });
 });
+
+describe.skipIf(NOT_INSTALLED)(`the chart's network policies ${WHY_SKIPPED}`, () => {
+  const ENABLED = 'networkPolicy.enabled=true';
+
+  test('on Cilium the nodes may reach the same pods and port as clients, in every namespace', async () => {
+    const objects = await render(
+      ENABLED,
+      'networkPolicy.cilium=true',
+      'networkPolicy.namespaces={one,two}',
+    );
+    const ofServers = ofKind(objects, 'NetworkPolicy').slice(0, 2);
+    const ofNodes = ofKind(objects, 'CiliumNetworkPolicy');
+    expect(ofNodes.map(({ metadata }) => metadata.namespace)).toEqual(['one', 'two']);
+    expect(ofNodes.map(({ spec }) => spec)).toEqual(
+      ofServers.map(({ spec }) => ({
+        endpointSelector: spec.podSelector,
+        ingress: [
+          {
+            fromEntities: ['host', 'remote-node'],
+            toPorts: [
+              { ports: [{ port: String(spec.ingress[0].ports[0].port), protocol: 'TCP' }] },
+            ],
+          },
+        ],
+      })),
+    );
+  });
+
+  test("Cilium's CRD is needed only on request, and volumes are never shut out unawares", async () => {
+    for (const values of [
+      [ENABLED, 'networkPolicy.nodeCidrs={10.0.0.0/16}'],
+      ['networkPolicy.cilium=true'],
+    ])
+      expect(ofKind(await render(...values), 'CiliumNetworkPolicy')).toEqual([]);
+    await expect(render(ENABLED)).rejects.toThrow('networkPolicy.cilium=true on Cilium');
+  });
+});

@@ -1,7 +1,7 @@
 {{- if .Values.networkPolicy.enabled }}
 {{- $policy := .Values.networkPolicy }}
-{{- if and .Values.csi.enabled (not $policy.nodeCidrs) }}
-{{- fail "networkPolicy.nodeCidrs is empty, so volumes could not reach their servers; list the nodes' address ranges, or set csi.enabled=false" }}
+{{- if and .Values.csi.enabled (not $policy.nodeCidrs) (not $policy.cilium) }}
+{{- fail "networkPolicy.nodeCidrs is empty, so volumes could not reach their servers; list the nodes' address ranges, or set networkPolicy.cilium=true on Cilium, or csi.enabled=false" }}
 {{- end }}
 {{- range $policy.namespaces | default (list (.Values.watchNamespace | default .Release.Namespace)) }}
 ---
@@ -37,6 +37,24 @@ spec:
     - ports: [{ port: 7401 }]
       from: {{ toJson . }}
     {{- end }}
+{{- if $policy.cilium }}
+---
+# Cilium knows a node by an identity, which no ipBlock matches. It admits what either policy allows.
+apiVersion: cilium.io/v2
+kind: CiliumNetworkPolicy
+metadata:
+  name: {{ include "dirpath.name" $ }}-nodes
+  namespace: {{ . | quote }}
+  labels: {{- include "dirpath.labels" $ | nindent 4 }}
+spec:
+  endpointSelector:
+    matchLabels: { app.kubernetes.io/name: dirpath }
+    matchExpressions: [{ key: storage.dirpath.dev/role, operator: Exists }]
+  ingress:
+    - fromEntities: [host, remote-node]
+      toPorts:
+        - ports: [{ port: "7400", protocol: TCP }]
+{{- end }}
 {{- end }}
 ---
 apiVersion: networking.k8s.io/v1
