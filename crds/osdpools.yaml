@@ -75,7 +75,7 @@ spec:
                   description: The cluster that the pool serves.
                   x-kubernetes-validations:
                     - rule: self == oldSelf
-                      message: is immutable
+                      message: is immutable; add a pool to the other cluster, and delete this one
                 replicas:
                   type: integer
                   minimum: 0
@@ -146,18 +146,25 @@ spec:
                   properties:
                     size:
                       default: 10Gi
-                      description: The size that each claim asks for.
+                      description: The size that each claim asks for. Raising it expands the claims, if their class allows that. It cannot be lowered.
                       x-kubernetes-int-or-string: true
                       pattern: ^[0-9]+(\.[0-9]+)?(m|k|[MGTP]|[KMGTP]i)?$
                       minimum: 0
+                      x-kubernetes-validations:
+                        - rule: "!(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isLessThan((type(oldSelf) == int ? quantity('0').add(int(oldSelf)) : quantity(oldSelf)))"
+                          message: cannot be lowered; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                     storageClassName:
                       description: Without it, the Kubernetes cluster's default class is used.
                       type: string
                       minLength: 1
                       maxLength: 253
+                      x-kubernetes-validations:
+                        - rule: self == oldSelf
+                          message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                   x-kubernetes-validations:
-                    - rule: self == oldSelf
-                      message: is immutable
+                    - rule: has(self.storageClassName) == has(oldSelf.storageClassName)
+                      fieldPath: .storageClassName
+                      message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                 scheduling:
                   description: Where the pods may run. Kubernetes only.
                   type: object
@@ -216,7 +223,7 @@ spec:
                   description: The generation of the spec that this status describes.
                 replicas:
                   type: integer
-                  description: How many servers exist, draining ones included.
+                  description: How many servers exist, draining ones and spares included.
                 readyReplicas:
                   type: integer
                   description: How many of them answer the operator.

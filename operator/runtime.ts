@@ -3,8 +3,9 @@ import type { ConnectionFile } from '../core/security/connection-file.ts';
 import type { Keyring } from '../core/security/keyring.ts';
 import type { Cluster, Pool } from './api/resources.ts';
 import type { Status } from './api/status.ts';
+import type { Finding } from './plan/findings.ts';
 import type { PlanEvent } from './plan/observation.ts';
-import type { Group, World } from './plan/observed-state.ts';
+import type { Budget, Group, World } from './plan/observed-state.ts';
 
 export interface StoredTable {
   table: Table;
@@ -12,6 +13,8 @@ export interface StoredTable {
 }
 
 export interface TableStore {
+  /** The most that tables which can wait may write, for a store that keeps old versions. */
+  bytesPerSecond?: number | undefined;
   /** Never from a cache. */
   read(tier: Role): Promise<StoredTable | undefined>;
   /**
@@ -42,6 +45,8 @@ export interface Runtime {
   keys: KeyStore;
   observe(): Promise<World>;
   ensureGroup(group: Group): Promise<void>;
+  /** Resolves with what keeps the group's volumes below their size. */
+  expandVolumes(group: Group): Promise<Finding[]>;
   /**
    * Stops the server gracefully, so that it comes back with this revision. False if it has it, or
    * would not get it yet.
@@ -50,10 +55,13 @@ export interface Runtime {
   /** Says whether the volumes and the key are to outlive the cluster. */
   retainVolumes(retain: boolean): Promise<void>;
   /**
-   * Says whether a server of the tier may be stopped for reasons other than ours, such as a node
-   * drain.
+   * Has the server's volume go once no instance uses it. False if it has none. Like
+   * `releaseVolume`, it acts on what `observe` last saw, and rejects if that has changed.
    */
-  allowDisruption(tier: Role, allowed: boolean): Promise<void>;
+  deleteVolume(server: string): Promise<boolean>;
+  /** Ends the instance that keeps a deleted volume, so that the server gets an empty one. */
+  releaseVolume(server: string): Promise<void>;
+  limitDisruption(tier: Role, budget: Budget): Promise<void>;
   publishConnection(connection: ConnectionFile): Promise<void>;
   /** Removes the accept-loss annotation, unless it has changed since `cluster` was observed. */
   withdrawOrder(cluster: Cluster): Promise<void>;

@@ -28,7 +28,7 @@ function rowsOf(parent: OpenApi, path: string): string[] {
     const given = field.default === undefined || field.properties ? '' : `\`${field.default}\``;
     const fallback =
       path.startsWith('spec') && parent.required?.includes(name) ? 'required' : given;
-    const immutable = field['x-kubernetes-validations']?.includes(IMMUTABLE_RULE)
+    const immutable = field['x-kubernetes-validations']?.some(({ rule }) => rule === IMMUTABLE_RULE)
       ? ' **Immutable.**'
       : '';
     const row = `| \`${path}.${name}\` | ${typeOf(field)} | ${fallback} | ${field.description}${immutable} |`;

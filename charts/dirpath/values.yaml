@@ -14,6 +14,9 @@ watchNamespace: ""
 
 logLevel: info
 
+# For OpenShift: the operator's and the servers' pods name no user id, and get theirs from the platform.
+userFromPlatform: false
+
 crds:
   # They are upgraded with the chart, and kept when it is uninstalled.
   install: true

@@ -92,6 +92,7 @@ function addLifecycleCommands(program: Command): void {
     .requiredOption('--image <image>', 'the image of the servers, for clusters that name none')
     .option('--watch-namespace <name>', 'the only namespace to serve (default: all)')
     .option('--provision', 'also make volumes for the claims on our storage classes')
+    .option('--user-from-platform', "name no user id in the servers' pods, as OpenShift requires")
     .option(
       '--http <host:port>',
       'where it serves /healthz, /readyz, /metrics and the status page',

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { tableSchema } from '../../core/cluster/table.ts';
-import { NAME_PATTERN, NAME_RULE } from './fields.ts';
+import { growOnlyMessage, immutableMessage, NAME_PATTERN, NAME_RULE } from './fields.ts';
 import {
   clusterSpecSchema,
   GROUP,
@@ -9,6 +9,12 @@ import {
   VERSION,
 } from './resources.ts';
 import { statusSchema } from './status.ts';
+
+interface Rule {
+  rule: string;
+  message: string;
+  fieldPath?: string;
+}
 
 /** The part of OpenAPI that the definitions use. */
 export interface OpenApi {
@@ -22,11 +28,26 @@ export interface OpenApi {
   properties?: Record<string, OpenApi>;
   items?: OpenApi;
   'x-kubernetes-int-or-string'?: boolean;
-  'x-kubernetes-validations'?: { rule: string; message: string; fieldPath?: string }[];
+  'x-kubernetes-validations'?: Rule[];
   [keyword: string]: unknown;
 }
 
-export const IMMUTABLE_RULE = { rule: 'self == oldSelf', message: 'is immutable' };
+export const IMMUTABLE_RULE = 'self == oldSelf';
+
+const amountOf = (value: string): string =>
+  `(type(${value}) == int ? quantity('0').add(int(${value})) : quantity(${value}))`;
+const GROW_ONLY_RULE = `!${amountOf('self')}.isLessThan(${amountOf('oldSelf')})`;
+
+/** A field's own rules do not run when it is added or removed, so its parent has to check that. */
+function presenceRules({ properties = {}, required = [] }: OpenApi): Rule[] {
+  return Object.entries(properties)
+    .filter(([name, field]) => field.immutable && !required.includes(name) && !('default' in field))
+    .map(([name, { immutable }]) => ({
+      rule: `has(self.${name}) == has(oldSelf.${name})`,
+      fieldPath: `.${name}`,
+      message: immutableMessage(immutable),
+    }));
+}
 
 /** Turns JSON Schema, with our marks, into the structural schema that Kubernetes wants. */
 function structural(source: OpenApi): OpenApi {
@@ -37,6 +58,7 @@ function structural(source: OpenApi): OpenApi {
     anyOf,
     const: only,
     immutable,
+    growOnly,
     quantity,
     rules,
     ...schema
@@ -56,8 +78,10 @@ function structural(source: OpenApi): OpenApi {
     );
   }
   const validations = [
-    ...(immutable ? [IMMUTABLE_RULE] : []),
-    ...((rules ?? []) as (typeof IMMUTABLE_RULE)[]),
+    ...(immutable ? [{ rule: IMMUTABLE_RULE, message: immutableMessage(immutable) }] : []),
+    ...(growOnly ? [{ rule: GROW_ONLY_RULE, message: growOnlyMessage(growOnly) }] : []),
+    ...presenceRules(source),
+    ...((rules ?? []) as Rule[]),
   ];
   if (validations.length > 0) result['x-kubernetes-validations'] = validations;
   return result;

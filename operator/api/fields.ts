@@ -1,7 +1,10 @@
 import { z } from 'zod';
 
 // Marks in `meta` become validation rules in the CRDs; `manifests.ts` applies the same rules
-// locally.
+// locally. The value of `immutable` or `growOnly` is the remedy.
+
+export const immutableMessage = (remedy: unknown): string => `is immutable; ${remedy}`;
+export const growOnlyMessage = (remedy: unknown): string => `cannot be lowered; ${remedy}`;
 
 export const NAME_PATTERN = '^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$';
 export const NAME_RULE =
@@ -38,6 +41,9 @@ const toleration = z.strictObject({
   tolerationSeconds: z.int().optional().describe('How long a NoExecute taint is tolerated.'),
 });
 
+const OTHER_STORAGE =
+  'add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster';
+
 /** What the index and every pool can say about their servers. */
 export const serverFields = {
   reserveBytes: z
@@ -57,14 +63,18 @@ export const serverFields = {
     ),
   storage: z
     .strictObject({
-      size: quantity.default('10Gi').describe('The size that each claim asks for.'),
-      storageClassName: text
-        .min(1)
-        .optional()
-        .describe("Without it, the Kubernetes cluster's default class is used."),
+      size: quantity.default('10Gi').meta({
+        growOnly: OTHER_STORAGE,
+        description:
+          'The size that each claim asks for. Raising it expands the claims, if their class allows that. It cannot be lowered.',
+      }),
+      storageClassName: text.min(1).optional().meta({
+        immutable: OTHER_STORAGE,
+        description: "Without it, the Kubernetes cluster's default class is used.",
+      }),
     })
     .prefault({})
-    .meta({ immutable: true, description: 'The volume of each server. Kubernetes only.' }),
+    .describe('The volume of each server. Kubernetes only.'),
   scheduling: z
     .strictObject({
       nodeSelector: z.record(z.string(), text).optional().describe('Labels that a node must have.'),

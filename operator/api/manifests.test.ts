@@ -59,8 +59,30 @@ test.each([
 });
 
 test.each([
-  [0, 'copies: 2', 'slots: { osd: 8 }', 'spec.slots: is immutable'],
-  [0, 'copies: 2', 'index: { storage: { size: 1Gi } }', 'spec.index.storage: is immutable'],
+  [
+    0,
+    'copies: 2',
+    'slots: { osd: 8 }',
+    'spec.slots: is immutable; for other slots, restore a backup',
+  ],
+  [
+    0,
+    'copies: 2',
+    'index: { storage: { size: 1Gi } }',
+    'spec.index.storage.size: cannot be lowered; add a pool',
+  ],
+  [
+    1,
+    'replicas: 3',
+    'replicas: 3\n  storage: { size: 10G }',
+    'spec.storage.size: cannot be lowered',
+  ],
+  [
+    1,
+    'replicas: 3',
+    'replicas: 3\n  storage: { storageClassName: a }',
+    'spec.storage.storageClassName: is immutable',
+  ],
   [1, '    name: demo', '    name: other', 'spec.clusterRef: is immutable'],
 ])('case %#: a changed immutable field is refused by name', (at, from, to, message) => {
   const before = read(SMALL)[at] as Manifest;
@@ -71,4 +93,9 @@ test.each([
     before,
     read(SMALL.replace('copies: 2', 'slots: { mds: 1024 }'))[at] as Manifest,
   );
+});
+
+test.each(['11Gi', '10240Mi', 10 * 2 ** 30])('a size of 10Gi may become %s', (size) => {
+  const after = read(SMALL.replace('replicas: 3', `replicas: 3\n  storage: { size: ${size} }`));
+  expect(() => refuseImmutableChange(read(SMALL)[1], after[1])).not.toThrow();
 });

@@ -2,8 +2,9 @@ import { isDeepStrictEqual } from 'node:util';
 import { parseAllDocuments } from 'yaml';
 import { z } from 'zod';
 import { DirPathError, messageOf } from '../../core/errors.ts';
+import { bytesOf } from '../../core/quantity.ts';
 import { decodeText } from '../../core/text.ts';
-import { name } from './fields.ts';
+import { growOnlyMessage, immutableMessage, name } from './fields.ts';
 import { API_VERSION, clusterSpecSchema, mdsPoolSpecSchema, poolSpecSchema } from './resources.ts';
 
 const labels = z.record(z.string(), z.string()).optional();
@@ -115,26 +116,28 @@ export function readManifests(bytes: Uint8Array, fileName: string): Manifest[] {
   return manifests;
 }
 
-function changedImmutable(
+function refusedChanges(
   schema: z.ZodType,
   before: unknown,
   after: unknown,
   path: string,
 ): string[] {
-  if (schema.meta()?.immutable) return isDeepStrictEqual(before, after) ? [] : [path];
+  const { immutable, growOnly } = schema.meta() ?? {};
+  const bytes = (size: unknown): number => bytesOf(String(size)) ?? Number.POSITIVE_INFINITY;
+  if (immutable && !isDeepStrictEqual(before, after))
+    return [`${path}: ${immutableMessage(immutable)}`];
+  if (growOnly && bytes(after) < bytes(before)) return [`${path}: ${growOnlyMessage(growOnly)}`];
   if (schema instanceof z.ZodPrefault)
-    return changedImmutable(schema.unwrap() as z.ZodType, before, after, path);
+    return refusedChanges(schema.unwrap() as z.ZodType, before, after, path);
   if (!(schema instanceof z.ZodObject && isObject(before) && isObject(after))) return [];
   return Object.entries(schema.shape).flatMap(([key, field]) =>
-    changedImmutable(field, before[key], after[key], `${path}.${key}`),
+    refusedChanges(field, before[key], after[key], `${path}.${key}`),
   );
 }
 
 export function refuseImmutableChange(before: { spec: unknown }, after: Manifest): void {
   const schema = after.kind === 'DirPathCluster' ? clusterSpecSchema : poolSpecSchema;
-  const changed = changedImmutable(schema, before.spec, after.spec, 'spec').map(
-    (path) => `${path}: is immutable`,
-  );
+  const changed = refusedChanges(schema, before.spec, after.spec, 'spec');
   if (changed.length > 0)
     throw new DirPathError('EINVAL', `${after.kind} ${after.metadata.name}: ${changed.join('; ')}`);
 }

@@ -4,6 +4,7 @@ import { MAX_SLOTS, MiB } from '../../core/limits.ts';
 import { autoscaleSchema, balancerSchema, capacitySchema, pinsSchema } from './balancing.ts';
 import { name, serverFields } from './fields.ts';
 import { historyFields } from './history.ts';
+import { nodeFields } from './nodes.ts';
 import { securitySchema } from './security.ts';
 import type { Status } from './status.ts';
 
@@ -48,7 +49,7 @@ export const clusterSpecSchema = z
       })
       .prefault({})
       .meta({
-        immutable: true,
+        immutable: 'for other slots, restore a backup into a new cluster',
         description: 'How many slots each tier is cut into. A slot is the unit that moves.',
       }),
     index: z
@@ -78,6 +79,7 @@ export const clusterSpecSchema = z
       .min(0)
       .default(300)
       .describe("How long to wait for a member's return before its copies are rebuilt elsewhere."),
+    ...nodeFields,
     moveBytesPerSecond: z
       .int()
       .min(1024)
@@ -136,7 +138,10 @@ export const poolSpecSchema = z
   .strictObject({
     clusterRef: z
       .strictObject({ name: name.describe('The name of a DirPathCluster in the same namespace.') })
-      .meta({ immutable: true, description: 'The cluster that the pool serves.' }),
+      .meta({
+        immutable: 'add a pool to the other cluster, and delete this one',
+        description: 'The cluster that the pool serves.',
+      }),
     replicas: z
       .int()
       .min(0)

@@ -7,6 +7,7 @@ export const CONDITIONS = {
   Redundant: 'Every slot has all its copies, and none is damaged.',
   DomainsSeparate: 'No two copies of a slot share a zone, or a node where there is only one zone.',
   SpaceAvailable: 'No disk is full.',
+  StorageCurrent: 'Every volume has the size that its spec asks for.',
   KeysCurrent: 'Servers accept no key or certificate that has been replaced.',
   PinsHeld: 'Every pin names a directory and a pool, and that pool leads the slots of the pin.',
   LevelCurrent: 'The cluster has the highest feature level that the operator supports.',
@@ -25,7 +26,7 @@ const conditionSchema = z.object({
 
 export const statusSchema = z.object({
   observedGeneration: z.int().describe('The generation of the spec that this status describes.'),
-  replicas: z.int().describe('How many servers exist, draining ones included.'),
+  replicas: z.int().describe('How many servers exist, draining ones and spares included.'),
   readyReplicas: z.int().describe('How many of them answer the operator.'),
   selector: z.string().describe('The label selector of their pods.'),
   keys: z

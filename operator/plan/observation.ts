@@ -34,7 +34,7 @@ export interface Server {
   pool: string;
   weight: number;
   capacity?: Capacity;
-  /** False once the spec no longer asks for it. */
+  /** False once the spec no longer asks for it, or its volume is being deleted. */
   wanted: boolean;
   /** Missing until it has been given one. */
   endpoint?: { address: string; metricsUrl: string };

@@ -19,16 +19,23 @@ export interface World {
   pools: Pool[];
   /** The image for a cluster that names none. */
   image?: string;
-  /** The groups that exist, whether or not their pool still does. */
-  groups: { pool: string; role: Role }[];
+  /**
+   * The groups that exist, whether or not their pool still does. `problem` is why a group lacks
+   * instances, if the runtime knows.
+   */
+  groups: { pool: string; role: Role; problem?: string | undefined }[];
   /** These two are by server name. */
   instances: ReadonlyMap<string, Instance>;
   endpoints: ReadonlyMap<string, NonNullable<Server['endpoint']>>;
   /** The names of the servers that have a volume, running or not. */
   volumes: string[];
+  /** Of those whose volume is to go as soon as no instance uses it. They are not in `volumes`. */
+  deletedVolumes: string[];
+  /** The servers whose instance or volume is on a node that is gone or not ready, with the cause. */
+  lost: ReadonlyMap<string, string>;
 }
 
-/** A change to any of this restarts the servers. */
+/** A change to any of this but the storage size restarts the servers. */
 export type Template = ServerSettings &
   Pick<ClusterSpec, 'image' | 'imagePullSecrets' | 'logLevel' | 'restartedAt'>;
 
@@ -37,8 +44,25 @@ export interface Group {
   name: string;
   pool: string;
   role: Role;
-  /** As many as the spec asks for, and more while they hold slots. */
+  /** As many as the spec asks for, and more while they hold slots or stand in for lost ones. */
   replicas: number;
   /** Missing once the pool is deleted. Its servers stay as they are until they have drained. */
-  pattern?: { template: Template; revision: string };
+  pattern?: Pattern;
+  /** Servers of the whole tier, which must not all be on one node. Empty if they may. */
+  apart: string[];
+}
+
+export interface Pattern {
+  template: Template;
+  revision: string;
+  /** What the first release calls the same template. Its servers need no restart. */
+  formerRevision: string;
+}
+
+/** Which servers of a tier may be stopped for reasons other than ours, such as a node drain. */
+export interface Budget {
+  /** Any others may. */
+  guarded: string[];
+  /** How many of these. */
+  mayStop: 0 | 1;
 }

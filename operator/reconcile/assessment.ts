@@ -5,6 +5,8 @@ import type { Server } from '../plan/observation.ts';
 import type { World } from '../plan/observed-state.ts';
 import { assessTier } from '../plan/recovery/health.ts';
 import type { GroupPlan } from '../plan/servers/groups.ts';
+import { type LostFor, outlookOf } from '../plan/servers/replacement.ts';
+import { describeRestarts } from '../plan/servers/rollout.ts';
 import type { ClusterAssessment } from '../plan/servers/status.ts';
 import type { TableLoop } from './tables/table-loop.ts';
 
@@ -12,7 +14,7 @@ import type { TableLoop } from './tables/table-loop.ts';
 export function assessCluster(
   world: World,
   plan: GroupPlan,
-  outdated: Server[],
+  { outdated, lostFor }: { outdated: Server[]; lostFor: LostFor },
   loop: TableLoop,
 ): ClusterAssessment {
   const sightings = loop.monitor.sightings();
@@ -36,16 +38,18 @@ export function assessCluster(
     const table = loop.tables[tier];
     if (controller.obstacle) result.findings.push({ ...controller.obstacle, tier });
 
+    for (const { name } of own) {
+      const outlook = outlookOf(world, lostFor, name);
+      if (outlook) result.findings.push({ ...outlook, tier });
+    }
     const absent = own
-      .filter(({ answering }) => !answering)
-      .map(({ name }) => {
-        const cause = world.instances.get(name)?.problem ?? loop.monitor.failureOf(name);
+      .filter(({ name, answering }) => !answering && !lostFor.has(name))
+      .map(({ name, pool }) => {
+        const group = world.groups.find((it) => it.role === tier && it.pool === pool);
+        const cause = (world.instances.get(name) ?? group)?.problem ?? loop.monitor.failureOf(name);
         return cause ? `${name} (${cause})` : name;
       });
     if (absent.length > 0) note('ServersNotReady', `no answer from ${listOf(absent)}`);
-    const restarting = outdated.filter(({ role }) => role === tier).map(({ name }) => name);
-    if (restarting.length > 0)
-      note('Restarting', `${listOf(restarting)} will restart once every slot has its copies`);
 
     if (!table) {
       const kind = tier === 'mds' ? 'MdsPool' : 'OsdPool';
@@ -81,8 +85,16 @@ export function assessCluster(
   }
 
   for (const [name, { state }] of world.instances) {
+    // No kubelet is left to end a pod on a lost node.
+    if (world.lost.has(name)) continue;
     if (state !== 'stopping' && servers.some((server) => server.name === name)) continue;
     result.findings.push({ reason: 'Settling', message: `${name} is stopping` });
+  }
+  for (const tier of ROLES) {
+    const names = outdated.filter(({ role }) => role === tier).map(({ name }) => name);
+    if (names.length === 0) continue;
+    const message = describeRestarts(names, result.findings);
+    result.findings.push({ reason: 'Restarting', message, tier });
   }
   return result;
 }

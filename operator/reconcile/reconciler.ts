@@ -5,11 +5,13 @@ import { messageOf } from '../../core/errors.ts';
 import { connectionOf, fingerprintOf } from '../../core/security/keyring.ts';
 import { ADMIN_KEY, clientKey } from '../../core/security/keys.ts';
 import { lostMembersOf } from '../api/resources.ts';
-import { breaks, type Finding } from '../plan/findings.ts';
+import type { Finding } from '../plan/findings.ts';
 import type { PlanEvent } from '../plan/observation.ts';
-import type { World } from '../plan/observed-state.ts';
+import type { Pattern, World } from '../plan/observed-state.ts';
+import { planBudget } from '../plan/servers/disruption.ts';
 import { type GroupPlan, planGroups, tierSpecOf } from '../plan/servers/groups.ts';
-import { outdatedServers, planRestarts, revisionOf } from '../plan/servers/rollout.ts';
+import { planReplacements } from '../plan/servers/replacement.ts';
+import { outdatedServers, patternFor, planRestarts } from '../plan/servers/rollout.ts';
 import type { ClusterAssessment } from '../plan/servers/status.ts';
 import { statusOf } from '../plan/servers/status.ts';
 import type { Runtime } from '../runtime.ts';
@@ -17,6 +19,7 @@ import { ActivityLog } from '../watch/activity-log.ts';
 import { assessCluster } from './assessment.ts';
 import { Balancer } from './balancing/balancer.ts';
 import { KeyController } from './keys/key-controller.ts';
+import { LossTimer } from './loss-timer.ts';
 import { TableLoop } from './tables/table-loop.ts';
 
 const PASS_MS = 500;
@@ -40,8 +43,8 @@ interface Started {
  *    still needs. It gives that list and each tier's spec to the fast loop.
  * 3. It creates or scales the servers, takes the next step of a key rotation, and publishes the
  *    connection file.
- * 4. It gathers findings, restarts an outdated server if the cluster can spare one, and writes the
- *    status.
+ * 4. It gathers findings, replaces lost servers whose copies have been rebuilt, restarts an outdated
+ *    server if the cluster can spare one, and writes the status.
  *
  * Every pass starts from what it observes, and decisions are pure functions in `plan/`. All that
  * must survive is in the tables and the keyring, so the operator can be killed at any point and
@@ -55,6 +58,7 @@ export class Reconciler {
   readonly #runtime: Runtime;
   readonly #logger: Logger;
   readonly #cancel: Cancel;
+  readonly #losses = new LossTimer();
   #started: Started | undefined;
   #pass: Promise<void> | undefined;
   #lastFailures = '';
@@ -158,7 +162,8 @@ export class Reconciler {
     const world = balancer.scaled(unscaled);
     const runtime = this.#runtime;
     const sightings = loop.monitor.sightings();
-    const plan = planGroups(world, loop.tables, sightings);
+    const lostFor = this.#losses.update(world, sightings, this.#environment.clock.monotonicMs());
+    const plan = planGroups(world, loop.tables, sightings, lostFor);
     const pins = balancer.pins.judge(world, loop.tables.mds);
     const mds = { ...tierSpecOf(world, 'mds'), pins: pins.wishes };
     const specs = { index: tierSpecOf(world, 'index'), mds, osd: tierSpecOf(world, 'osd') };
@@ -167,7 +172,11 @@ export class Reconciler {
     // Before the first reports, a new leader would call a healthy cluster down.
     if (!this.assessment) await loop.refresh();
     balancer.tend(world);
-    for (const group of plan.groups) await attempt(() => runtime.ensureGroup(group));
+    const undersized: Finding[] = [];
+    for (const group of plan.groups) {
+      await attempt(() => runtime.ensureGroup(group));
+      await attempt(async () => undersized.push(...(await runtime.expandVolumes(group))));
+    }
     await attempt(() =>
       keys.tend(world.cluster.spec.security, plan.servers, loop.monitor.sightings()),
     );
@@ -175,34 +184,43 @@ export class Reconciler {
     await attempt(() => this.#publish(keys, plan));
 
     const outdated = outdatedServers(world, plan);
-    const assessment = assessCluster(world, plan, outdated, loop);
-    const { findings } = assessment;
-    findings.push(...pins.findings, ...keys.findings);
-    const isStable = !findings.some(
-      (finding) =>
-        breaks(finding, 'Ready') &&
-        !['Restarting', 'CannotDrain', 'Rotating', 'BadCertificates'].includes(finding.reason),
-    );
-    const tooOld = Object.values(assessment.tiers).flatMap((tier) => tier.tooOld);
-    const due = planRestarts(world, outdated, loop.monitor.sightings(), { isStable, tooOld });
-    for (const name of due) {
-      await attempt(async () => {
-        if (!(await runtime.restart(name, revisionOf(plan, name) as string))) return;
-        this.#record({
-          type: 'Normal',
-          reason: 'Restarting',
-          message: `restarting ${name}, whose settings have changed`,
-        });
-      });
-    }
-    for (const tier of ROLES) {
-      const atRisk = findings.some(
-        (finding) => finding.tier === tier && breaks(finding, 'Redundant'),
-      );
-      await attempt(() => runtime.allowDisruption(tier, !atRisk));
-    }
+    const assessment = assessCluster(world, plan, { outdated, lostFor }, loop);
+    const { findings, tiers } = assessment;
+    findings.push(...pins.findings, ...keys.findings, ...undersized);
+    const latest = loop.monitor.sightings();
+    const tooOld = Object.values(tiers).flatMap((tier) => tier.tooOld);
+    const restarts = planRestarts(world, outdated, latest, { findings, tooOld });
+    // These are all decided before the next wait, during which the tables may change.
+    const replacements = planReplacements({
+      world,
+      lostFor,
+      tables: loop.tables,
+      tiers,
+      sightings: latest,
+    });
+    const budgets = ROLES.map((tier) => ({
+      tier,
+      budget: planBudget(loop.observe(tier), findings),
+    }));
+    for (const name of replacements) await attempt(() => this.#replace(world, name));
+    for (const name of restarts) await attempt(() => this.#restart(plan, name));
+    for (const { tier, budget } of budgets)
+      await attempt(() => runtime.limitDisruption(tier, budget));
     await attempt(() => this.#closeOrder(world, assessment));
     return assessment;
+  }
+
+  async #restart(plan: GroupPlan, name: string): Promise<void> {
+    if (!(await this.#runtime.restart(name, (patternFor(plan, name) as Pattern).revision))) return;
+    const message = `restarting ${name}, whose settings have changed`;
+    this.#record({ type: 'Normal', reason: 'Restarting', message });
+  }
+
+  async #replace(world: World, name: string): Promise<void> {
+    if (world.deletedVolumes.includes(name)) return this.#runtime.releaseVolume(name);
+    if (!(await this.#runtime.deleteVolume(name))) return;
+    const message = `deleted the claim of ${name} (${world.lost.get(name)}), since every slot has its copies elsewhere`;
+    this.#record({ type: 'Warning', reason: 'ServerReplaced', message });
   }
 
   async #publish({ keyring }: KeyController, { servers }: GroupPlan): Promise<void> {

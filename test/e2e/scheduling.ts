@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { ZONE_LABEL } from '../../operator/runtime/kubernetes/cluster/workloads.ts';
+import { ZONE_LABEL } from '../../operator/runtime/kubernetes/cluster/nodes.ts';
 import type { Installation } from './installation.ts';
 
 const MARK = 'scheduling-test';

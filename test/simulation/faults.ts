@@ -1,4 +1,4 @@
-import { inSyncOf, type Role } from '../../core/cluster/table.ts';
+import type { Role } from '../../core/cluster/table.ts';
 import type { SimulatedCluster } from './cluster/cluster.ts';
 import type { Pod } from './cluster/pod.ts';
 import type { Random } from './engine/random.ts';
@@ -46,16 +46,6 @@ function cut({ cluster, pod, random }: Target, isOther: (machine: string) => boo
 function losePower({ cluster }: Target, pod: Pod): () => void {
   const lift = cluster.network.obstruct({ applies: (from) => from === pod.name });
   return all([pod.crash(), lift]);
-}
-
-/** False if the pod's volume may be the last good copy of something. */
-function isExpendable({ cluster, pod }: Target): boolean {
-  const survives = (id: string): boolean =>
-    id !== pod.volume.member && !cluster.lostMembers.has(id);
-  return (
-    cluster.api.tables[pod.place.role]?.slots.every((slot) => inSyncOf(slot).some(survives)) ??
-    false
-  );
 }
 
 function rescale({ cluster }: Target, replicas: Partial<Record<Role, number>>): undefined {
@@ -139,7 +129,7 @@ export const FAULTS: { name: string; weight: number; strike: Strike }[] = [
     name: 'replaced volume',
     weight: 2,
     strike(target) {
-      if (isExpendable(target)) target.pod.replaceVolume();
+      if (target.pod.isExpendable()) target.pod.replaceVolume();
       return target.pod.crash();
     },
   },
@@ -147,7 +137,7 @@ export const FAULTS: { name: string; weight: number; strike: Strike }[] = [
     name: 'replaced volume, while the old process runs on',
     weight: 1,
     strike(target) {
-      const old = isExpendable(target) ? target.pod.abandon() : undefined;
+      const old = target.pod.isExpendable() ? target.pod.abandon() : undefined;
       return () => old?.kill();
     },
   },

@@ -89,7 +89,7 @@ spec:
                       maximum: 4096
                   x-kubernetes-validations:
                     - rule: self == oldSelf
-                      message: is immutable
+                      message: is immutable; for other slots, restore a backup into a new cluster
                 index:
                   description: The servers that hold the directory tree.
                   default: {}
@@ -147,18 +147,25 @@ spec:
                       properties:
                         size:
                           default: 10Gi
-                          description: The size that each claim asks for.
+                          description: The size that each claim asks for. Raising it expands the claims, if their class allows that. It cannot be lowered.
                           x-kubernetes-int-or-string: true
                           pattern: ^[0-9]+(\.[0-9]+)?(m|k|[MGTP]|[KMGTP]i)?$
                           minimum: 0
+                          x-kubernetes-validations:
+                            - rule: "!(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isLessThan((type(oldSelf) == int ? quantity('0').add(int(oldSelf)) : quantity(oldSelf)))"
+                              message: cannot be lowered; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                         storageClassName:
                           description: Without it, the Kubernetes cluster's default class is used.
                           type: string
                           minLength: 1
                           maxLength: 253
+                          x-kubernetes-validations:
+                            - rule: self == oldSelf
+                              message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                       x-kubernetes-validations:
-                        - rule: self == oldSelf
-                          message: is immutable
+                        - rule: has(self.storageClassName) == has(oldSelf.storageClassName)
+                          fieldPath: .storageClassName
+                          message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                     scheduling:
                       description: Where the pods may run. Kubernetes only.
                       type: object
@@ -402,6 +409,16 @@ spec:
                   description: How long to wait for a member's return before its copies are rebuilt elsewhere.
                   type: integer
                   minimum: 0
+                replaceLostServers:
+                  description: Whether a server on a lost node is replaced, and its claim deleted, once its copies have been rebuilt. The default is true. Kubernetes only.
+                  type: boolean
+                replaceAfterSeconds:
+                  description: How long its node must have been missing or not ready for that. The default is 600. Kubernetes only.
+                  type: integer
+                  minimum: 0
+                waitForFreeNode:
+                  description: Whether a server waits rather than put all servers of its tier on one node of several. The default is true. Kubernetes only.
+                  type: boolean
                 moveBytesPerSecond:
                   default: 67108864
                   description: The most that one server sends for moves and repairs.
@@ -464,7 +481,7 @@ spec:
                   description: The generation of the spec that this status describes.
                 replicas:
                   type: integer
-                  description: How many servers exist, draining ones included.
+                  description: How many servers exist, draining ones and spares included.
                 readyReplicas:
                   type: integer
                   description: How many of them answer the operator.
@@ -601,7 +618,7 @@ spec:
                   description: The cluster that the pool serves.
                   x-kubernetes-validations:
                     - rule: self == oldSelf
-                      message: is immutable
+                      message: is immutable; add a pool to the other cluster, and delete this one
                 replicas:
                   type: integer
                   minimum: 0
@@ -672,18 +689,25 @@ spec:
                   properties:
                     size:
                       default: 10Gi
-                      description: The size that each claim asks for.
+                      description: The size that each claim asks for. Raising it expands the claims, if their class allows that. It cannot be lowered.
                       x-kubernetes-int-or-string: true
                       pattern: ^[0-9]+(\.[0-9]+)?(m|k|[MGTP]|[KMGTP]i)?$
                       minimum: 0
+                      x-kubernetes-validations:
+                        - rule: "!(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isLessThan((type(oldSelf) == int ? quantity('0').add(int(oldSelf)) : quantity(oldSelf)))"
+                          message: cannot be lowered; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                     storageClassName:
                       description: Without it, the Kubernetes cluster's default class is used.
                       type: string
                       minLength: 1
                       maxLength: 253
+                      x-kubernetes-validations:
+                        - rule: self == oldSelf
+                          message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                   x-kubernetes-validations:
-                    - rule: self == oldSelf
-                      message: is immutable
+                    - rule: has(self.storageClassName) == has(oldSelf.storageClassName)
+                      fieldPath: .storageClassName
+                      message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                 scheduling:
                   description: Where the pods may run. Kubernetes only.
                   type: object
@@ -768,7 +792,7 @@ spec:
                   description: The generation of the spec that this status describes.
                 replicas:
                   type: integer
-                  description: How many servers exist, draining ones included.
+                  description: How many servers exist, draining ones and spares included.
                 readyReplicas:
                   type: integer
                   description: How many of them answer the operator.
@@ -907,7 +931,7 @@ spec:
                   description: The cluster that the pool serves.
                   x-kubernetes-validations:
                     - rule: self == oldSelf
-                      message: is immutable
+                      message: is immutable; add a pool to the other cluster, and delete this one
                 replicas:
                   type: integer
                   minimum: 0
@@ -978,18 +1002,25 @@ spec:
                   properties:
                     size:
                       default: 10Gi
-                      description: The size that each claim asks for.
+                      description: The size that each claim asks for. Raising it expands the claims, if their class allows that. It cannot be lowered.
                       x-kubernetes-int-or-string: true
                       pattern: ^[0-9]+(\.[0-9]+)?(m|k|[MGTP]|[KMGTP]i)?$
                       minimum: 0
+                      x-kubernetes-validations:
+                        - rule: "!(type(self) == int ? quantity('0').add(int(self)) : quantity(self)).isLessThan((type(oldSelf) == int ? quantity('0').add(int(oldSelf)) : quantity(oldSelf)))"
+                          message: cannot be lowered; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                     storageClassName:
                       description: Without it, the Kubernetes cluster's default class is used.
                       type: string
                       minLength: 1
                       maxLength: 253
+                      x-kubernetes-validations:
+                        - rule: self == oldSelf
+                          message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                   x-kubernetes-validations:
-                    - rule: self == oldSelf
-                      message: is immutable
+                    - rule: has(self.storageClassName) == has(oldSelf.storageClassName)
+                      fieldPath: .storageClassName
+                      message: is immutable; add a pool with such volumes and delete the old one; for the index, restore a backup into a new cluster
                 scheduling:
                   description: Where the pods may run. Kubernetes only.
                   type: object
@@ -1048,7 +1079,7 @@ spec:
                   description: The generation of the spec that this status describes.
                 replicas:
                   type: integer
-                  description: How many servers exist, draining ones included.
+                  description: How many servers exist, draining ones and spares included.
                 readyReplicas:
                   type: integer
                   description: How many of them answer the operator.

@@ -16,19 +16,32 @@ spec:
       enableServiceLinks: false
       imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
       nodeSelector: {{ toJson .Values.nodeSelector }}
-      tolerations: {{ toJson .Values.tolerations }}
+      tolerations:
+        {{- range .Values.tolerations }}
+        - {{ toJson . }}
+        {{- end }}
+        # Without these a replica would be replaced only 5 minutes after its node was given up.
+        - { key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 5 }
+        - { key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 5 }
       priorityClassName: {{ .Values.priorityClassName | quote }}
       securityContext:
         runAsNonRoot: true
+        {{- if not .Values.userFromPlatform }}
         runAsUser: 65532
         runAsGroup: 65532
+        {{- end }}
         seccompProfile: { type: RuntimeDefault }
-      topologySpreadConstraints:
-        - topologyKey: kubernetes.io/hostname
-          maxSkew: 1
-          whenUnsatisfiable: ScheduleAnyway
-          labelSelector:
-            matchLabels: {{- include "dirpath.selector" . | nindent 14 }}
+      # Unlike spread constraints, these also count on nodes that have no zone label.
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            {{- range $key, $weight := dict "kubernetes.io/hostname" 100 "topology.kubernetes.io/zone" 40 }}
+            - weight: {{ $weight }}
+              podAffinityTerm:
+                topologyKey: {{ $key }}
+                labelSelector:
+                  matchLabels: {{- include "dirpath.selector" $ | nindent 20 }}
+            {{- end }}
       containers:
         - name: operator
           image: {{ include "dirpath.image" . | quote }}
@@ -39,6 +52,9 @@ spec:
             - --log-level={{ .Values.logLevel }}
             {{- if .Values.csi.enabled }}
             - --provision
+            {{- end }}
+            {{- if .Values.userFromPlatform }}
+            - --user-from-platform
             {{- end }}
             {{- with .Values.watchNamespace }}
             - --watch-namespace={{ . }}

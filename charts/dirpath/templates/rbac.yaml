@@ -15,12 +15,15 @@ rules:
   - { apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch] }
   - { apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch, delete] }
   - { apiGroups: [""], resources: [pods], verbs: [list, watch, delete] }
-  - { apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, watch, patch] }
-  - { apiGroups: [""], resources: [secrets], verbs: [get, create, patch] }
-  - { apiGroups: [""], resources: [events], verbs: [create] }
+  - { apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list, watch, patch, delete] }
+  # It deletes no Secret, but some clusters ask for that right of whoever changes an object's owners.
+  - { apiGroups: [""], resources: [secrets], verbs: [get, create, patch, delete] }
+  # Only Events say why a claim or a pod is stuck.
+  - { apiGroups: [""], resources: [events], verbs: [create, list] }
 {{ include "dirpath.role" (dict "root" . "purpose" "zones" "namespace" "") }}
 rules:
-  - { apiGroups: [""], resources: [nodes], verbs: [get] }
+  # These tell where servers are, and which have lost their node.
+  - { apiGroups: [""], resources: [nodes, persistentvolumes], verbs: [get, list, watch] }
 {{ include "dirpath.role" (dict "root" . "purpose" "election" "namespace" .Release.Namespace) }}
 rules:
   - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create] }

@@ -7,7 +7,7 @@ export interface Placement {
 
 interface Holder {
   weight: number;
-  domain: string[];
+  place: Place;
   slots: Set<number>;
   /**
    * How many copies and primaries the balancer gave the member, or took if negative. They are left
@@ -20,10 +20,22 @@ interface Holder {
 }
 
 /**
- * The penalty of a draining member. It is above any penalty for shared domains, since a slot has at
- * most 16 copies and a domain two levels.
+ * Penalties, each above any sum of the lesser ones for the 16 copies that a slot can have. So two
+ * copies share a node only if there is no other way, also where some nodes have no zone.
  */
-const UNWANTED = 100;
+const SHARED_ZONE = 1;
+const SHARED_NODE = 20;
+const UNWANTED = 400;
+
+interface Place {
+  zone: string | undefined;
+  node: string;
+}
+
+export function placeOf(domain: string): Place {
+  const slash = domain.indexOf('/');
+  return { zone: slash < 0 ? undefined : domain.slice(0, slash), node: domain.slice(slash + 1) };
+}
 
 export function copiesOf({ primary, backups }: Placement): string[] {
   return [primary, ...backups];
@@ -48,7 +60,7 @@ export class Layout {
   constructor(members: Member[]) {
     for (const { id, weight, domain, tilt = { copies: 0, primaries: 0 } } of members) {
       const empty = { slots: new Set<number>(), primaries: 0, backedBy: new Map() };
-      this.#holders.set(id, { weight, domain: domain.split('/'), tilt, ...empty });
+      this.#holders.set(id, { weight, place: placeOf(domain), tilt, ...empty });
     }
   }
 
@@ -89,18 +101,15 @@ export class Layout {
     return (this.#holder(primary).backedBy.get(backup) ?? 0) / (this.#holder(backup).weight || 1);
   }
 
-  /**
-   * How bad a place the member is beside these copies: 1 for each zone and node shared, and more if
-   * it drains.
-   */
+  /** How bad a place the member is beside these copies. */
   misfit(id: string, copies: string[]): number {
-    const { weight, domain } = this.#holder(id);
+    const { weight, place } = this.#holder(id);
     let misfit = weight > 0 ? 0 : UNWANTED;
     for (const other of copies) {
       if (other === id) continue;
-      const theirs = this.#holder(other).domain;
-      for (let level = 0; level < domain.length && domain[level] === theirs[level]; level++)
-        misfit++;
+      const theirs = this.#holder(other).place;
+      if (place.node === theirs.node) misfit += SHARED_NODE;
+      else if (place.zone !== undefined && place.zone === theirs.zone) misfit += SHARED_ZONE;
     }
     return misfit;
   }

@@ -1,10 +1,21 @@
-import type { Role, Table, Tables } from '../../../core/cluster/table.ts';
+import {
+  holdersOf,
+  ROLES,
+  type Role,
+  type Table,
+  type Tables,
+} from '../../../core/cluster/table.ts';
 import { type Finding, listOf } from '../findings.ts';
 import type { Server, Sighting } from '../observation.ts';
+
+/** More than a server that was not heard can be ahead by. */
+const VERSION_GAP = 1000;
 
 export interface StoredTables {
   /** As the runtime has stored them. */
   tables: Tables;
+  /** For the tiers that have none stored, the newest that has been fetched from a server. */
+  found: Tables;
   servers: Server[];
   sightings: ReadonlyMap<string, Sighting>;
   strays: string[];
@@ -44,16 +55,46 @@ export function adoptionSource(storedTables: StoredTables, tier: Role): Server |
   return newest.server;
 }
 
+function unheardOf({ servers, sightings }: StoredTables): string[] {
+  return servers.filter(({ name }) => !sightings.get(name)?.answering).map(({ name }) => name);
+}
+
+/**
+ * Whether every holder of a slot in the newest known tables answers, and knows of no newer one. A
+ * later table can then have had no effect, since a slot is first served under a new table by one
+ * of its earlier holders. So the other volumes hold nothing, and need not be heard. All tiers are
+ * asked, since the holders of one may all have been given up with accept-loss.
+ */
+function haveHoldersAnswered({ tables, found, sightings }: StoredTables): boolean {
+  const reports = [...sightings.values()].flatMap(({ answering, report }) =>
+    answering ? [report] : [],
+  );
+  const heard = new Set(reports.map(({ member }) => member));
+  return ROLES.every((tier) => {
+    const table = tables[tier] ?? found[tier];
+    if (!table || reports.some(({ versions }) => versions[tier] > table.version)) return false;
+    return table.slots.every((slot) => holdersOf(slot).every((id) => heard.has(id)));
+  });
+}
+
+/**
+ * The table to store for one that was found. A server that has not been heard may have a successor
+ * that never took effect, which must not count as newer when it turns up.
+ */
+export function adoptionOf(storedTables: StoredTables, found: Table): Table {
+  if (unheardOf(storedTables).length === 0) return found;
+  return { ...found, version: found.version + VERSION_GAP };
+}
+
 /**
  * Why a tier without a stored table can neither adopt one nor start afresh yet: the newest may be
- * on a volume that has not been heard from. `found` is the newest so far.
+ * on a volume that has not been heard from.
  */
-export function obstacleToTable(storedTables: StoredTables, found?: Table): Finding | undefined {
+export function obstacleToTable(storedTables: StoredTables, tier: Role): Finding | undefined {
   const { servers, sightings } = storedTables;
-  const unheard = servers
-    .filter(({ name }) => !sightings.get(name)?.answering)
-    .map(({ name }) => name);
-  if (unheard.length > 0)
+  const found = storedTables.found[tier];
+  const unheard = unheardOf(storedTables);
+  if (unheard.length > 0 && !haveHoldersAnswered(storedTables))
     return { reason: 'WaitingForServers', message: `waiting for ${listOf(unheard)} to start` };
 
   const ids = clusterIdsOf(storedTables);

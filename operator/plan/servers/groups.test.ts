@@ -1,9 +1,8 @@
-import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import type { Tables } from '../../../core/cluster/table.ts';
 import { ModelTier } from '../../../test/support/model-tier.ts';
-import { readManifests } from '../../api/manifests.ts';
-import { withManifests } from '../../runtime/local/spec-store.ts';
+import { demoTier, smallWorld } from '../../../test/support/model-world.ts';
+import type { Finding } from '../findings.ts';
 import type { Sighting } from '../observation.ts';
 import type { Instance, World } from '../observed-state.ts';
 import { adoptionSource, obstacleToTable, type StoredTables } from '../recovery/adoption.ts';
@@ -11,28 +10,7 @@ import { assessTier } from '../recovery/health.ts';
 import { planGroups } from './groups.ts';
 import { outdatedServers, planRestarts } from './rollout.ts';
 
-/** The small example, which asks for three MDS. */
-function smallWorld(rest: Partial<World> = {}): World {
-  const manifests = readManifests(
-    readFileSync(new URL('../../../crds/examples/small.yaml', import.meta.url)),
-    'small',
-  );
-  return {
-    ...withManifests(undefined, manifests),
-    groups: [],
-    instances: new Map(),
-    endpoints: new Map(),
-    volumes: [],
-    ...rest,
-  };
-}
-
-function demoTier(members: number): ModelTier {
-  return new ModelTier(
-    { slots: 16 },
-    Array.from({ length: members }, (_, at) => ({ name: `demo-mds-${at}`, pool: 'demo' })),
-  );
-}
+const MOVING: Finding = { reason: 'Moving', message: '' };
 
 function mdsReplicas(
   world: World,
@@ -80,19 +58,22 @@ test('the newest stored table is adopted, but not before every volume has been h
   const storedTables = (strays: string[] = []): StoredTables => ({
     ...tier.observe(),
     tables: {},
+    found: { mds: tier.table },
     strays,
   });
   const newer = storedTables();
   Object.assign(newer.sightings.get('demo-mds-1')?.report.versions ?? {}, { mds: 9 });
   expect(adoptionSource(newer, 'mds')?.name).toBe('demo-mds-1');
-  expect(obstacleToTable(newer, tier.table)).toBeUndefined();
+  expect(obstacleToTable(newer, 'mds')).toBeUndefined();
 
-  expect(obstacleToTable(storedTables(['old-mds-0']))?.reason).toBe('StrayVolumes');
-  expect(obstacleToTable(storedTables(['old-mds-0']), tier.table)).toBeUndefined();
+  expect(obstacleToTable({ ...storedTables(['old-mds-0']), found: {} }, 'mds')?.reason).toBe(
+    'StrayVolumes',
+  );
+  expect(obstacleToTable(storedTables(['old-mds-0']), 'mds')).toBeUndefined();
   Object.assign(newer.sightings.get('demo-mds-1')?.report ?? {}, { cluster: 'another' });
-  expect(obstacleToTable(newer, tier.table)?.reason).toBe('MixedVolumes');
+  expect(obstacleToTable(newer, 'mds')?.reason).toBe('MixedVolumes');
   tier.server(2).state = 'dead';
-  expect(obstacleToTable(storedTables(), tier.table)?.message).toContain('demo-mds-2');
+  expect(obstacleToTable(storedTables(), 'mds')?.message).toContain('demo-mds-2');
 });
 
 test('outdated servers restart one at a time by domain, and only when all is calm, unless they do not run', () => {
@@ -103,7 +84,7 @@ test('outdated servers restart one at a time by domain, and only when all is cal
   const world = smallWorld({ instances });
   const restarts = (isStable: boolean) =>
     planRestarts(world, outdatedServers(world, planGroups(world, {}, new Map())), new Map(), {
-      isStable,
+      findings: isStable ? [] : [MOVING],
     });
   expect(restarts(true)).toEqual(['demo-mds-1']);
   expect(restarts(false)).toEqual([]);

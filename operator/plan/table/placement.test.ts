@@ -91,6 +91,18 @@ test("one member's backups are spread over all the others, also after growing an
   expectSpread();
 });
 
+test.each([
+  [['a/1', 'a/2', '3', '3']],
+  [['3', '3', 'a/1', 'a/2', 'a/2']],
+  [['1', '1', '2', '2', '3']],
+])('on the nodes %j, with zone labels on some or none, no copies share a node', (domains) => {
+  const tier = new ModelTier(
+    { copies: 3, slots: 64 },
+    domains.map((domain) => ({ domain })),
+  );
+  for (const held of domainsOf(tier.table)) expect(new Set(held).size).toBe(3);
+});
+
 test('copies go to different zones, and to different nodes where zones run out', () => {
   const domains = ['a/1', 'a/1', 'a/2', 'a/3', 'b/4'];
   const tier = new ModelTier(

@@ -14,7 +14,7 @@ import { shedData } from '../load/shedding.ts';
 import type { PlanEvent, TierObservation } from '../observation.ts';
 import { firstSlots } from '../placement/first-slots.ts';
 import { Roster } from '../placement/membership.ts';
-import { NextTable } from '../placement/next-table.ts';
+import { NextTable, type Step } from '../placement/next-table.ts';
 import { keepPins } from '../placement/pins.ts';
 import { failOver } from '../recovery/failover.ts';
 import { acceptLoss, closeLosses } from '../recovery/loss.ts';
@@ -22,12 +22,16 @@ import { repair } from '../recovery/repair.ts';
 import { eventsOf } from './events.ts';
 import { advanceMoves, moveMisfits, rebalance } from './moves.ts';
 
+const URGENT_STEPS: Step[] = ['FailedOver', 'CopiesTakenOut', 'CopiesDamaged', 'LossAccepted'];
+
 export interface TierPlan {
   /**
    * It may be shown to servers only after it has replaced the observed table by compare-and-swap.
    */
   table: Table;
   events: PlanEvent[];
+  /** Clients may be waiting for it. Any other table only carries moves and repairs forward. */
+  isUrgent: boolean;
 }
 
 /** The next table of one tier, or nothing if the present one should stay. */
@@ -76,7 +80,20 @@ export function planTier(observation: TierObservation): TierPlan | undefined {
   return {
     table: planned,
     events: [...eventsOf(table, planned, [...next.steps.values()]), ...next.events],
+    isUrgent: isUrgent(table, planned, next),
   };
+}
+
+function isUrgent(before: Table, planned: Table, next: NextTable): boolean {
+  const whereabouts = ({ members }: Table): string[] =>
+    members.map(({ id, address, state }) => `${id} ${address} ${state}`);
+  const unblocks = ([number, step]: [number, Step]): boolean =>
+    URGENT_STEPS.includes(step) || inSyncOf(before.slots[number] as Slot).length < before.minCopies;
+  return (
+    [...next.steps].some(unblocks) ||
+    planned.minCopies < before.minCopies ||
+    !isDeepStrictEqual(whereabouts(before), whereabouts(planned))
+  );
 }
 
 /** The table with its next pins and readers. What is empty is left out. */
@@ -122,5 +139,5 @@ function firstPlan(
     ...(spec.retention && { retention: spec.retention }),
     ...(levels && levelFields(levels)),
   };
-  return { table, events: eventsOf(undefined, table, []) };
+  return { table, events: eventsOf(undefined, table, []), isUrgent: true };
 }

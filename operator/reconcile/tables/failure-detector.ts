@@ -1,7 +1,10 @@
 /** Longer than a lease, so that a successor need not wait. */
 export const DOWN_AFTER_MS = 2500;
-/** For a member that this operator has never heard: the whole cluster may be starting. */
-export const UNHEARD_DOWN_AFTER_MS = 10_000;
+/**
+ * For a member that this operator has never heard, which may be starting. Clients wait this long
+ * on top of the election when a node takes the leader and a member with it.
+ */
+export const UNHEARD_DOWN_AFTER_MS = 4000;
 /**
  * When most members are silent, the fault is more likely ours. We then wait this many times as
  * long.

@@ -62,6 +62,7 @@ export class TableLoop {
   readonly #pool: ConnectionPool;
   readonly #publisher: TablePublisher;
   readonly #spreader: KeyRecordSpreader;
+  readonly #found: Tables = {};
   #intent: Intent | undefined;
   #cancel: Cancel | undefined;
   #stopped = false;
@@ -148,7 +149,8 @@ export class TableLoop {
 
   #storedTables(): StoredTables {
     const { servers, strays } = this.#intent as Intent;
-    return { tables: this.tables, servers, sightings: this.monitor.sightings(), strays };
+    const sightings = this.monitor.sightings();
+    return { tables: this.tables, found: this.#found, servers, sightings, strays };
   }
 
   async #pollAndUpdate(patienceMs: number): Promise<void> {

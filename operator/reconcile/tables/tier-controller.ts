@@ -6,12 +6,14 @@ import { messageOf } from '../../../core/errors.ts';
 import type { Finding } from '../../plan/findings.ts';
 import type { PlanEvent, Server, TierObservation } from '../../plan/observation.ts';
 import {
+  adoptionOf,
   adoptionSource,
   obstacleToTable,
   type StoredTables,
 } from '../../plan/recovery/adoption.ts';
-import { planTier, type TierPlan } from '../../plan/table/tier.ts';
+import { planTier } from '../../plan/table/tier.ts';
 import type { StoredTable, TableStore } from '../../runtime.ts';
+import { WriteBudget } from './write-budget.ts';
 
 /**
  * It plans again this often even if nothing has changed, since grace periods end and disks empty.
@@ -91,6 +93,7 @@ export class TierController {
   obstacle: Finding | undefined;
   readonly #tier: Role;
   readonly #host: TierHost;
+  readonly #budget: WriteBudget | undefined;
   #stored: StoredTable | undefined;
   #readAtMs: number | undefined;
   #notBeforeMs = Number.NEGATIVE_INFINITY;
@@ -101,6 +104,8 @@ export class TierController {
   constructor(tier: Role, host: TierHost) {
     this.#tier = tier;
     this.#host = host;
+    const { bytesPerSecond } = host.store;
+    if (bytesPerSecond) this.#budget = new WriteBudget(host.clock, bytesPerSecond);
   }
 
   isSettled(): boolean {
@@ -144,18 +149,16 @@ export class TierController {
     const known = storedTables.tables[tier];
     const source = adoptionSource(storedTables, tier);
     const found = source && (await host.fetch(source, tier));
-    const obstacle = known ? undefined : obstacleToTable(storedTables, found);
+    storedTables.found[tier] = known ? undefined : found;
+    const obstacle = known ? undefined : obstacleToTable(storedTables, tier);
     if (obstacle) return obstacle;
 
     // The store is behind the servers after the cluster was deleted with its volumes kept, or the
     // store was restored.
-    const newest = found ?? known;
+    const newest = (found && !known ? adoptionOf(storedTables, found) : found) ?? known;
     if (newest && newest.version > (this.#stored?.table.version ?? 0)) {
       const message = `took ${tier} table ${newest.version} back from the servers`;
-      await this.#swap({
-        table: newest,
-        events: [{ type: 'Normal', reason: 'TableAdopted', message }],
-      });
+      await this.#swap(newest, [{ type: 'Normal', reason: 'TableAdopted', message }]);
     } else if (!source) {
       await this.#plan();
     }
@@ -170,10 +173,12 @@ export class TierController {
     if (this.#settled?.fingerprint === fingerprint && atMs - this.#settled.atMs < restMs) return;
     const plan = planTier(observation);
     this.#settled = plan ? undefined : { fingerprint, atMs };
-    if (plan) await this.#swap(plan);
+    if (plan && (plan.isUrgent || !this.#budget?.isSpent))
+      await this.#swap(plan.table, plan.events);
   }
 
-  async #swap({ table, events }: TierPlan): Promise<void> {
+  async #swap(table: Table, events: PlanEvent[]): Promise<void> {
+    this.#budget?.spend(JSON.stringify(table).length);
     this.#stored = { table, revision: await this.#host.store.swap(table, this.#stored?.revision) };
     this.#host.stored(table, events);
   }

@@ -24,6 +24,7 @@ export interface OperatorOptions {
   image: string;
   watchNamespace?: string;
   provision?: boolean;
+  userFromPlatform?: boolean;
   http: string;
   logLevel: string;
 }
@@ -100,7 +101,8 @@ export async function runOperator(
   });
   await app.listen(splitAddress(options.http));
   await listenOnLoopbackToo(app, logger);
-  const around: Surroundings = { api, caches, image: options.image };
+  const { image, userFromPlatform } = options;
+  const around: Surroundings = { api, caches, image, userFromPlatform };
   const provision = options.provision
     ? startProvisioner(config, around, openVolumeStore, options.watchNamespace, logger)
     : undefined;

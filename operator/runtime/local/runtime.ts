@@ -9,6 +9,7 @@ import { unlessMissing } from '../../../core/system/unless-missing.ts';
 import { parseServerName, serverName } from '../../api/names.ts';
 import { type Cluster, lostMembersOf, type Pool } from '../../api/resources.ts';
 import type { Status } from '../../api/status.ts';
+import type { Finding } from '../../plan/findings.ts';
 import type { Group, World } from '../../plan/observed-state.ts';
 import type { KeyStore, Runtime, TableStore } from '../../runtime.ts';
 import { type Paths, readStored, writeStored } from './files.ts';
@@ -79,6 +80,8 @@ export class LocalRuntime implements Runtime {
         servers.flatMap(({ name, endpoint }) => (endpoint ? [[name, endpoint]] : [])),
       ),
       volumes: await listVolumes(this.#paths),
+      deletedVolumes: [],
+      lost: new Map(),
     };
   }
 
@@ -106,8 +109,20 @@ export class LocalRuntime implements Runtime {
   /** A local cluster is deleted by removing its directory. */
   async retainVolumes(): Promise<void> {}
 
+  /** Local volumes are directories, which have no size. */
+  async expandVolumes(): Promise<Finding[]> {
+    return [];
+  }
+
+  /** No node is ever lost here. */
+  async deleteVolume(): Promise<boolean> {
+    return false;
+  }
+
+  async releaseVolume(): Promise<void> {}
+
   /** Nothing but the operator stops local servers on purpose. */
-  async allowDisruption(): Promise<void> {}
+  async limitDisruption(): Promise<void> {}
 
   async publishConnection(connection: ConnectionFile): Promise<void> {
     const text = `${JSON.stringify(connection, null, 2)}\n`;

@@ -34,12 +34,26 @@ export class ApiServer {
     const call = <T>(work: () => T): Promise<T> => this.#call(operator, work);
     const keyring = keyringOf(this.#cluster.clusterKey);
     const nothing = async (): Promise<void> => {};
+    let seen = new Map<string, number>();
+    const ifUnchanged = (name: string, change: (pod: Pod) => void): Promise<void> => {
+      const version = seen.get(name);
+      return call(() => {
+        const pod = this.#cluster.pods.get(name) as Pod;
+        if (pod.version !== version) throw new DirPathError('EAGAIN', 'the pod has changed');
+        change(pod);
+      });
+    };
     return {
       tables: {
+        bytesPerSecond: this.#cluster.shape.tableBytesPerSecond,
         read: (tier) => call(() => this.#read(tier)),
         swap: (table, expected) => call(() => this.#swap(table, expected)),
       },
-      observe: () => call(() => this.#observe()),
+      observe: () =>
+        call(() => {
+          seen = new Map([...this.#cluster.pods].map(([name, { version }]) => [name, version]));
+          return this.#observe();
+        }),
       keys: {
         tlsByDefault: false,
         read: async () => keyring,
@@ -49,7 +63,12 @@ export class ApiServer {
       ensureGroup: async (group) => this.#scale(group),
       restart: (name) => call(() => this.#cluster.pods.get(name)?.terminate() ?? false),
       retainVolumes: nothing,
-      allowDisruption: nothing,
+      expandVolumes: async () => [],
+      // A claim does not change when its node returns, so nothing refuses a late call.
+      deleteVolume: (name) =>
+        call(() => ((this.#cluster.pods.get(name) as Pod).claimDeleted = true)),
+      releaseVolume: (name) => ifUnchanged(name, (pod) => pod.release()),
+      limitDisruption: nothing,
       publishConnection: async (connection) => {
         this.#cluster.connection = connection;
       },
@@ -118,7 +137,9 @@ export class ApiServer {
         pods.flatMap(({ name, instance }) => (instance ? [[name, { ...instance }]] : [])),
       ),
       endpoints: new Map(pods.map(({ name, address }) => [name, { address, metricsUrl: '' }])),
-      volumes: pods.map(({ name }) => name),
+      volumes: pods.filter((pod) => !pod.claimDeleted).map(({ name }) => name),
+      deletedVolumes: pods.filter((pod) => pod.claimDeleted).map(({ name }) => name),
+      lost: new Map(pods.filter((pod) => pod.isLost).map(({ name }) => [name, 'its node is lost'])),
     };
   }
 

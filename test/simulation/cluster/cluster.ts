@@ -42,6 +42,7 @@ export interface Shape {
   spec: Partial<ClusterSpec> & Pick<ClusterSpec, 'copies' | 'slots'>;
   replicas: Record<Role, number>;
   scrubIntervalMs?: number;
+  tableBytesPerSecond?: number;
 }
 
 export interface Session {

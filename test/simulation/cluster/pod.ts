@@ -1,3 +1,4 @@
+import { inSyncOf } from '../../../core/cluster/table.ts';
 import { keyringOf } from '../../../core/security/keyring.ts';
 import { TooOld } from '../../../node/server/level-keeper.ts';
 import { Server } from '../../../node/server/server.ts';
@@ -26,6 +27,12 @@ export class Pod {
   server: Server | undefined;
   /** Undefined once it has been scaled away. */
   instance: Instance | undefined;
+  /** Its volume goes with its next release. */
+  claimDeleted = false;
+  /** Rises with every change that would make Kubernetes refuse a call based on an earlier look. */
+  version = 0;
+  /** Set while its node is lost. */
+  #regainNode: (() => void) | undefined;
   readonly #cluster: SimulatedCluster;
   /** Of the template that its group has now; undefined if the group no longer counts it. */
   #revision: string | undefined;
@@ -92,6 +99,49 @@ export class Pod {
     this.crash()();
     this.#cluster.network.reset((at, from) => at === 'operator' && from === this.name);
     return process;
+  }
+
+  get isLost(): boolean {
+    return this.#regainNode !== undefined;
+  }
+
+  /** Its node falls silent, until the function that this returns is called. */
+  loseNode(): () => void {
+    if (this.isLost) return () => {};
+    const lift = this.#cluster.network.obstruct({ applies: (from) => from === this.name });
+    const restart = this.crash();
+    const regain = (): void => {
+      if (this.#regainNode !== regain) return;
+      this.#regainNode = undefined;
+      this.version++;
+      lift();
+      restart();
+    };
+    this.#regainNode = regain;
+    this.version++;
+    return regain;
+  }
+
+  /** False if its volume may be the last good copy of something. */
+  isExpendable(): boolean {
+    const { api, lostMembers } = this.#cluster;
+    const survives = (id: string): boolean => id !== this.volume.member && !lostMembers.has(id);
+    const table = api.tables[this.place.role];
+    return table?.slots.every((slot) => inSyncOf(slot).some(survives)) ?? false;
+  }
+
+  /** The operator has deleted the pod, so its claim goes, and it starts afresh on a good node. */
+  release(): void {
+    if (!this.isExpendable()) {
+      const error = new Error(`the operator destroyed the last copy of a slot on ${this.name}`);
+      this.#cluster.scheduler.fail(error);
+    }
+    this.#cluster.scheduler.note(this.name, `loses volume ${this.volume.member}`);
+    this.claimDeleted = false;
+    this.version++;
+    this.replaceVolume();
+    this.crash()();
+    this.#regainNode?.();
   }
 
   #newVolume(): Volume {

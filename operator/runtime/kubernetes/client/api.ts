@@ -25,6 +25,15 @@ async function unlessMissing<T>(call: Promise<T>): Promise<T | undefined> {
   }
 }
 
+type Selectors = { labelSelector: string } | { fieldSelector: string };
+
+export interface Deletion {
+  propagationPolicy?: 'Background' | 'Orphan';
+  gracePeriodSeconds?: number;
+  /** It is refused if the object has changed since it was read. */
+  unchanged?: boolean;
+}
+
 export interface ObjectSpec {
   metadata: { name?: string; generateName?: string; namespace: string; [field: string]: unknown };
   [field: string]: unknown;
@@ -50,8 +59,8 @@ export class Api {
     return unlessMissing(this.#call('GET', pathOf(kind, namespace, name)));
   }
 
-  list<K extends Kind>(kind: K, namespace: string | undefined, labelSelector: string) {
-    const path = `${pathOf(kind, namespace)}?${new URLSearchParams({ labelSelector })}`;
+  list<K extends Kind>(kind: K, namespace: string | undefined, selectors: Selectors) {
+    const path = `${pathOf(kind, namespace)}?${new URLSearchParams(selectors)}`;
     return this.#call<{ metadata: { resourceVersion: string }; items: Objects[K][] }>('GET', path, {
       limitMs: LIST_MS,
     });
@@ -95,9 +104,11 @@ export class Api {
   async delete(
     kind: Kind,
     { metadata }: Objects[Kind],
-    propagationPolicy = 'Background',
+    { unchanged, ...options }: Deletion = {},
   ): Promise<void> {
-    const body = { preconditions: { uid: metadata?.uid }, propagationPolicy };
+    const { uid, resourceVersion } = metadata ?? {};
+    const preconditions = unchanged ? { uid, resourceVersion } : { uid };
+    const body = { preconditions, propagationPolicy: 'Background', ...options };
     await unlessMissing(
       this.#call('DELETE', pathOf(kind, metadata?.namespace, metadata?.name), { body }),
     );

@@ -1,5 +1,5 @@
 import type { KubernetesObject } from '@kubernetes/client-node';
-import type { Api, ObjectSpec } from './api.ts';
+import type { Api, Deletion, ObjectSpec } from './api.ts';
 import type { Caches } from './caches.ts';
 import type { Owner } from './owner.ts';
 
@@ -41,9 +41,8 @@ export class Applier {
     });
   }
 
-  async remove(kind: Applied, object: KubernetesObject, propagationPolicy?: string): Promise<void> {
-    if (!object.metadata?.deletionTimestamp)
-      await this.#api.delete(kind, object, propagationPolicy);
+  async remove(kind: Applied, object: KubernetesObject, deletion?: Deletion): Promise<void> {
+    if (!object.metadata?.deletionTimestamp) await this.#api.delete(kind, object, deletion);
     this.#applied.delete(`${kind} ${object.metadata?.name}`);
   }
 }

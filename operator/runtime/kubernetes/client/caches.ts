@@ -1,4 +1,4 @@
-import { type KubeConfig, Watch } from '@kubernetes/client-node';
+import { type KubeConfig, type V1Node, Watch } from '@kubernetes/client-node';
 import type { Logger } from 'pino';
 import { systemEnvironment } from '../../../../core/system/environment.ts';
 import { CLUSTER_LABEL } from '../../../api/names.ts';
@@ -19,9 +19,13 @@ export function startCache<K extends Kind>(
   namespace: string | undefined,
   labelSelector: string,
   logger: Logger,
+  trim: (object: Objects[K]) => Objects[K] = (object) => object,
 ): Cache<Objects[K]> {
   const source: Source<Objects[K]> = {
-    list: () => api.list(kind, namespace, labelSelector),
+    async list() {
+      const { metadata, items } = await api.list(kind, namespace, { labelSelector });
+      return { metadata, items: items.map(trim) };
+    },
     watch: (resourceVersion, changed) =>
       new Promise((resolve, reject) => {
         const query = {
@@ -31,12 +35,24 @@ export function startCache<K extends Kind>(
           timeoutSeconds: WATCH_SECONDS,
         };
         const ended = (error: unknown): void => (error ? reject(error) : resolve());
-        new Watch(config).watch(pathOf(kind, namespace), query, changed, ended).catch(reject);
+        const told = (type: string, object: Objects[K]): void =>
+          changed(type, type === 'ERROR' ? object : trim(object));
+        new Watch(config).watch(pathOf(kind, namespace), query, told, ended).catch(reject);
       }),
   };
   const cache = new Cache<Objects[K]>();
   void cache.follow(source, systemEnvironment, logger.child({ kind }));
   return cache;
+}
+
+/** A Node lists all its images, and there may be thousands of nodes. */
+function trimNode({ metadata, spec, status }: V1Node): V1Node {
+  const { name, labels, resourceVersion } = metadata ?? {};
+  return {
+    metadata: { name, labels, resourceVersion },
+    spec: { taints: spec?.taints },
+    status: { conditions: status?.conditions?.filter(({ type }) => type === 'Ready') },
+  };
 }
 
 /** Secrets are not among them, so that the operator needs no right to list any. */
@@ -57,6 +73,8 @@ export function startCaches(
     Service: follow('Service', CLUSTER_LABEL),
     PersistentVolumeClaim: follow('PersistentVolumeClaim', CLUSTER_LABEL),
     PodDisruptionBudget: follow('PodDisruptionBudget', CLUSTER_LABEL),
+    Node: startCache(config, api, 'Node', undefined, '', logger, trimNode),
+    PersistentVolume: startCache(config, api, 'PersistentVolume', undefined, '', logger),
   };
 }
 

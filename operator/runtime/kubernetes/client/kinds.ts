@@ -1,4 +1,5 @@
 import type {
+  CoreV1Event,
   KubernetesObject,
   V1Lease,
   V1Node,
@@ -25,7 +26,7 @@ export interface Objects {
   PersistentVolumeClaim: V1PersistentVolumeClaim;
   PodDisruptionBudget: V1PodDisruptionBudget;
   Secret: V1Secret;
-  Event: KubernetesObject;
+  Event: CoreV1Event;
   Lease: V1Lease;
   Node: V1Node;
   PersistentVolume: V1PersistentVolume;

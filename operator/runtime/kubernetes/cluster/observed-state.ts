@@ -1,33 +1,34 @@
-import type { KubernetesObject } from '@kubernetes/client-node';
+import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { joinAddress } from '../../../../core/address.ts';
 import type { Role } from '../../../../core/cluster/table.ts';
 import { DirPathError } from '../../../../core/errors.ts';
-import { POOL_LABEL, parseServerName, ROLE_LABEL } from '../../../api/names.ts';
+import { POOL_LABEL, ROLE_LABEL } from '../../../api/names.ts';
 import type { World } from '../../../plan/observed-state.ts';
-import type { Cache } from '../client/cache.ts';
 import { type Caches, poolsOf } from '../client/caches.ts';
 import type { Owner } from '../client/owner.ts';
-import { type Domains, instanceOf } from './instances.ts';
-import { CLAIM_PREFIX, HTTP_PORT, WIRE_PORT } from './workloads.ts';
+import type { Causes } from './causes.ts';
+import { instanceOf } from './instances.ts';
+import { type Inventory, labelled, nameOf } from './inventory.ts';
+import { HTTP_PORT, WIRE_PORT } from './workloads.ts';
 
-export const nameOf = ({ metadata }: KubernetesObject): string => metadata?.name ?? '';
-
-export function labelled<T extends KubernetesObject>(cache: Cache<T>, owner: Owner): T[] {
-  return cache.all(owner.namespace).filter((object) => owner.isLabelOn(object));
-}
-
-export async function observeWorld(
-  caches: Caches,
+export function observeWorld(
+  { caches, image }: { caches: Caches; image: string },
   owner: Owner,
-  domains: Domains,
-  image: string,
-): Promise<World> {
+  inventory: Inventory,
+  causes: Causes,
+): World {
   const cluster = caches.DirPathCluster.get(owner.namespace, owner.name);
   if (cluster?.metadata.uid !== owner.uid || cluster.metadata.deletionTimestamp) {
     throw new DirPathError('ENOENT', 'the cluster has been deleted');
   }
-  const pods = labelled(caches.Pod, owner).filter((pod) => parseServerName(nameOf(pod)));
-  const nodes = await domains.of(pods);
+  causes.sweep();
+  const { pods, claims } = inventory;
+  const claimed = (test: (claim: V1PersistentVolumeClaim) => unknown): string[] =>
+    [...claims].flatMap(([server, claim]) => (test(claim) ? [server] : []));
+  const losses = [...new Set([...pods.keys(), ...claims.keys()])].flatMap((server) => {
+    const cause = inventory.lossOf(server);
+    return cause ? [[server, cause] as const] : [];
+  });
   const endpoints = labelled(caches.Service, owner).flatMap((service) => {
     const host = service.spec?.clusterIP;
     if (!host) return [];
@@ -43,22 +44,20 @@ export async function observeWorld(
       ({ spec }) => spec.clusterRef.name === owner.name,
     ),
     image,
-    groups: labelled(caches.StatefulSet, owner).map(({ metadata }) => {
-      return {
-        pool: metadata?.labels?.[POOL_LABEL] ?? '',
-        role: metadata?.labels?.[ROLE_LABEL] as Role,
-      };
-    }),
+    groups: labelled(caches.StatefulSet, owner).map((set) => ({
+      pool: set.metadata?.labels?.[POOL_LABEL] ?? '',
+      role: set.metadata?.labels?.[ROLE_LABEL] as Role,
+      problem: (set.status?.replicas ?? 0) < (set.spec?.replicas ?? 0) ? causes.of(set) : undefined,
+    })),
     instances: new Map(
-      pods.map((pod) => [
-        nameOf(pod),
-        instanceOf(pod, nodes.get(pod.spec?.nodeName ?? '')?.domain),
+      [...pods].map(([server, pod]) => [
+        server,
+        instanceOf(pod, claims.get(server), inventory.domainOf(server), causes),
       ]),
     ),
     endpoints: new Map(endpoints),
-    volumes: labelled(caches.PersistentVolumeClaim, owner)
-      .filter(({ metadata, spec }) => spec?.volumeName && !metadata?.deletionTimestamp)
-      .map((claim) => nameOf(claim).slice(CLAIM_PREFIX.length))
-      .filter((name) => parseServerName(name)),
+    volumes: claimed(({ metadata, spec }) => spec?.volumeName && !metadata?.deletionTimestamp),
+    deletedVolumes: claimed(({ metadata }) => metadata?.deletionTimestamp),
+    lost: new Map(losses),
   };
 }

@@ -1,19 +1,24 @@
-import type { KubernetesObject } from '@kubernetes/client-node';
+import { isDeepStrictEqual } from 'node:util';
+import type { KubernetesObject, V1StatefulSet } from '@kubernetes/client-node';
 import type { Role } from '../../../../core/cluster/table.ts';
 import type { ConnectionFile } from '../../../../core/security/connection-file.ts';
 import { parseServerName, serverName } from '../../../api/names.ts';
 import { ACCEPT_LOSS_ANNOTATION, type Cluster, type Pool } from '../../../api/resources.ts';
 import type { Status } from '../../../api/status.ts';
+import type { Finding } from '../../../plan/findings.ts';
 import type { PlanEvent } from '../../../plan/observation.ts';
-import type { Group, World } from '../../../plan/observed-state.ts';
+import type { Budget, Group, Pattern, World } from '../../../plan/observed-state.ts';
 import type { KeyStore, Runtime, TableStore } from '../../../runtime.ts';
 import type { Api } from '../client/api.ts';
 import { Applier } from '../client/applier.ts';
 import type { Caches } from '../client/caches.ts';
 import { Events } from '../client/events.ts';
 import type { Owner } from '../client/owner.ts';
-import { Domains } from './instances.ts';
-import { labelled, nameOf, observeWorld } from './observed-state.ts';
+import { Causes } from './causes.ts';
+import { Expansion } from './expansion.ts';
+import { isUnschedulable } from './instances.ts';
+import { Inventory, labelled, nameOf } from './inventory.ts';
+import { observeWorld } from './observed-state.ts';
 import { Secrets } from './secrets.ts';
 import { mappingTables } from './tables.ts';
 import {
@@ -29,6 +34,7 @@ export interface Surroundings {
   api: Api;
   caches: Caches;
   image: string;
+  userFromPlatform?: boolean | undefined;
 }
 
 export function patchStatus(
@@ -42,10 +48,12 @@ export function patchStatus(
   });
 }
 
-/**
- * Runs one cluster as StatefulSets. It never deletes a volume: only the garbage collector does, if
- * the spec asks.
- */
+/** Until its controller has seen a new template, a StatefulSet brings pods back from the old one. */
+function isTemplateInUse({ metadata, status }: V1StatefulSet): boolean {
+  return status?.observedGeneration === metadata?.generation;
+}
+
+/** Runs one cluster as StatefulSets. */
 export class KubernetesRuntime implements Runtime {
   readonly tables: TableStore;
   readonly keys: KeyStore;
@@ -53,8 +61,11 @@ export class KubernetesRuntime implements Runtime {
   readonly #owner: Owner;
   readonly #applier: Applier;
   readonly #secrets: Secrets;
-  readonly #domains: Domains;
+  readonly #causes: Causes;
+  readonly #expansion: Expansion;
   readonly #events: Events;
+  /** As of the last `observe`. */
+  #inventory: Inventory;
 
   constructor(around: Surroundings, owner: Owner) {
     this.#around = around;
@@ -63,12 +74,15 @@ export class KubernetesRuntime implements Runtime {
     this.#applier = new Applier(around.api, around.caches, owner);
     this.#secrets = new Secrets(around.api, owner, () => this.#checkPredecessor());
     this.keys = this.#secrets;
-    this.#domains = new Domains(around.api);
+    this.#causes = new Causes(around.api);
+    this.#expansion = new Expansion(around.api);
+    this.#inventory = new Inventory(around.caches, owner);
     this.#events = new Events(around.api);
   }
 
-  observe(): Promise<World> {
-    return observeWorld(this.#around.caches, this.#owner, this.#domains, this.#around.image);
+  async observe(): Promise<World> {
+    this.#inventory = new Inventory(this.#around.caches, this.#owner);
+    return observeWorld(this.#around, this.#owner, this.#inventory, this.#causes);
   }
 
   async ensureGroup(group: Group): Promise<void> {
@@ -93,16 +107,18 @@ export class KubernetesRuntime implements Runtime {
     }
   }
 
+  expandVolumes(group: Group): Promise<Finding[]> {
+    return this.#expansion.tend(group, this.#inventory);
+  }
+
   async restart(server: string, revision: string): Promise<boolean> {
     const { api, caches } = this.#around;
     const group = parseServerName(server)?.group ?? '';
     const pod = caches.Pod.get(this.#owner.namespace, server);
-    const { metadata, spec, status } = caches.StatefulSet.get(this.#owner.namespace, group) ?? {};
-    // Until the StatefulSet's controller has seen the new template, it would bring the old pod
-    // back.
+    const set = caches.StatefulSet.get(this.#owner.namespace, group);
     const seen =
-      spec?.template.metadata?.annotations?.[REVISION_ANNOTATION] === revision &&
-      status?.observedGeneration === metadata?.generation;
+      set?.spec?.template.metadata?.annotations?.[REVISION_ANNOTATION] === revision &&
+      isTemplateInUse(set);
     if (
       !seen ||
       !pod ||
@@ -112,6 +128,30 @@ export class KubernetesRuntime implements Runtime {
       return false;
     await api.delete('Pod', pod);
     return true;
+  }
+
+  async deleteVolume(server: string): Promise<boolean> {
+    const claim = this.#inventory.claims.get(server);
+    if (!claim) {
+      // Nothing else would ever end a pod on a lost node.
+      await this.releaseVolume(server);
+      return false;
+    }
+    this.#owner.check('PersistentVolumeClaim', claim);
+    await this.#around.api.delete('PersistentVolumeClaim', claim, { unchanged: true });
+    // A pod that has no node does not keep its claim, and only a new pod is sure to get a new one.
+    if (!this.#inventory.pods.get(server)?.spec?.nodeName) await this.releaseVolume(server);
+    return true;
+  }
+
+  async releaseVolume(server: string): Promise<void> {
+    const pod = this.#inventory.pods.get(server);
+    const isLost = this.#inventory.lossOf(server) !== undefined;
+    if (!pod || (pod.metadata?.deletionTimestamp && !isLost)) return;
+    // If the old process still runs somewhere, it is another member than the new one, and no slot
+    // names it.
+    const force = isLost && { gracePeriodSeconds: 0 };
+    await this.#around.api.delete('Pod', pod, { unchanged: true, ...force });
   }
 
   async retainVolumes(retain: boolean): Promise<void> {
@@ -131,17 +171,14 @@ export class KubernetesRuntime implements Runtime {
         metadata: { resourceVersion, ownerReferences },
       });
     };
-    for (const claim of labelled(this.#around.caches.PersistentVolumeClaim, owner)) {
-      // A claim of the user's own may carry the cluster's label too.
-      if (nameOf(claim).startsWith(CLAIM_PREFIX) && parseServerName(nameOf(claim)))
-        await ensure('PersistentVolumeClaim', claim);
-    }
+    for (const claim of new Inventory(this.#around.caches, owner).claims.values())
+      await ensure('PersistentVolumeClaim', claim);
     const secret = await this.#secrets.keySecret();
     if (secret) await ensure('Secret', secret);
   }
 
-  allowDisruption(tier: Role, allowed: boolean): Promise<void> {
-    return this.#applier.ensure('PodDisruptionBudget', budgetOf(this.#owner, tier, allowed));
+  limitDisruption(tier: Role, budget: Budget): Promise<void> {
+    return this.#applier.ensure('PodDisruptionBudget', budgetOf(this.#owner, tier, budget));
   }
 
   publishConnection(connection: ConnectionFile): Promise<void> {
@@ -180,18 +217,32 @@ export class KubernetesRuntime implements Runtime {
     if (existing) this.#owner.check('StatefulSet', existing);
     if (group.pattern) {
       const storage = JSON.stringify(group.pattern.template.storage);
-      // A pool was deleted and made again with other storage. Claim templates cannot change, but
-      // pods can be adopted.
+      // The size was raised, or the pool was deleted and made again with other storage. Claim
+      // templates cannot change, but pods can be adopted.
       if (existing && existing.metadata?.annotations?.[STORAGE_ANNOTATION] !== storage)
-        await this.#applier.remove('StatefulSet', existing, 'Orphan');
-      else
-        await this.#applier.ensure('StatefulSet', statefulSetOf(this.#owner, group, group.pattern));
+        await this.#applier.remove('StatefulSet', existing, { propagationPolicy: 'Orphan' });
+      else await this.#applyPattern(group, group.pattern);
     } else if (existing && existing.spec?.replicas !== group.replicas) {
       await api.merge('StatefulSet', this.#owner.namespace, group.name, {
         spec: { replicas: group.replicas },
       });
     } else if (existing && group.replicas === 0 && !hasServices) {
       await this.#applier.remove('StatefulSet', existing);
+    }
+  }
+
+  /** A pod cannot be told that it need wait no longer, so one that waits by an old rule is remade. */
+  async #applyPattern(group: Group, pattern: Pattern): Promise<void> {
+    const { api, caches, userFromPlatform } = this.#around;
+    const setting = { apart: this.#inventory.apartOf(group), userFromPlatform };
+    await this.#applier.ensure('StatefulSet', statefulSetOf(this.#owner, group, pattern, setting));
+    const set = caches.StatefulSet.get(this.#owner.namespace, group.name);
+    if (!set || !isTemplateInUse(set)) return;
+    const rule = set.spec?.template.spec?.topologySpreadConstraints;
+    for (const [server, pod] of this.#inventory.pods) {
+      if (parseServerName(server)?.group !== group.name || !isUnschedulable(pod)) continue;
+      if (!isDeepStrictEqual(pod.spec?.topologySpreadConstraints, rule))
+        await api.delete('Pod', pod, { unchanged: true });
     }
   }
 }

@@ -5,11 +5,18 @@ import type { Api } from '../client/api.ts';
 import type { Owner } from '../client/owner.ts';
 
 /**
+ * etcd keeps every version until its next compaction, which by default takes up to 10 minutes. At
+ * this rate a tier adds about 24 MB in that time.
+ */
+const BYTES_PER_SECOND = 32 * 1024;
+
+/**
  * Keeps each table in a MappingTable. The API server's `resourceVersion` is the only consensus in
  * the system.
  */
 export function mappingTables(api: Api, owner: Owner): TableStore {
   return {
+    bytesPerSecond: BYTES_PER_SECOND,
     async read(tier) {
       const stored = await api.get('MappingTable', owner.namespace, groupName(owner.name, tier));
       if (!stored) return undefined;

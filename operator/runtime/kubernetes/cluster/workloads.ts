@@ -1,11 +1,17 @@
-import type { V1Affinity, V1PodSpec } from '@kubernetes/client-node';
+import type {
+  V1Affinity,
+  V1LabelSelector,
+  V1PodSpec,
+  V1TopologySpreadConstraint,
+} from '@kubernetes/client-node';
 import { joinAddress } from '../../../../core/address.ts';
 import type { Role } from '../../../../core/cluster/table.ts';
 import { CLUSTER_LABEL, groupName, POOL_LABEL, ROLE_LABEL } from '../../../api/names.ts';
 import { GROUP } from '../../../api/resources.ts';
-import type { Group, Template } from '../../../plan/observed-state.ts';
+import type { Budget, Group, Pattern, Template } from '../../../plan/observed-state.ts';
 import type { ObjectSpec } from '../client/api.ts';
 import type { Owner } from '../client/owner.ts';
+import { ZONE_LABEL } from './nodes.ts';
 
 export const WIRE_PORT = 7400;
 export const HTTP_PORT = 7401;
@@ -13,10 +19,17 @@ export const CLAIM_PREFIX = 'data-';
 export const REVISION_ANNOTATION = `${GROUP}/revision`;
 export const STORAGE_ANNOTATION = `${GROUP}/storage`;
 export const KEY_FILE = 'cluster.key';
-export const ZONE_LABEL = 'topology.kubernetes.io/zone';
 
 const HOST_LABEL = 'kubernetes.io/hostname';
+const POD_NAME_LABEL = 'statefulset.kubernetes.io/pod-name';
 const USER = 65_532;
+
+/** What a group's pods get besides their template. A change to it restarts nothing. */
+export interface Setting {
+  apart: string[];
+  /** The platform gives each pod its user, and refuses pods that name one. */
+  userFromPlatform?: boolean | undefined;
+}
 
 export function keySecretName(owner: Pick<Owner, 'name'>): string {
   return `${owner.name}-key`;
@@ -41,7 +54,29 @@ function apartFrom(matchLabels: Record<string, string>): V1Affinity {
   return { podAntiAffinity: { preferredDuringSchedulingIgnoredDuringExecution: terms } };
 }
 
-function podSpecOf(owner: Owner, role: Role, template: Template): V1PodSpec {
+function selectorOf(owner: Owner, role: Role, servers: string[]): V1LabelSelector {
+  const named = { key: POD_NAME_LABEL, operator: 'In', values: servers };
+  return {
+    matchLabels: tierLabels(owner, role),
+    ...(servers.length > 0 && { matchExpressions: [named] }),
+  };
+}
+
+/**
+ * One node may have all of the servers but one. Any tighter bound could keep a pod from the node
+ * that its volume is tied to.
+ */
+function notAllOnOneNode(owner: Owner, role: Role, servers: string[]): V1TopologySpreadConstraint {
+  return {
+    topologyKey: HOST_LABEL,
+    maxSkew: servers.length - 1,
+    whenUnsatisfiable: 'DoNotSchedule',
+    labelSelector: selectorOf(owner, role, servers),
+  };
+}
+
+function podSpecOf(owner: Owner, role: Role, template: Template, setting: Setting): V1PodSpec {
+  const { apart, userFromPlatform } = setting;
   const { image, imagePullSecrets, logLevel, reserveBytes, resources, scheduling } = template;
   const everywhere = process.env.KUBERNETES_SERVICE_HOST?.includes(':') ? '::' : '0.0.0.0';
   const args = [
@@ -67,14 +102,13 @@ function podSpecOf(owner: Owner, role: Role, template: Template): V1PodSpec {
     enableServiceLinks: false,
     securityContext: {
       runAsNonRoot: true,
-      runAsUser: USER,
-      runAsGroup: USER,
-      fsGroup: USER,
+      ...(!userFromPlatform && { runAsUser: USER, runAsGroup: USER, fsGroup: USER }),
       // Otherwise every start would walk all the chunk files.
       fsGroupChangePolicy: 'OnRootMismatch',
       seccompProfile: { type: 'RuntimeDefault' },
     },
     affinity: apartFrom(tierLabels(owner, role)),
+    ...(apart.length > 0 && { topologySpreadConstraints: [notAllOnOneNode(owner, role, apart)] }),
     containers: [
       {
         name: role,
@@ -116,7 +150,8 @@ function podSpecOf(owner: Owner, role: Role, template: Template): V1PodSpec {
 export function statefulSetOf(
   owner: Owner,
   group: Group,
-  { template, revision }: NonNullable<Group['pattern']>,
+  { template, revision }: Pattern,
+  setting: Setting,
 ): ObjectSpec {
   const matchLabels = { ...tierLabels(owner, group.role), [POOL_LABEL]: group.pool };
   const { size, storageClassName } = template.storage;
@@ -137,7 +172,7 @@ export function statefulSetOf(
           labels: { ...owner.labels, ...matchLabels },
           annotations: { [REVISION_ANNOTATION]: revision },
         },
-        spec: podSpecOf(owner, group.role, template),
+        spec: podSpecOf(owner, group.role, template, setting),
       },
       volumeClaimTemplates: [
         {
@@ -161,7 +196,7 @@ export function serviceOf(owner: Owner, group: Group, server: string): ObjectSpe
   return {
     metadata: owner.metadata(server, { [ROLE_LABEL]: group.role, [POOL_LABEL]: group.pool }),
     spec: {
-      selector: { 'statefulset.kubernetes.io/pod-name': server },
+      selector: { [POD_NAME_LABEL]: server },
       // A stopping server must stay reachable while it hands its slots over.
       publishNotReadyAddresses: true,
       ports: [
@@ -174,14 +209,14 @@ export function serviceOf(owner: Owner, group: Group, server: string): ObjectSpe
 
 /**
  * A restarted pod is ready before its copies have caught up, so readiness alone would let the next
- * one go too soon.
+ * one go too soon. Only the guarded pods are counted, since one that holds nothing makes up for none.
  */
-export function budgetOf(owner: Owner, role: Role, allowed: boolean): ObjectSpec {
+export function budgetOf(owner: Owner, role: Role, { guarded, mayStop }: Budget): ObjectSpec {
   return {
     metadata: owner.metadata(groupName(owner.name, role), { [ROLE_LABEL]: role }),
     spec: {
-      selector: { matchLabels: tierLabels(owner, role) },
-      maxUnavailable: allowed ? 1 : 0,
+      selector: selectorOf(owner, role, guarded),
+      minAvailable: Math.max(0, guarded.length - mayStop),
       unhealthyPodEvictionPolicy: 'AlwaysAllow',
     },
   };

@@ -10,7 +10,7 @@ import { DirPathError } from '../../../../core/errors.ts';
 import { bytesOf, TOO_LARGE } from '../../../../core/quantity.ts';
 import type { PlanEvent } from '../../../plan/observation.ts';
 import { ApiError } from '../client/api.ts';
-import { nameOf } from '../cluster/observed-state.ts';
+import { nameOf } from '../cluster/inventory.ts';
 import { type Job, Jobs } from './jobs.ts';
 import { type ClusterName, clusterOfVolume, showCluster, volumeName } from './names.ts';
 import { planClaim } from './plan-claim.ts';

@@ -48,7 +48,6 @@ export function startProvisioner(
   logger: Logger,
 ): (leading: boolean) => void {
   const claims = startCache(config, api, 'PersistentVolumeClaim', watchNamespace, '', logger);
-  const volumes = startCache(config, api, 'PersistentVolume', undefined, '', logger);
   const classes = startCache(config, api, 'StorageClass', undefined, '', logger);
   const events = new Events(api);
   const provisioner = new Provisioner(systemEnvironment, {
@@ -56,7 +55,7 @@ export function startProvisioner(
     open,
     watchNamespace,
     claims: () => claims.all(),
-    volumes: () => volumes.all(),
+    volumes: () => caches.PersistentVolume.all(),
     storageClass: (name) => classes.get('', name),
     siteOf: (cluster) => siteOf(caches, cluster),
     record(kind, { metadata: { namespace, name = '', uid = '' } = {} }, event) {
@@ -67,6 +66,5 @@ export function startProvisioner(
       events.record(kind, { namespace, name, uid }, event);
     },
   });
-  return (leading) =>
-    provisioner.pass(leading && [claims, volumes, classes].every(({ filled }) => filled));
+  return (leading) => provisioner.pass(leading && [claims, classes].every(({ filled }) => filled));
 }

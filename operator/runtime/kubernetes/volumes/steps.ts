@@ -4,7 +4,7 @@ import { SECRET_FIELDS } from '../../../../core/admin/csi.ts';
 import { DirPathError, messageOf } from '../../../../core/errors.ts';
 import { bytesOf } from '../../../../core/quantity.ts';
 import type { Api } from '../client/api.ts';
-import { nameOf } from '../cluster/observed-state.ts';
+import { nameOf } from '../cluster/inventory.ts';
 import { encodeConnection } from '../cluster/secrets.ts';
 import { type ClusterName, CREATED_ANNOTATION, FINALIZER, secretName } from './names.ts';
 import type { Stores } from './stores.ts';
