@@ -1,9 +1,12 @@
+import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { mkdir, readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { DirPathError } from '../../core/errors.ts';
+import { promisify } from 'node:util';
+import { DirPathError, hasCode, messageOf } from '../../core/errors.ts';
 
 const CGROUP = 'dirpath-mounts';
+const TIMEOUT_MS = 20_000;
 
 const isCgroup = (directory: string): boolean => existsSync(join(directory, 'cgroup.procs'));
 
@@ -15,6 +18,31 @@ export async function hierarchiesIn(root: string): Promise<string[]> {
   if (!below.some(isCgroup))
     throw new DirPathError('EINVAL', `${root} holds no cgroups; give the node's /sys/fs/cgroup`);
   return below.filter(isCgroup);
+}
+
+/**
+ * Version 2 with `nsdelegate`, as systemd mounts it, answers `ENOENT` to a move out of the writer's
+ * cgroup namespace. The write is then made from the namespace of process 1, which is the node's
+ * even where the node is itself a container.
+ */
+async function addProcess(cgroup: string, pid: number): Promise<void> {
+  const file = join(cgroup, 'cgroup.procs');
+  try {
+    return await writeFile(file, String(pid));
+  } catch (error) {
+    if (!hasCode(error, 'ENOENT')) throw error;
+  }
+  const write = ['sh', '-c', 'echo "$1" >"$2"', 'sh', String(pid), file];
+  try {
+    await promisify(execFile)('nsenter', ['--cgroup=/proc/1/ns/cgroup', ...write], {
+      timeout: TIMEOUT_MS,
+    });
+  } catch (error) {
+    throw new DirPathError(
+      'EIO',
+      `cannot move a mount to ${cgroup}, outside the plugin's cgroup namespace; that needs hostPID and util-linux's nsenter: ${messageOf(error)}`,
+    );
+  }
 }
 
 /**
@@ -30,6 +58,6 @@ export async function moveToNode(pid: number, hierarchies: string[]): Promise<vo
       for (const file of ['cpuset.cpus', 'cpuset.mems'])
         await writeFile(join(cgroup, file), await readFile(join(hierarchy, file)));
     }
-    await writeFile(join(cgroup, 'cgroup.procs'), String(pid));
+    await addProcess(cgroup, pid);
   }
 }

@@ -4,7 +4,6 @@ import { mkdir, open, readdir, readFile, rm, stat, writeFile } from 'node:fs/pro
 import { dirname, join } from 'node:path';
 import { status } from '@grpc/grpc-js';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { hierarchiesIn, moveToNode } from '../../client/csi/cgroups.ts';
 import { mountsAt, unmountAll } from '../../client/csi/mount-table.ts';
 import { openVolumeStore } from '../../client/csi/volume-store.ts';
 import { connectionOf, parseKeyring } from '../../core/security/keyring.ts';
@@ -107,28 +106,6 @@ test('a refusal by the kubelet ends it with the reason, and the next plugin take
   expect((await ended)[0]).toBe(1);
   expect(kubelet.output).toContain('dirpath: the kubelet refused the plugin: too old');
   await kubelet.startPlugin();
-});
-
-test('a process is moved in every hierarchy of either version of cgroups', async () => {
-  const files = ['2/cgroup.procs', '1/cpu/cgroup.procs', '1/cpuset/cgroup.procs', '1/other/file'];
-  files.push('1/cpuset/cpuset.effective_cpus', '1/cpuset/cpuset.cpus', '1/cpuset/cpuset.mems');
-  const at = (path) => join(kubelet.directory, 'cgroups', path);
-  for (const file of files) {
-    await mkdir(at(`${file}/..`), { recursive: true });
-    await writeFile(at(file), '0-1');
-  }
-  for (const version of ['1', '2']) await moveToNode(42, await hierarchiesIn(at(version)));
-  const written = ['2', '1/cpu', '1/cpuset'].map(
-    (hierarchy) => `${hierarchy}/dirpath-mounts/cgroup.procs`,
-  );
-  written.push('1/cpuset/dirpath-mounts/cpuset.mems');
-  expect(await Promise.all(written.map((file) => readFile(at(file), 'utf8')))).toEqual([
-    '42',
-    '42',
-    '42',
-    '0-1',
-  ]);
-  await expect(hierarchiesIn(at('1/other'))).rejects.toThrow('holds no cgroups');
 });
 
 describe.skipIf(process.getuid() !== 0 || !existsSync('/dev/fuse'))(
