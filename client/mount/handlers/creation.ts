@@ -32,9 +32,12 @@ import { accessOf, openHandle } from './opening.ts';
 
 /**
  * A request does not list the caller's other groups, so it must be allowed with and without the
- * file's.
+ * file's. Nor does it say whether root is only that of a user namespace, whose rights end at the
+ * ids that it maps, so root counts as a stranger to others' files.
  */
-function mayOpen({ uid, gid }: Request, attributes: Attributes, access: number): boolean {
+function mayOpen(request: Request, attributes: Attributes, access: number): boolean {
+  const { gid } = request;
+  const uid = request.uid === 0 && attributes.uid !== 0 ? -1 : request.uid;
   const isPlain = attributes.type === 'file' && !(attributes.mode & PRIVILEGES);
   return (
     isPlain &&

@@ -5,6 +5,7 @@ import {
   type XattrChange,
 } from '../../../core/protocol/xattr-operations.ts';
 import { setDirectoryXattr } from '../../journal/node-changes.ts';
+import { userOf } from '../kernel/caller.ts';
 import { numberReply } from '../kernel/replies.ts';
 import { type Finish, type Handlers, Refusal, stringAt } from '../kernel/request.ts';
 import { DirectoryInode } from '../state/directory-inode.ts';
@@ -15,6 +16,8 @@ import { CAPABILITIES } from '../state/privileges.ts';
 const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 const NUL = Buffer.of(0);
+
+const isTrusted = (name: Buffer): boolean => name.toString('latin1', 0, 8) === 'trusted.';
 
 /**
  * An access control list would be stored and not enforced. Refused, it makes programs fall back on
@@ -72,10 +75,13 @@ export function xattrHandlers({ cluster, inodes, delegations }: MountParts): Han
       return fitting(value, body.readUInt32LE(0));
     },
 
-    async listxattr({ node, body, uid }) {
-      const shown = (await readAll(node)).filter(
-        ([name]) => uid === 0 || name.toString('latin1', 0, 8) !== 'trusted.',
-      );
+    async listxattr(request) {
+      const { node, body } = request;
+      const all = await readAll(node);
+      // A caller who may be root sees the names, or a backup would silently leave them out. The
+      // kernel guards their values.
+      const hides = all.some(([name]) => isTrusted(name)) && (userOf(request) ?? 0) !== 0;
+      const shown = hides ? all.filter(([name]) => !isTrusted(name)) : all;
       return fitting(Buffer.concat(shown.flatMap(([name]) => [name, NUL])), body.readUInt32LE(0));
     },
 

@@ -76,6 +76,12 @@ export const FEATURES = {
    */
   expireOnly: 35,
   mapDirectFiles: 36,
+  /**
+   * A bind of the mount may map ids, as that of a pod with its own user namespace does. The kernel
+   * does all the mapping, and needs `default_permissions` for it. From then on only requests that
+   * make an inode have a user and a group, even if nothing is mapped.
+   */
+  idMapping: 40,
 } as const;
 
 export type Feature = keyof typeof FEATURES;

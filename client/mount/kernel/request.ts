@@ -10,6 +10,7 @@ export interface Request {
   opcode: number;
   unique: bigint;
   node: bigint;
+  /** With `gid`, the owner of the inode that the request makes. For any other, see `userOf`. */
   uid: number;
   gid: number;
   /** The calling thread; 0 if it is outside our PID namespace. */
