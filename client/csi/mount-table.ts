@@ -34,35 +34,51 @@ function run(program: string, args: string[]): Promise<string> {
   });
 }
 
+interface Entry {
+  point: string;
+  /** The same for a mount and for every bind of it, or of a part of it. */
+  device: string;
+}
+
+const readMountInfo = (): Promise<string> => readFile('/proc/self/mountinfo', 'utf8');
+
 /**
- * Where our mounts are, given the text of `/proc/self/mountinfo`. A path appears once for each
- * mount on it.
+ * Our mounts, given the text of `/proc/self/mountinfo`. A path appears once for each mount on it.
  */
-function mountPointsIn(mountInfo: string, type = FILE_SYSTEM): string[] {
+function entriesIn(mountInfo: string, type = FILE_SYSTEM): Entry[] {
   return mountInfo
     .split('\n')
     .map((line) => line.split(' '))
     .filter((fields) => fields[fields.indexOf('-', 6) + 1] === type)
-    .map((fields) =>
-      String(fields[4]).replace(/\\([0-7]{3})/g, (_, octal) =>
+    .map((fields) => ({
+      point: String(fields[4]).replace(/\\([0-7]{3})/g, (_, octal) =>
         String.fromCharCode(Number.parseInt(octal, 8)),
       ),
-    );
+      device: String(fields[2]),
+    }));
 }
 
 export async function mountPoints(): Promise<string[]> {
-  return mountPointsIn(await readFile('/proc/self/mountinfo', 'utf8'));
+  return entriesIn(await readMountInfo()).map(({ point }) => point);
+}
+
+/** The other places that show one of the mounts on this path, or a part of it. */
+export async function aliasesOf(path: string): Promise<Set<string>> {
+  const entries = entriesIn(await readMountInfo());
+  const devices = entries.filter(({ point }) => point === path).map(({ device }) => device);
+  const aliases = entries.filter(({ point, device }) => point !== path && devices.includes(device));
+  return new Set(aliases.map(({ point }) => point));
 }
 
 /**
  * How many of our mounts lie on top of each other there, given the text of `/proc/self/mountinfo`.
  */
 export function countMounts(mountInfo: string, path: string, type?: string): number {
-  return mountPointsIn(mountInfo, type).filter((point) => point === path).length;
+  return entriesIn(mountInfo, type).filter(({ point }) => point === path).length;
 }
 
 export async function mountsAt(path: string, type?: string): Promise<number> {
-  return countMounts(await readFile('/proc/self/mountinfo', 'utf8'), path, type);
+  return countMounts(await readMountInfo(), path, type);
 }
 
 export async function bind(source: string, target: string): Promise<void> {
@@ -88,6 +104,15 @@ export async function mountMemory(path: string): Promise<void> {
 export async function unmountAll(path: string, type?: string): Promise<void> {
   for (let left = await mountsAt(path, type); left > 0; left--)
     await run('umount', [...WITHOUT_ACCESS, '--lazy', path]);
+}
+
+/**
+ * Fails every request to the topmost mount on `path`, now and for good, wherever it is bound. Only
+ * a forced unmount does that, so a bind on `spare` is unmounted, and `path` stays covered.
+ */
+export async function abort(path: string, spare: string): Promise<void> {
+  await bind(path, spare);
+  await run('umount', [...WITHOUT_ACCESS, '--force', '--lazy', spare]);
 }
 
 export async function usageAt(path: string): Promise<Usage[]> {

@@ -1,5 +1,6 @@
 import { mkdir, rm, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { type handleUnaryCall, Server, ServerCredentials, status } from '@grpc/grpc-js';
 import pino from 'pino';
@@ -21,6 +22,7 @@ import {
 import { checkTarget, publicationOf } from './requests.ts';
 
 const MAX_SOCKET_PATH_BYTES = 107;
+const KILLED_CHECK_MS = 10_000;
 
 /**
  * Any other failure is `UNAVAILABLE`, after which the kubelet assumes that there may be a mount to
@@ -82,6 +84,14 @@ async function socketIn(kubeletDir: string): Promise<string> {
     );
   }
   return socket;
+}
+
+/** For as long as the plugin runs. */
+async function watchForKilled(mounts: Mounts): Promise<never> {
+  for (;;) {
+    await mounts.abortKilled();
+    await setTimeout(KILLED_CHECK_MS, undefined, { ref: false });
+  }
 }
 
 /** Resolves after SIGTERM, and fails if the kubelet refuses it. Either way the mounts stay. */
@@ -150,6 +160,7 @@ export async function runPlugin(
     `unix:${socket}`,
     ServerCredentials.createInsecure(),
   );
+  void watchForKilled(mounts);
   // A call that is cut short is made again by the kubelet.
   await ended.promise.finally(() => server.forceShutdown());
 }

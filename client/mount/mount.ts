@@ -15,6 +15,7 @@ import { lookupHandlers } from './handlers/lookup.ts';
 import { openingHandlers } from './handlers/opening.ts';
 import { removalHandlers } from './handlers/removal.ts';
 import { xattrHandlers } from './handlers/xattrs.ts';
+import { dieVisibly } from './kernel/crash.ts';
 import { Dispatcher } from './kernel/dispatcher.ts';
 import { attach } from './kernel/mount-point.ts';
 import type { MountMetrics } from './metrics.ts';
@@ -153,6 +154,7 @@ export async function mount(cluster: Cluster, options: MountOptions): Promise<Mo
     allowOther: options.allowOther,
   });
   const kernel = new Dispatcher(fd, cluster.environment.clock);
+  dieVisibly(kernel.device, options.warn);
   const parts = new MountParts(
     cluster,
     kernel,

@@ -80,6 +80,10 @@ export class Device {
     return this.#ended.promise;
   }
 
+  get isNotifying(): boolean {
+    return this.#notifying.size > 0;
+  }
+
   reply(unique: bigint, errno: number, parts: Buffer[] = []): void {
     this.#write(message(unique, -errno, parts));
   }
