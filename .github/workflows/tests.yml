@@ -22,8 +22,13 @@ jobs:
         with:
           node-version: 24
           cache: npm
+      - uses: actions/setup-go@v5
+        with:
+          go-version: stable
+          cache: false
       - run: npm ci
       - run: npm run lint
+      - run: scripts/lint-workflows.sh
       - run: npm run typecheck
       - run: node scripts/check-imports.ts
       - run: node scripts/generate.ts --check
