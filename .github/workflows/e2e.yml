@@ -17,9 +17,12 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
     env:
-      DIRPATH_E2E_CLUSTER: kind
+      DIRPATH_E2E_ENGINE: host
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The upgrade starts from the released commit.
+          fetch-depth: 0
       - uses: actions/setup-node@v4
         with:
           node-version: 24
@@ -28,11 +31,13 @@ jobs:
         with:
           go-version-file: test/e2e/cluster/go.mod
           cache: false
-      - name: Cache kind, kubectl and helm
+      - name: Cache kind and Helm
         uses: actions/cache@v4
         with:
           path: ~/.cache/dirpath
           key: programs-${{ runner.arch }}-${{ hashFiles('test/e2e/cluster/go.*') }}
+      - name: Allow the inotify instances that four nodes and their pods take
+        run: sudo sysctl fs.inotify.max_user_instances=1024 fs.inotify.max_user_watches=524288
       - run: npm ci
       - run: test/e2e/cluster/install.sh
       - run: npm run test:e2e

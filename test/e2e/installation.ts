@@ -1,20 +1,20 @@
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { inject } from 'vitest';
 import type { Member } from '../../core/cluster/table.ts';
-import { buildImage } from '../../scripts/image/index.ts';
 import { type Stage, shell } from '../scenario/stage.ts';
-import { startCluster, type TestCluster } from './cluster/index.ts';
+import { connectCluster, type TestCluster } from './cluster/index.ts';
+import { CHECKOUT } from './cluster/programs.ts';
 
-export const CHART = join(import.meta.dirname, '../../charts/dirpath');
+export const CHART = join(CHECKOUT, 'charts/dirpath');
 const NAMESPACE = 'files';
 const SCRATCH = '/scratch';
+const TAG = 'checkout';
 
 // biome-ignore lint/suspicious/noExplicitAny: whatever kubectl prints
 type Json = any;
 
 /**
- * The chart on a new Kubernetes cluster, in a namespace that enforces the restricted Pod Security
+ * The chart on the run's cluster, in a namespace that enforces the restricted Pod Security
  * profile.
  */
 export class Installation implements Stage {
@@ -27,18 +27,11 @@ export class Installation implements Stage {
   }
 
   static async create(): Promise<Installation> {
-    return new Installation(await startCluster());
+    return new Installation(await connectCluster(inject('workspace')));
   }
 
   async install(): Promise<void> {
-    const scratch = await mkdtemp(join(tmpdir(), 'dirpath-image-'));
-    try {
-      const { tag, archivePath } = await buildImage({ output: join(scratch, 'image.tar') });
-      await this.cluster.loadImage(archivePath);
-      this.#image = tag;
-    } finally {
-      await rm(scratch, { recursive: true });
-    }
+    this.#image = await this.cluster.buildImage(CHECKOUT, TAG);
     await this.kubectl('create', 'namespace', NAMESPACE);
     await this.kubectl(
       'label',
@@ -46,7 +39,8 @@ export class Installation implements Stage {
       NAMESPACE,
       'pod-security.kubernetes.io/enforce=restricted',
     );
-    await this.helm('install', 'dirpath', CHART, '--wait');
+    const image = `--set=image.repository=${this.cluster.registry}/dirpath,image.tag=${TAG}`;
+    await this.helm('install', 'dirpath', CHART, image, '--wait');
   }
 
   kubectl(...args: string[]): Promise<string> {

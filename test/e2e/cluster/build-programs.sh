@@ -5,18 +5,9 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")"
 
 declare -A packages=(
-  [containerd]=github.com/containerd/containerd/v2/cmd/containerd
-  [containerd-shim-runc-v2]=github.com/containerd/containerd/v2/cmd/containerd-shim-runc-v2
-  [ctr]=github.com/containerd/containerd/v2/cmd/ctr
   [etcd]=go.etcd.io/etcd/server/v3
   [helm]=helm.sh/helm/v4/cmd/helm
   [kind]=sigs.k8s.io/kind
-  [kube-apiserver]=k8s.io/kubernetes/cmd/kube-apiserver
-  [kube-controller-manager]=k8s.io/kubernetes/cmd/kube-controller-manager
-  [kube-proxy]=k8s.io/kubernetes/cmd/kube-proxy
-  [kube-scheduler]=k8s.io/kubernetes/cmd/kube-scheduler
-  [kubectl]=k8s.io/kubernetes/cmd/kubectl
-  [kubelet]=k8s.io/kubernetes/cmd/kubelet
 )
 (($#)) || set -- "${!packages[@]}"
 
@@ -31,20 +22,15 @@ for name in "$@"; do
 done
 
 if ((${#missing[@]})); then
-  command -v go >/dev/null || { echo "The test cluster is built with Go: install it and try again." >&2; exit 1; }
+  command -v go >/dev/null || { echo "kind, Helm and etcd are built with Go: install it and try again." >&2; exit 1; }
   echo "Building ${#missing[@]} programs into $bin; this is slow, and happens once." >&2
 
-  kubernetes=$(go list -m -f '{{.Version}}' k8s.io/kubernetes)
-  IFS=. read -r major minor _ <<<"${kubernetes#v}"
   ldflags="-s -w -X helm.sh/helm/v4/internal/version.version=$(go list -m -f '{{.Version}}' helm.sh/helm/v4)"
-  for package in k8s.io/component-base/version k8s.io/client-go/pkg/version; do
-    ldflags+=" -X $package.gitVersion=$kubernetes -X $package.gitMajor=$major -X $package.gitMinor=$minor"
-  done
 
   # Compile time matters more than speed here. The standard library stays optimised, since the programs
   # spend most of their time in its collector, codecs and ciphers.
   rm -rf "$bin/.partial"
-  CGO_ENABLED=0 GOGC=400 go build -buildvcs=false -tags no_btrfs,no_devmapper,no_zfs,grpcnotrace \
+  CGO_ENABLED=0 GOGC=400 go build -buildvcs=false -tags grpcnotrace \
     -gcflags 'all=-N -l -dwarf=false' -gcflags 'std=-dwarf=false' -ldflags "$ldflags" \
     -o "$bin/.partial/" "${missing[@]}" >&2
   # Go names a program after its package's path.

@@ -1,3 +1,5 @@
+import type { Nodes } from './nodes.ts';
+
 type Kubectl = (args: string[]) => Promise<string>;
 
 interface ContainerStatus {
@@ -11,12 +13,10 @@ interface Pod {
 }
 
 const LOG_LINES = 60;
+const KUBELET_LOG = ['journalctl', '--unit=kubelet', '--lines=20', '--no-pager', '--output=cat'];
 
 /** Never rejects: it runs when something has already failed, and must not hide that failure. */
-export async function describeCluster(
-  kubectl: Kubectl,
-  systemLogs: () => Promise<string>,
-): Promise<string> {
+export async function describeCluster(kubectl: Kubectl, nodes: Nodes): Promise<string> {
   const queries = [
     [
       'get',
@@ -30,7 +30,8 @@ export async function describeCluster(
   const sections: string[] = [];
   for (const args of queries)
     sections.push(`=== kubectl ${args.join(' ')}\n${await kubectl(args).catch(String)}`);
-  sections.push(`=== system logs\n${await systemLogs().catch(String)}`);
+  for (const name of nodes.workers)
+    sections.push(`=== kubelet of ${name}\n${await nodes.exec(name, KUBELET_LOG).catch(String)}`);
   return sections.join('\n');
 }
 

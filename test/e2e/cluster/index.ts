@@ -1,87 +1,108 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { readFile, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { type RunOptions, run } from './command.ts';
+import type { RunOptions } from './command.ts';
 import { describeCluster } from './diagnostics.ts';
-import { dockerAnswers, startKind } from './kind.ts';
-import type { ClusterKind, Provider } from './provider.ts';
-import { startUpstream } from './upstream/start.ts';
-import { createWorkspace, type Workspace } from './workspace.ts';
-import { writeWrappers } from './wrappers.ts';
+import { chooseEngine } from './engine.ts';
+import { useHostEngine } from './host-engine.ts';
+import { buildAndPush } from './images.ts';
+import { createKindCluster } from './kind.ts';
+import { Nodes } from './nodes.ts';
+import { startPrivateEngine } from './private/index.ts';
+import { createWorkspace } from './workspace.ts';
+import { binDirectory, runTool, toolPath } from './wrappers.ts';
+
+export { exportCommit } from './images.ts';
 
 export interface TestCluster {
-  readonly kind: ClusterKind;
+  /** The directory that `connectCluster` takes. */
+  readonly workspace: string;
   /**
-   * Holds a `kubectl` and a `helm` that reach this cluster and no other, for use on a shell's PATH.
+   * Holds a `docker`, a `kubectl` and a `helm` that reach this cluster, for use on a shell's PATH.
    */
   readonly binDirectory: string;
-  /** Resolves with standard output, or rejects with standard error. So does `helm`. */
+  /** The `host:port` of a registry that `docker` pushes to and the nodes pull from. */
+  readonly registry: string;
+  /** The names of the three workers, including any that has been destroyed. */
+  readonly workers: string[];
+  /** Resolves with standard output, or rejects with standard error. So do `helm` and `onNode`. */
   kubectl(args: string[], options?: RunOptions): Promise<string>;
   helm(args: string[], options?: RunOptions): Promise<string>;
   /** For streams. The caller reads the output; `stop` ends the process if it still runs. */
   spawnKubectl(args: string[]): ChildProcessWithoutNullStreams;
-  loadImage(archivePath: string): Promise<void>;
+  /** Runs `docker build` and `docker push`, and resolves with `REGISTRY/dirpath:TAG`. */
+  buildImage(contextDirectory: string, tag: string): Promise<string>;
+  onNode(name: string, command: string[]): Promise<string>;
+  /** Stops the node's processes where they are. Its kernel still accepts connections and data. */
+  pauseNode(name: string): Promise<void>;
+  resumeNode(name: string): Promise<void>;
+  /**
+   * Cuts the node's network, and then kills it and removes its disks. Its peers are told nothing,
+   * and its Node object stays.
+   */
+  destroyNode(name: string): Promise<void>;
   /** Workloads, events and logs, as text to print when a test fails. */
   diagnostics(): Promise<string>;
   /**
-   * Removes all that the cluster made. The same happens if this process dies without calling it.
+   * Ends the streams. In the process that started the cluster it also removes all that the cluster
+   * made, and the same happens if that process dies without calling it.
    */
   stop(): Promise<void>;
 }
 
+/** Holds the registry's address. It is written last, so it also says that the cluster is ready. */
+const REGISTRY_FILE = 'registry-address';
 const DIAGNOSTIC_TIMEOUT_MS = 20_000;
 
-/**
- * Starts a new single-node cluster: kind where a Docker engine answers, else one made of upstream
- * programs.
- */
+/** Starts a new kind cluster of one control plane and three workers. */
 export async function startCluster(): Promise<TestCluster> {
-  const kind = await chooseKind();
-  const workspace = await createWorkspace();
-  let provider: Provider | undefined;
+  const startEngine = (await chooseEngine()) === 'host' ? useHostEngine : startPrivateEngine;
+  const { directory, remove } = await createWorkspace();
   try {
-    provider = await (kind === 'kind' ? startKind : startUpstream)(workspace.directory);
-    return connect(kind, provider, workspace, await writeWrappers(workspace.directory, provider));
+    const engine = await startEngine(directory);
+    await createKindCluster(directory, engine);
+    await writeFile(join(directory, REGISTRY_FILE), engine.registry);
+    const cluster = await connectCluster(directory);
+    return { ...cluster, stop: () => cluster.stop().then(remove) };
   } catch (error) {
-    provider?.halt();
-    await workspace.remove().catch(console.error);
+    await remove().catch(console.error);
     throw error;
   }
 }
 
-async function chooseKind(): Promise<ClusterKind> {
-  const chosen = process.env.DIRPATH_E2E_CLUSTER || ((await dockerAnswers()) ? 'kind' : 'upstream');
-  if (chosen === 'kind' || chosen === 'upstream') return chosen;
-  throw new Error(`DIRPATH_E2E_CLUSTER must be kind or upstream, not ${chosen}.`);
-}
-
-function connect(
-  kind: ClusterKind,
-  provider: Provider,
-  workspace: Workspace,
-  binDirectory: string,
-): TestCluster {
-  const kubectl = join(binDirectory, 'kubectl');
+/** Reaches a cluster that another process has started, and will remove. */
+export async function connectCluster(workspaceDirectory: string): Promise<TestCluster> {
+  const workspace = resolve(workspaceDirectory);
+  const registry = await readFile(join(workspace, REGISTRY_FILE), 'utf8').catch((cause) => {
+    throw new Error(`No test cluster is running in ${workspace}.`, { cause });
+  });
+  const nodes = new Nodes(workspace);
   const streams = new Set<ChildProcessWithoutNullStreams>();
   return {
-    kind,
-    binDirectory,
-    kubectl: (args, options) => run([kubectl, ...args], options),
-    helm: (args, options) => run([join(binDirectory, 'helm'), ...args], options),
+    workspace,
+    binDirectory: binDirectory(workspace),
+    registry,
+    workers: [...nodes.workers],
+    kubectl: (args, options) => runTool(workspace, 'kubectl', args, options),
+    helm: (args, options) => runTool(workspace, 'helm', args, options),
     spawnKubectl(args) {
-      const child = spawn(kubectl, args);
+      const child = spawn(toolPath(workspace, 'kubectl'), args);
       streams.add(child);
       return child.once('exit', () => streams.delete(child));
     },
-    loadImage: (archivePath) => provider.loadImage(resolve(archivePath)),
+    buildImage: (contextDirectory, tag) =>
+      buildAndPush(workspace, contextDirectory, `${registry}/dirpath:${tag}`),
+    onNode: (name, command) => nodes.exec(name, command),
+    pauseNode: (name) => nodes.pause(name),
+    resumeNode: (name) => nodes.resume(name),
+    destroyNode: (name) => nodes.destroy(name),
     diagnostics: () =>
       describeCluster(
-        (args) => run([kubectl, ...args], { timeoutMs: DIAGNOSTIC_TIMEOUT_MS }),
-        provider.systemLogs,
+        (args) => runTool(workspace, 'kubectl', args, { timeoutMs: DIAGNOSTIC_TIMEOUT_MS }),
+        nodes,
       ),
     async stop() {
       for (const child of streams) child.kill('SIGKILL');
-      provider.halt();
-      await workspace.remove();
     },
   };
 }

@@ -1,31 +1,32 @@
 #!/usr/bin/env bash
-# Installs what the test cluster needs on Debian or Ubuntu. It does nothing the second time.
+# Installs and caches what the test cluster needs. It does nothing the second time. It needs Go and
+# `npm ci`; without a Docker engine it also needs root on Debian, and micromamba.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")"
 
-cluster=${DIRPATH_E2E_CLUSTER:-$(timeout 10 docker info >/dev/null 2>&1 && echo kind || echo upstream)}
-packages=(busybox-static)
-case $cluster in
-  kind) programs=(helm kind kubectl) ;;
-  upstream)
-    programs=()
-    packages+=(containernetworking-plugins iproute2 iptables openssl tini)
-    # Docker's packages bring a runc of their own, and installing Debian's would remove them.
-    command -v runc >/dev/null || packages+=(runc)
-    ;;
-  *) echo "DIRPATH_E2E_CLUSTER must be kind or upstream, not $cluster." >&2; exit 1 ;;
-esac
+engine=$(./choose-engine.sh)
+if [[ $engine == host ]]; then
+  bin=$(./build-programs.sh helm kind)
+  echo "kind and Helm are in $bin"
+  exit
+fi
 
+fail() { echo "No Docker engine answers, so the test cluster brings its own. $1" >&2; exit 1; }
+node=../../../node_modules/.bin/node
+((EUID == 0)) || fail "That needs root."
+command -v micromamba >/dev/null || fail "Its Kubernetes comes from conda-forge: install micromamba."
+[[ -x $node ]] || fail "Run \`npm ci\` first."
+
+# The engine and all else are installed into roots in the cache, so the machine gains no service.
 missing=()
-for package in "${packages[@]}"; do
+for package in ca-certificates debian-archive-keyring git gpg mmdebstrap mount util-linux; do
   [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
 done
 if ((${#missing[@]})); then
   apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
-  ((EUID == 0)) || apt=(sudo "${apt[@]}")
   "${apt[@]}" update
   "${apt[@]}" install --no-install-recommends "${missing[@]}"
 fi
 
-bin=$(./build-programs.sh "${programs[@]}")
-echo "The $cluster cluster's programs are in $bin"
+./build-programs.sh >/dev/null
+"$node" private/prepare.ts

@@ -1,12 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdir, mkdtemp, readdir, rm } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { deleteKindCluster } from './kind.ts';
-import { NODE } from './programs.ts';
-import { removeCgroups } from './upstream/cgroups.ts';
+import { removeFromHostEngine } from './host-engine.ts';
+import { killPrivateEngine } from './private/kill.ts';
+import { CACHE, NODE } from './programs.ts';
 
 /**
  * Holds a cluster's files, and a record of whatever it makes elsewhere, written before that is
@@ -17,10 +16,7 @@ export interface Workspace {
   remove(): Promise<void>;
 }
 
-const WORKSPACES = join(
-  process.env.XDG_CACHE_HOME || join(homedir(), '.cache'),
-  'dirpath/clusters',
-);
+const WORKSPACES = join(CACHE, 'clusters');
 
 export async function createWorkspace(): Promise<Workspace> {
   await mkdir(WORKSPACES, { recursive: true });
@@ -43,8 +39,8 @@ export async function createWorkspace(): Promise<Workspace> {
 }
 
 export async function removeWorkspace(directory: string): Promise<void> {
-  await deleteKindCluster(directory);
-  await removeCgroups(directory);
+  await removeFromHostEngine(directory);
+  await killPrivateEngine(directory);
   await rm(directory, { recursive: true, force: true, maxRetries: 3 });
 }
 
