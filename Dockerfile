@@ -10,7 +10,7 @@ RUN npx tsc && npm prune --omit=dev --ignore-scripts
 FROM node:24-slim
 RUN echo 'dirpath:x:65532:65532::/tmp:/bin/sh' >>/etc/passwd
 # The CSI plugin runs these from the base image.
-RUN mount --version && umount --version && stat --version
+RUN mount --version && umount --version && stat --version && nsenter --version
 ENV NODE_ENV=production
 WORKDIR /app
 COPY scripts/image/dirpath.sh /usr/local/bin/dirpath

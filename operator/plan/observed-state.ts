@@ -31,6 +31,8 @@ export interface World {
   volumes: string[];
   /** Of those whose volume is to go as soon as no instance uses it. They are not in `volumes`. */
   deletedVolumes: string[];
+  /** Of those whose volume has served a spare, and so is to go once it is empty and unused. */
+  spareVolumes: string[];
   /** The servers whose instance or volume is on a node that is gone or not ready, with the cause. */
   lost: ReadonlyMap<string, string>;
 }
@@ -48,6 +50,8 @@ export interface Group {
   replicas: number;
   /** Missing once the pool is deleted. Its servers stay as they are until they have drained. */
   pattern?: Pattern;
+  /** Those that stand in for others. */
+  spares: string[];
   /** Servers of the whole tier, which must not all be on one node. Empty if they may. */
   apart: string[];
 }

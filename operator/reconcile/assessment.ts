@@ -39,7 +39,7 @@ export function assessCluster(
     if (controller.obstacle) result.findings.push({ ...controller.obstacle, tier });
 
     for (const { name } of own) {
-      const outlook = outlookOf(world, lostFor, name);
+      const outlook = outlookOf(world, lostFor, { name, hasTable: table !== undefined });
       if (outlook) result.findings.push({ ...outlook, tier });
     }
     const absent = own

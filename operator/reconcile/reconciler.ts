@@ -10,7 +10,7 @@ import type { PlanEvent } from '../plan/observation.ts';
 import type { Pattern, World } from '../plan/observed-state.ts';
 import { planBudget } from '../plan/servers/disruption.ts';
 import { type GroupPlan, planGroups, tierSpecOf } from '../plan/servers/groups.ts';
-import { planReplacements } from '../plan/servers/replacement.ts';
+import { deletionEvent, planReplacements } from '../plan/servers/replacement.ts';
 import { outdatedServers, patternFor, planRestarts } from '../plan/servers/rollout.ts';
 import type { ClusterAssessment } from '../plan/servers/status.ts';
 import { statusOf } from '../plan/servers/status.ts';
@@ -168,7 +168,8 @@ export class Reconciler {
     const mds = { ...tierSpecOf(world, 'mds'), pins: pins.wishes };
     const specs = { index: tierSpecOf(world, 'index'), mds, osd: tierSpecOf(world, 'osd') };
     const { maxFeatureLevel } = world.cluster.spec;
-    loop.steer({ specs, servers: plan.servers, strays: plan.strays, maxFeatureLevel });
+    const { servers, strays } = plan;
+    loop.steer({ specs, servers, strays, lost: [...lostFor.keys()], maxFeatureLevel });
     // Before the first reports, a new leader would call a healthy cluster down.
     if (!this.assessment) await loop.refresh();
     balancer.tend(world);
@@ -193,6 +194,7 @@ export class Reconciler {
     // These are all decided before the next wait, during which the tables may change.
     const replacements = planReplacements({
       world,
+      servers,
       lostFor,
       tables: loop.tables,
       tiers,
@@ -200,7 +202,7 @@ export class Reconciler {
     });
     const budgets = ROLES.map((tier) => ({
       tier,
-      budget: planBudget(loop.observe(tier), findings),
+      budget: planBudget(loop.observe(tier), findings, world.deletedVolumes),
     }));
     for (const name of replacements) await attempt(() => this.#replace(world, name));
     for (const name of restarts) await attempt(() => this.#restart(plan, name));
@@ -219,8 +221,7 @@ export class Reconciler {
   async #replace(world: World, name: string): Promise<void> {
     if (world.deletedVolumes.includes(name)) return this.#runtime.releaseVolume(name);
     if (!(await this.#runtime.deleteVolume(name))) return;
-    const message = `deleted the claim of ${name} (${world.lost.get(name)}), since every slot has its copies elsewhere`;
-    this.#record({ type: 'Warning', reason: 'ServerReplaced', message });
+    this.#record(deletionEvent(world, name));
   }
 
   async #publish({ keyring }: KeyController, { servers }: GroupPlan): Promise<void> {

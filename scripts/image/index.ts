@@ -16,8 +16,8 @@ export interface ImageOptions {
 }
 
 const TAG = /^[a-z0-9][a-z0-9._:/-]*:\w[\w.-]{0,127}$/;
-/** From util-linux, for the CSI plugin. BusyBox's cannot leave a dead mount untouched. */
-const MOUNT_PROGRAMS = { mount: '/bin/mount', umount: '/bin/umount' };
+/** From util-linux, for the CSI plugin. BusyBox's cannot leave a dead mount untouched, nor enter a cgroup namespace. */
+const MOUNT_PROGRAMS = { mount: '/bin/mount', umount: '/bin/umount', nsenter: '/usr/bin/nsenter' };
 
 /**
  * Builds from local files the image that the Dockerfile builds from a base image. Keep the two

@@ -18,6 +18,7 @@ export function smallWorld(rest: Partial<World> = {}, spec: object = {}): World 
     endpoints: new Map(),
     volumes: [],
     deletedVolumes: [],
+    spareVolumes: [],
     lost: new Map(),
     ...rest,
   };

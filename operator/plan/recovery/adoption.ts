@@ -8,8 +8,10 @@ import {
 import { type Finding, listOf } from '../findings.ts';
 import type { Server, Sighting } from '../observation.ts';
 
-/** More than a server that was not heard can be ahead by. */
-const VERSION_GAP = 1000;
+/** More versions and epochs than a server that was not heard can be ahead by. */
+const GAP = 1000;
+/** Servers that are merely slow to start are given this long, whatever the others say. */
+const PATIENCE_MS = 60_000;
 
 export interface StoredTables {
   /** As the runtime has stored them. */
@@ -19,6 +21,10 @@ export interface StoredTables {
   servers: Server[];
   sightings: ReadonlyMap<string, Sighting>;
   strays: string[];
+  /** The servers on lost nodes. */
+  lost: string[];
+  /** Since the operator began to look for the servers. */
+  waitedMs: number;
 }
 
 function clusterIdsOf({ tables, sightings }: StoredTables): string[] {
@@ -83,7 +89,8 @@ function haveHoldersAnswered({ tables, found, sightings }: StoredTables): boolea
  */
 export function adoptionOf(storedTables: StoredTables, found: Table): Table {
   if (unheardOf(storedTables).length === 0) return found;
-  return { ...found, version: found.version + VERSION_GAP };
+  const slots = found.slots.map((slot) => ({ ...slot, epoch: slot.epoch + GAP }));
+  return { ...found, version: found.version + GAP, slots };
 }
 
 /**
@@ -91,10 +98,11 @@ export function adoptionOf(storedTables: StoredTables, found: Table): Table {
  * on a volume that has not been heard from.
  */
 export function obstacleToTable(storedTables: StoredTables, tier: Role): Finding | undefined {
-  const { servers, sightings } = storedTables;
+  const { servers, sightings, lost, waitedMs } = storedTables;
   const found = storedTables.found[tier];
   const unheard = unheardOf(storedTables);
-  if (unheard.length > 0 && !haveHoldersAnswered(storedTables))
+  const areOverdue = waitedMs >= PATIENCE_MS || unheard.every((name) => lost.includes(name));
+  if (unheard.length > 0 && !(areOverdue && haveHoldersAnswered(storedTables)))
     return { reason: 'WaitingForServers', message: `waiting for ${listOf(unheard)} to start` };
 
   const ids = clusterIdsOf(storedTables);

@@ -24,7 +24,11 @@ function followers(table: Table, roster: Roster): Member[] {
 }
 
 /** Which servers of a tier may be stopped for reasons other than ours. */
-export function planBudget(observation: TierObservation, findings: Finding[]): Budget {
+export function planBudget(
+  observation: TierObservation,
+  findings: Finding[],
+  deletedVolumes: string[],
+): Budget {
   const { table, servers, spec } = observation;
   const namesOf = (some: (Server | Member)[]): string[] => some.map(({ name }) => name).sort();
   if (!table)
@@ -33,6 +37,9 @@ export function planBudget(observation: TierObservation, findings: Finding[]): B
   const holders = new Set(table.slots.flatMap(holdersOf));
   const holding = table.members.filter(({ id }) => holders.has(id));
   const risks = findings.filter((it) => it.tier === spec.tier && breaks(it, 'Redundant'));
+  // An eviction would end such a volume at once.
+  if (holding.some(({ name }) => deletedVolumes.includes(name)))
+    return { guarded: namesOf(holding), mayStop: 0 };
   if (risks.length === 0) return { guarded: namesOf(holding), mayStop: 1 };
   const isDamaged = risks.some(({ reason }) => reason === 'CopiesDamaged');
   const free = isDamaged ? [] : followers(table, new Roster(observation));

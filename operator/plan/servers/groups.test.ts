@@ -60,6 +60,8 @@ test('the newest stored table is adopted, but not before every volume has been h
     tables: {},
     found: { mds: tier.table },
     strays,
+    lost: [],
+    waitedMs: 0,
   });
   const newer = storedTables();
   Object.assign(newer.sightings.get('demo-mds-1')?.report.versions ?? {}, { mds: 9 });

@@ -8,11 +8,12 @@ import {
 } from '../../../core/cluster/table.ts';
 import type { ServerSettings } from '../../api/fields.ts';
 import { retentionOf } from '../../api/history.ts';
-import { groupName, parseServerName, type ServerName, serverName } from '../../api/names.ts';
+import { groupName, parseServerName, serverName } from '../../api/names.ts';
 import { lostMembersOf, POOL_ROLES } from '../../api/resources.ts';
 import type { Server, Sighting, TierSpec } from '../observation.ts';
 import type { Group, Pattern, Template, World } from '../observed-state.ts';
-import { isOut, type LostFor } from './replacement.ts';
+import type { LostFor } from './replacement.ts';
+import { apartOf, planSpares } from './spares.ts';
 
 export interface GroupPlan {
   groups: Group[];
@@ -28,11 +29,6 @@ interface Wish {
   weight: number;
   capacity?: Server['capacity'];
   settings?: ServerSettings;
-}
-
-interface Spare {
-  name: string;
-  standsFor: string;
 }
 
 function namesIn({ pool, role, replicas }: Pick<Wish, 'pool' | 'role' | 'replicas'>): string[] {
@@ -139,39 +135,6 @@ function neededBy(table: Table, sightings: ReadonlyMap<string, Sighting>): strin
     .map(({ name }) => name);
 }
 
-/**
- * The spares of a tier: one for each server that is out, while the others are too few for the
- * copies. Each is the next server of the same pool.
- */
-function sparesOf(wishes: Wish[], copies: number, out: (name: string) => boolean): Spare[] {
-  const asked = wishes.flatMap(namesIn);
-  const absent = asked.filter(out);
-  const lacking = Math.min(copies, asked.length) - (asked.length - absent.length);
-  const spares: Spare[] = [];
-  for (const standsFor of absent.slice(0, Math.max(0, lacking))) {
-    const { group } = parseServerName(standsFor) as ServerName;
-    const isTaken = (name: string): boolean =>
-      asked.includes(name) || out(name) || spares.some((spare) => spare.name === name);
-    let ordinal = 0;
-    while (isTaken(serverName(group, ordinal))) ordinal++;
-    spares.push({ name: serverName(group, ordinal), standsFor });
-  }
-  return spares;
-}
-
-/**
- * A spare counts only until it has a place. After that, the server that it stands for must be
- * placed by the others alone, since the spare will go.
- */
-function apartOf(world: World, wishes: Wish[], spares: Spare[]): string[] {
-  const { copies, waitForFreeNode = true } = world.cluster.spec;
-  if (copies === 1 || !waitForFreeNode) return [];
-  const unplaced = spares.filter(({ name }) => !world.volumes.includes(name));
-  return wishes
-    .flatMap(namesIn)
-    .map((name) => unplaced.find(({ standsFor }) => standsFor === name)?.name ?? name);
-}
-
 function replicasFor(group: string, servers: string[]): number {
   const own = servers.flatMap((name) => parseServerName(name) ?? []);
   return Math.max(0, ...own.map((name) => (name.group === group ? name.ordinal + 1 : 0)));
@@ -188,21 +151,23 @@ export function planGroups(
   // A table that the store lacks may be on any volume, so start a server on each.
   const hasTables = ROLES.every((role) => tables[role]);
   if (!hasTables) needed.push(...world.volumes);
-  const out = (name: string): boolean => hasTables && isOut(world, lostFor, name);
 
   const plan: GroupPlan = { groups: [], servers: [], strays: [] };
   const all = wishesOf(world);
   for (const role of ROLES) {
     const wishes = all.filter((wish) => wish.role === role);
-    const spares = sparesOf(wishes, world.cluster.spec.copies, out);
-    const asked = [...wishes.flatMap(namesIn), ...spares.map(({ name }) => name)];
-    const apart = apartOf(world, wishes, spares);
+    const regular = wishes.flatMap(namesIn);
+    const standIns = hasTables ? planSpares(world, regular, lostFor, sightings) : new Map();
+    const apart = apartOf(world, regular, standIns);
+    const asked = [...regular, ...standIns.values()];
     for (const { pool, weight, capacity, settings } of wishes) {
       const group = groupName(pool, role);
       const replicas = replicasFor(group, [...asked, ...needed]);
       const pattern = settings && patternOf(world, settings);
-      plan.groups.push({ name: group, pool, role, replicas, pattern, apart });
-      for (const name of namesIn({ pool, role, replicas })) {
+      const names = namesIn({ pool, role, replicas });
+      const spares = names.filter((name) => asked.includes(name) && !regular.includes(name));
+      plan.groups.push({ name: group, pool, role, replicas, pattern, spares, apart });
+      for (const name of names) {
         const wanted = asked.includes(name) && !world.deletedVolumes.includes(name);
         const place = {
           endpoint: world.endpoints.get(name),

@@ -27,6 +27,7 @@ describe('a lost server', () => {
     const instances = running(...tier.servers.map(({ name }) => name), ...Object.keys(lost));
     return planReplacements({
       world: smallWorld({ instances, deletedVolumes: deleted }, spec),
+      servers: tier.servers,
       lostFor: new Map(Object.entries(lost)),
       tables: { mds: tier.table },
       tiers: { mds: assessTier(tier.observe(), tier.table) },
@@ -103,6 +104,11 @@ describe('a lost server', () => {
   });
 });
 
+test('no restart ends a volume whose claim is deleted', () => {
+  const world = smallWorld({ instances: running('demo-mds-0'), deletedVolumes: ['demo-mds-0'] });
+  expect(outdatedServers(world, planGroups(world, {}, new Map()))).toEqual([]);
+});
+
 test.each([
   [[], 'in turn'],
   [['ServersNotReady', 'CopiesMissing'], 'once every slot has its copies'],
@@ -145,6 +151,21 @@ describe('spares', () => {
     expect(extra({}, smallWorld({ deletedVolumes: ['demo-osd-0'] }))).toEqual(['demo-osd-2']);
   });
 
+  test('start where the others are too full, and stay under a new leader', () => {
+    const tier = demoTier(3);
+    kill(tier, 0);
+    const spares = (freeBytes: number) => {
+      const { sightings } = tier.observe();
+      for (const { report } of sightings.values()) report.disk.freeBytes = 1e6 + freeBytes;
+      const lostFor = new Map([['demo-mds-0', 5 * MINUTE]]);
+      return planGroups(smallWorld(), tables, sightings, lostFor).groups[1].spares;
+    };
+    // Each of the two others has to hold 16 slots of 1,000 bytes.
+    expect([spares(20_000), spares(16_000)]).toEqual([[], ['demo-mds-3']]);
+    const world = smallWorld({ spareVolumes: ['demo-index-2'] });
+    expect(extra({ 'demo-index-0': 0 }, world)).toEqual(['demo-index-2']);
+  });
+
   test('pass over an emptied volume that was on the lost node', () => {
     expect(extra({ 'demo-index-0': 5 * MINUTE, 'demo-index-2': 5 * MINUTE })).toEqual([
       'demo-index-3',
@@ -174,6 +195,8 @@ describe('a cluster that is applied again', () => {
       tables: {},
       found: { index: table, mds: table, osd: table },
       strays: [],
+      lost: ['demo-mds-0', 'demo-mds-4'],
+      waitedMs: 0,
     });
     return { tier, early, stored };
   };
@@ -183,7 +206,11 @@ describe('a cluster that is applied again', () => {
     expect(adoptionOf(stored(), tier.table)).toBe(tier.table);
     tier.server(4).state = 'dead';
     expect(obstacleToTable(stored(), 'mds')).toBeUndefined();
-    expect(adoptionOf(stored(), tier.table).version).toBeGreaterThan(tier.table.version + 100);
+    expect(obstacleToTable({ ...stored(), lost: [] }, 'mds')).toBeDefined();
+    expect(obstacleToTable({ ...stored(), lost: [], waitedMs: MINUTE }, 'mds')).toBeUndefined();
+    const { version, slots } = adoptionOf(stored(), tier.table);
+    expect(version).toBeGreaterThan(tier.table.version + 100);
+    expect(slots[0].epoch).toBeGreaterThan(tier.table.slots[0].epoch + 100);
   });
 
   test('waits while a holder is unheard or replaced, a newer table is known, or a tier has none', () => {
@@ -200,8 +227,8 @@ describe('a cluster that is applied again', () => {
 });
 
 describe('a disruption budget', () => {
-  const budgetOf = (tier: ModelTier) =>
-    planBudget(tier.observe(), assessTier(tier.observe(), tier.table).findings);
+  const budgetOf = (tier: ModelTier, deleted = []) =>
+    planBudget(tier.observe(), assessTier(tier.observe(), tier.table).findings, deleted);
   const onNodes = (...nodes: string[]) =>
     new ModelTier(
       { slots: 16 },
@@ -223,6 +250,10 @@ describe('a disruption budget', () => {
     const tier = onNodes('a', 'a', 'a');
     kill(tier, 0);
     expect(budgetOf(tier)).toEqual({ guarded: ['mds-1', 'mds-2'], mayStop: 0 });
+  });
+
+  test('lets none go while one whose claim is deleted holds a slot', () => {
+    expect(budgetOf(onNodes('a', 'b'), ['mds-1']).mayStop).toBe(0);
   });
 
   test('does not count a server whose copies have been rebuilt', () => {

@@ -2,13 +2,13 @@ import { holdersOf, inSyncOf, type Table, type Tables } from '../../../core/clus
 import { parseServerName, type ServerName } from '../../api/names.ts';
 import { replacementOf } from '../../api/nodes.ts';
 import type { Finding } from '../findings.ts';
-import type { Sighting } from '../observation.ts';
+import type { PlanEvent, Server, Sighting } from '../observation.ts';
 import type { World } from '../observed-state.ts';
 import type { TierHealth } from '../recovery/health.ts';
 
 // How a server on a lost node is replaced.
 //
-// Its copies are rebuilt first, on a spare if its tier has too few other servers. Its volume may go
+// Its copies are rebuilt first, on a spare if the others are too few or too full. Its volume may go
 // only once every slot of the tier is served with all its copies, none of them its own. That is
 // when the server itself would drop all that it holds, if it came back. The operator then deletes
 // the claim, which Kubernetes keeps for as long as a pod on a node uses it. From then on the server
@@ -23,19 +23,10 @@ const UNLISTED_AFTER_MS = 30_000;
 /** For how long each server that does not answer has been on a lost node. */
 export type LostFor = ReadonlyMap<string, number>;
 
-/** Whether the server's tier should have another in its place for now. */
-export function isOut(world: World, lostFor: LostFor, name: string): boolean {
-  if (world.deletedVolumes.includes(name)) return true;
-  const { spec } = world.cluster;
-  const lostMs = lostFor.get(name);
-  if (lostMs === undefined || !replacementOf(spec).enabled) return false;
-  // Writes wait for the missing copy then.
-  const isUrgent = spec.minCopies === spec.copies;
-  return isUrgent || lostMs >= spec.repairAfterSeconds * 1000;
-}
-
 export interface ReplacementObservation {
   world: World;
+  /** Those that are to run. */
+  servers: Server[];
   lostFor: LostFor;
   tables: Tables;
   tiers: Partial<Record<Table['tier'], TierHealth>>;
@@ -67,18 +58,45 @@ function isDue({ world, lostFor }: ReplacementObservation, table: Table, name: s
 }
 
 /**
- * The servers for which to take the next step now towards an empty volume. A lost volume without
- * an instance is in nobody's way, and stays until its pool grows.
+ * The servers whose volume is to take its next step out now. An emptied one without an instance is
+ * in nobody's way, and stays for when its pool grows, unless only a spare needed it.
  */
 export function planReplacements(observation: ReplacementObservation): string[] {
-  return [...observation.world.instances.keys()].filter((name) => {
-    const table = observation.tables[(parseServerName(name) as ServerName).role];
-    return table && isDue(observation, table, name) && isDispensable(observation, table, name);
+  const { world, servers, tables } = observation;
+  const unused = world.spareVolumes.filter(
+    (name) => !world.instances.has(name) && !servers.some((server) => server.name === name),
+  );
+  return [...world.instances.keys(), ...unused].filter((name) => {
+    const table = tables[(parseServerName(name) as ServerName).role];
+    if (!table || !(unused.includes(name) || isDue(observation, table, name))) return false;
+    return isDispensable(observation, table, name);
   });
 }
 
+export function deletionEvent({ instances, lost }: World, name: string): PlanEvent {
+  if (!instances.has(name)) {
+    const message = `deleted the emptied claim of the spare ${name}`;
+    return { type: 'Normal', reason: 'SpareRemoved', message };
+  }
+  const message = `deleted the claim of ${name} (${lost.get(name)}), since every slot has its copies elsewhere`;
+  return { type: 'Warning', reason: 'ServerReplaced', message };
+}
+
 /** What will become of a server that is lost, or whose claim is being deleted. */
-export function outlookOf(world: World, lostFor: LostFor, name: string): Finding | undefined {
+export function outlookOf(
+  world: World,
+  lostFor: LostFor,
+  { name, hasTable }: { name: string; hasTable: boolean },
+): Finding | undefined {
+  const lost = (remedy: string): Finding => ({
+    reason: 'NodeLost',
+    message: `${name} is lost (${world.lost.get(name)}); ${remedy}`,
+  });
+  // Without a table, nothing says what its volume holds.
+  if (!hasTable) {
+    const remedy = 'bring the node back, or delete its claim and then its pod with --force';
+    return lostFor.has(name) ? lost(remedy) : undefined;
+  }
   const rebuilt = 'its copies have been rebuilt on other servers';
   if (world.deletedVolumes.includes(name)) {
     const message = `the claim of ${name} is being deleted, and it gets a new one once ${rebuilt}`;
@@ -86,8 +104,6 @@ export function outlookOf(world: World, lostFor: LostFor, name: string): Finding
   }
   if (!lostFor.has(name)) return undefined;
   const { enabled, afterMs } = replacementOf(world.cluster.spec);
-  const remedy = enabled
-    ? `it is replaced once that has lasted ${afterMs / 1000} s and ${rebuilt}`
-    : 'if the node is gone for good, delete its claim';
-  return { reason: 'NodeLost', message: `${name} is lost (${world.lost.get(name)}); ${remedy}` };
+  if (!enabled) return lost('if the node is gone for good, delete its claim');
+  return lost(`it is replaced once that has lasted ${afterMs / 1000} s and ${rebuilt}`);
 }

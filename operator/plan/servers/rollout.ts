@@ -19,13 +19,14 @@ export function patternFor({ groups }: GroupPlan, server: string): Pattern | und
 
 /**
  * Servers that were started from an older template, one failure domain after the other. One on a
- * lost node cannot be restarted.
+ * lost node cannot be restarted, and one whose claim is deleted would lose its volume.
  */
 export function outdatedServers(world: World, plan: GroupPlan): Server[] {
   const outdated = plan.servers.filter(({ name }) => {
     const pattern = patternFor(plan, name);
     const actual = world.instances.get(name)?.revision;
-    if (!pattern || actual === undefined || world.lost.has(name)) return false;
+    if (!pattern || actual === undefined) return false;
+    if (world.lost.has(name) || world.deletedVolumes.includes(name)) return false;
     return actual !== pattern.revision && actual !== pattern.formerRevision;
   });
   return outdated.sort((left, right) => (left.domain ?? '').localeCompare(right.domain ?? ''));

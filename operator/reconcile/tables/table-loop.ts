@@ -37,6 +37,7 @@ export interface Intent {
   specs: Record<Role, TierSpec>;
   servers: Server[];
   strays: string[];
+  lost: string[];
   maxFeatureLevel?: number | undefined;
 }
 
@@ -63,6 +64,7 @@ export class TableLoop {
   readonly #publisher: TablePublisher;
   readonly #spreader: KeyRecordSpreader;
   readonly #found: Tables = {};
+  readonly #startedAtMs: number;
   #intent: Intent | undefined;
   #cancel: Cancel | undefined;
   #stopped = false;
@@ -70,6 +72,7 @@ export class TableLoop {
   constructor(options: TableLoopOptions) {
     const { environment, keys, store, logger } = options;
     this.#options = options;
+    this.#startedAtMs = environment.clock.monotonicMs();
     this.#pool = new ConnectionPool(environment, keys);
     this.monitor = new Monitor(environment.clock, this.#pool);
     this.#publisher = new TablePublisher(environment.clock, this.#pool, logger);
@@ -148,9 +151,10 @@ export class TableLoop {
   }
 
   #storedTables(): StoredTables {
-    const { servers, strays } = this.#intent as Intent;
+    const { servers, strays, lost } = this.#intent as Intent;
     const sightings = this.monitor.sightings();
-    return { tables: this.tables, found: this.#found, servers, sightings, strays };
+    const waitedMs = this.#options.environment.clock.monotonicMs() - this.#startedAtMs;
+    return { tables: this.tables, found: this.#found, servers, sightings, strays, lost, waitedMs };
   }
 
   async #pollAndUpdate(patienceMs: number): Promise<void> {

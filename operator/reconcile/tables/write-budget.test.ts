@@ -21,7 +21,13 @@ async function controlled() {
         return '';
       },
     },
-    storedTables: () => ({ ...tier.observe(), tables: { mds: tier.table }, found: {}, strays: [] }),
+    storedTables: () => ({
+      ...tier.observe(),
+      tables: { mds: tier.table },
+      found: {},
+      strays: [],
+      lost: [],
+    }),
     observe: () => tier.observe(),
     stored() {},
   });

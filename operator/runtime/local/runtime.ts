@@ -81,6 +81,7 @@ export class LocalRuntime implements Runtime {
       ),
       volumes: await listVolumes(this.#paths),
       deletedVolumes: [],
+      spareVolumes: [],
       lost: new Map(),
     };
   }

@@ -65,8 +65,7 @@ export class ApiServer {
       retainVolumes: nothing,
       expandVolumes: async () => [],
       // A claim does not change when its node returns, so nothing refuses a late call.
-      deleteVolume: (name) =>
-        call(() => ((this.#cluster.pods.get(name) as Pod).claimDeleted = true)),
+      deleteVolume: (name) => call(() => this.#deleteClaim(this.#cluster.pods.get(name) as Pod)),
       releaseVolume: (name) => ifUnchanged(name, (pod) => pod.release()),
       limitDisruption: nothing,
       publishConnection: async (connection) => {
@@ -128,6 +127,12 @@ export class ApiServer {
     return String(table.version);
   }
 
+  #deleteClaim(pod: Pod): true {
+    pod.claimDeleted = true;
+    if (!pod.instance) pod.release();
+    return true;
+  }
+
   #observe(): World {
     const pods = [...this.#cluster.pods.values()];
     return {
@@ -139,17 +144,19 @@ export class ApiServer {
       endpoints: new Map(pods.map(({ name, address }) => [name, { address, metricsUrl: '' }])),
       volumes: pods.filter((pod) => !pod.claimDeleted).map(({ name }) => name),
       deletedVolumes: pods.filter((pod) => pod.claimDeleted).map(({ name }) => name),
+      spareVolumes: pods.filter((pod) => pod.hasSpareVolume).map(({ name }) => name),
       lost: new Map(pods.filter((pod) => pod.isLost).map(({ name }) => [name, 'its node is lost'])),
     };
   }
 
-  #scale({ name: group, replicas, pattern }: Group): void {
+  #scale({ name: group, replicas, pattern, spares }: Group): void {
     const { pods } = this.#cluster;
     for (let ordinal = 0; ordinal < replicas || pods.has(serverName(group, ordinal)); ordinal++) {
       const name = serverName(group, ordinal);
       const pod =
         pods.get(name) ?? new Pod(this.#cluster, name, parseServerName(name) as ServerName);
       pods.set(name, pod);
+      if (spares.includes(name)) pod.hasSpareVolume = true;
       pod.want(ordinal < replicas ? pattern?.revision : undefined);
     }
   }

@@ -29,6 +29,7 @@ export class Pod {
   instance: Instance | undefined;
   /** Its volume goes with its next release. */
   claimDeleted = false;
+  hasSpareVolume = false;
   /** Rises with every change that would make Kubernetes refuse a call based on an earlier look. */
   version = 0;
   /** Set while its node is lost. */
@@ -138,6 +139,7 @@ export class Pod {
     }
     this.#cluster.scheduler.note(this.name, `loses volume ${this.volume.member}`);
     this.claimDeleted = false;
+    this.hasSpareVolume = false;
     this.version++;
     this.replaceVolume();
     this.crash()();

@@ -9,7 +9,7 @@ import type { Owner } from '../client/owner.ts';
 import type { Causes } from './causes.ts';
 import { instanceOf } from './instances.ts';
 import { type Inventory, labelled, nameOf } from './inventory.ts';
-import { HTTP_PORT, WIRE_PORT } from './workloads.ts';
+import { HTTP_PORT, SPARE_ANNOTATION, WIRE_PORT } from './workloads.ts';
 
 export function observeWorld(
   { caches, image }: { caches: Caches; image: string },
@@ -58,6 +58,9 @@ export function observeWorld(
     endpoints: new Map(endpoints),
     volumes: claimed(({ metadata, spec }) => spec?.volumeName && !metadata?.deletionTimestamp),
     deletedVolumes: claimed(({ metadata }) => metadata?.deletionTimestamp),
+    spareVolumes: claimed(
+      ({ metadata }) => metadata?.annotations?.[SPARE_ANNOTATION] && !metadata.deletionTimestamp,
+    ),
     lost: new Map(losses),
   };
 }

@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import type { KubernetesObject, V1StatefulSet } from '@kubernetes/client-node';
 import type { Role } from '../../../../core/cluster/table.ts';
 import type { ConnectionFile } from '../../../../core/security/connection-file.ts';
@@ -22,9 +21,11 @@ import { observeWorld } from './observed-state.ts';
 import { Secrets } from './secrets.ts';
 import { mappingTables } from './tables.ts';
 import {
+  APART_ANNOTATION,
   budgetOf,
   CLAIM_PREFIX,
   REVISION_ANNOTATION,
+  SPARE_ANNOTATION,
   STORAGE_ANNOTATION,
   serviceOf,
   statefulSetOf,
@@ -92,6 +93,7 @@ export class KubernetesRuntime implements Runtime {
       const server = serverName(group.name, ordinal);
       const claim = caches.PersistentVolumeClaim.get(owner.namespace, CLAIM_PREFIX + server);
       if (claim) owner.check('PersistentVolumeClaim', claim);
+      if (claim && group.spares.includes(server)) await this.#markSpare(claim);
       await this.#applier.ensure('Service', serviceOf(owner, group, server));
     }
     const services = labelled(caches.Service, owner).filter(
@@ -211,6 +213,13 @@ export class KubernetesRuntime implements Runtime {
     }
   }
 
+  async #markSpare(claim: KubernetesObject): Promise<void> {
+    if (claim.metadata?.annotations?.[SPARE_ANNOTATION]) return;
+    await this.#around.api.merge('PersistentVolumeClaim', this.#owner.namespace, nameOf(claim), {
+      metadata: { uid: claim.metadata?.uid, annotations: { [SPARE_ANNOTATION]: 'true' } },
+    });
+  }
+
   async #ensureStatefulSet(group: Group, hasServices: boolean): Promise<void> {
     const { api, caches } = this.#around;
     const existing = caches.StatefulSet.get(this.#owner.namespace, group.name);
@@ -238,10 +247,10 @@ export class KubernetesRuntime implements Runtime {
     await this.#applier.ensure('StatefulSet', statefulSetOf(this.#owner, group, pattern, setting));
     const set = caches.StatefulSet.get(this.#owner.namespace, group.name);
     if (!set || !isTemplateInUse(set)) return;
-    const rule = set.spec?.template.spec?.topologySpreadConstraints;
+    const rule = set.spec?.template.metadata?.annotations?.[APART_ANNOTATION];
     for (const [server, pod] of this.#inventory.pods) {
       if (parseServerName(server)?.group !== group.name || !isUnschedulable(pod)) continue;
-      if (!isDeepStrictEqual(pod.spec?.topologySpreadConstraints, rule))
+      if (pod.metadata?.annotations?.[APART_ANNOTATION] !== rule)
         await api.delete('Pod', pod, { unchanged: true });
     }
   }

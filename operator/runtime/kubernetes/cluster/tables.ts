@@ -6,7 +6,7 @@ import type { Owner } from '../client/owner.ts';
 
 /**
  * etcd keeps every version until its next compaction, which by default takes up to 10 minutes. At
- * this rate a tier adds about 24 MB in that time.
+ * this rate a tier adds about 24 MB in that time, besides the tables that clients wait for.
  */
 const BYTES_PER_SECOND = 32 * 1024;
 

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type {
   V1Affinity,
   V1LabelSelector,
@@ -18,6 +19,10 @@ export const HTTP_PORT = 7401;
 export const CLAIM_PREFIX = 'data-';
 export const REVISION_ANNOTATION = `${GROUP}/revision`;
 export const STORAGE_ANNOTATION = `${GROUP}/storage`;
+/** On a pod, a digest of the servers that it is kept apart from. */
+export const APART_ANNOTATION = `${GROUP}/apart`;
+/** On a claim that a spare has used. */
+export const SPARE_ANNOTATION = `${GROUP}/spare`;
 export const KEY_FILE = 'cluster.key';
 
 const HOST_LABEL = 'kubernetes.io/hostname';
@@ -155,6 +160,7 @@ export function statefulSetOf(
 ): ObjectSpec {
   const matchLabels = { ...tierLabels(owner, group.role), [POOL_LABEL]: group.pool };
   const { size, storageClassName } = template.storage;
+  const apart = createHash('sha256').update(setting.apart.join()).digest('hex').slice(0, 16);
   return {
     metadata: {
       ...owner.metadata(group.name, matchLabels),
@@ -170,7 +176,7 @@ export function statefulSetOf(
       template: {
         metadata: {
           labels: { ...owner.labels, ...matchLabels },
-          annotations: { [REVISION_ANNOTATION]: revision },
+          annotations: { [REVISION_ANNOTATION]: revision, [APART_ANNOTATION]: apart },
         },
         spec: podSpecOf(owner, group.role, template, setting),
       },
