@@ -1,23 +1,16 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
-import { API_VERSION } from '../../operator/api/resources.ts';
+import { beforeAll, expect, test } from 'vitest';
 import { shell, statusOn } from '../scenario/stage.ts';
-import { Installation } from './installation.ts';
+import { resource, useInstallation } from './installation.ts';
 
 // The tests share one cluster. Its thresholds are so low that any machine reaches them.
 
 const CLUSTER = 'dirpathcluster/demo';
 const POOL = 'mdspool/demo';
-let site: Installation;
+const site = useInstallation();
 let busy: string[];
 
-const resource = (kind: string, spec: object) => ({
-  apiVersion: API_VERSION,
-  kind,
-  metadata: { name: 'demo' },
-  spec,
-});
 const metadataServers = async () =>
   (await statusOn(site)).members.filter(({ role }) => role === 'mds');
 const events = (): Promise<string> => site.kubectl('events', '--for', CLUSTER);
@@ -36,24 +29,19 @@ async function whileReading(work: () => Promise<void>): Promise<void> {
 }
 
 beforeAll(async () => {
-  site = await Installation.create();
   await site.install();
   const clusterRef = { name: 'demo' };
   const balancer = { minRequestsPerSecond: 10, sustainSeconds: 3 };
-  await site.apply(resource('DirPathCluster', { copies: 2, slots: { mds: 32, osd: 4 }, balancer }));
-  await site.apply(resource('MdsPool', { clusterRef, replicas: 2 }));
-  await site.apply(resource('OsdPool', { clusterRef, replicas: 2 }));
+  await site.apply(
+    resource('DirPathCluster', 'demo', { copies: 2, slots: { mds: 32, osd: 4 }, balancer }),
+  );
+  await site.apply(resource('MdsPool', 'demo', { clusterRef, replicas: 2 }));
+  await site.apply(resource('OsdPool', 'demo', { clusterRef, replicas: 2 }));
   await site.ready(CLUSTER);
   await site.startClient();
   const source = await readFile(join(import.meta.dirname, '../scenario/reader.ts'), 'base64');
   await shell(site, `echo ${source} | base64 -d > reader.mts`);
 });
-beforeEach(({ onTestFailed }) => {
-  onTestFailed(async () =>
-    console.log(await events().catch(String), await site.cluster.diagnostics()),
-  );
-});
-afterAll(() => site?.cluster.stop());
 
 test('a load that starts on one MDS is spread, with an Event that says why', async () => {
   const primaryOf = async (path: string): Promise<string> =>

@@ -1,60 +1,83 @@
 import { join } from 'node:path';
-import { inject } from 'vitest';
+import { afterAll, beforeAll, beforeEach } from 'vitest';
 import type { Member } from '../../core/cluster/table.ts';
+import { API_VERSION } from '../../operator/api/resources.ts';
 import { type Stage, shell } from '../scenario/stage.ts';
-import { connectCluster, type TestCluster } from './cluster/index.ts';
+import { connectCluster, startCluster, type TestCluster } from './cluster/index.ts';
 import { CHECKOUT } from './cluster/programs.ts';
 
 export const CHART = join(CHECKOUT, 'charts/dirpath');
-const NAMESPACE = 'files';
+export const PLUGINS = ['--namespace=kube-system', '--selector=app.kubernetes.io/name=dirpath-csi'];
 const SCRATCH = '/scratch';
 const TAG = 'checkout';
 
 // biome-ignore lint/suspicious/noExplicitAny: whatever kubectl prints
 type Json = any;
 
-/**
- * The chart on the run's cluster, in a namespace that enforces the restricted Pod Security
- * profile.
- */
+export function resource(kind: string, name: string, spec: object): object {
+  return { apiVersion: API_VERSION, kind, metadata: { name }, spec };
+}
+
+/** Gives the tests of a file a new Kubernetes cluster, which is described when one of them fails. */
+export function useInstallation(namespace = 'files', operatorNamespace = namespace): Installation {
+  const site = new Installation(namespace, operatorNamespace);
+  beforeAll(async () => {
+    const held = process.env.DIRPATH_E2E_WORKSPACE;
+    site.cluster = await (held ? connectCluster(held) : startCluster());
+  });
+  beforeEach(({ onTestFailed }) => {
+    onTestFailed(async () =>
+      console.log(
+        await site.kubectl('get', 'dirpath', '--output=wide').catch(String),
+        await site.pluginLog().catch(String),
+        await site.cluster.diagnostics(),
+      ),
+    );
+  });
+  afterAll(() => site.cluster?.stop());
+  return site;
+}
+
+/** The chart on a Kubernetes cluster, and the namespace in which the tests work. */
 export class Installation implements Stage {
   readonly library = '/app/dist/client/index.js';
-  readonly cluster: TestCluster;
-  #image = '';
+  cluster: TestCluster;
+  image = '';
+  readonly #namespace: string;
+  readonly #operatorNamespace: string;
 
-  private constructor(cluster: TestCluster) {
-    this.cluster = cluster;
+  constructor(namespace: string, operatorNamespace: string) {
+    this.#namespace = `--namespace=${namespace}`;
+    this.#operatorNamespace = `--namespace=${operatorNamespace}`;
   }
 
-  static async create(): Promise<Installation> {
-    return new Installation(await connectCluster(inject('workspace')));
-  }
-
+  /** Into a namespace that enforces the restricted Pod Security profile. */
   async install(): Promise<void> {
-    this.#image = await this.cluster.buildImage(CHECKOUT, TAG);
-    await this.kubectl('create', 'namespace', NAMESPACE);
-    await this.kubectl(
-      'label',
-      'namespace',
-      NAMESPACE,
-      'pod-security.kubernetes.io/enforce=restricted',
-    );
-    const image = `--set=image.repository=${this.cluster.registry}/dirpath,image.tag=${TAG}`;
-    await this.helm('install', 'dirpath', CHART, image, '--wait');
+    this.image = await this.cluster.buildImage(CHECKOUT, TAG);
+    const labels = { 'pod-security.kubernetes.io/enforce': 'restricted' };
+    await this.apply({ apiVersion: 'v1', kind: 'Namespace', metadata: { name: 'files', labels } });
+    await this.helm('install', 'dirpath', CHART, this.imageValues(), '--wait');
+  }
+
+  imageValues(tag = TAG): string {
+    return `--set=image.repository=${this.cluster.registry}/dirpath,image.tag=${tag}`;
+  }
+
+  async changeValues(values: string): Promise<void> {
+    await this.helm('upgrade', 'dirpath', CHART, '--reuse-values', `--set=${values}`, '--wait');
   }
 
   kubectl(...args: string[]): Promise<string> {
-    return this.cluster.kubectl(['--namespace', NAMESPACE, ...args]);
+    return this.cluster.kubectl([this.#namespace, ...args]);
   }
 
   helm(...args: string[]): Promise<string> {
-    return this.cluster.helm(['--namespace', NAMESPACE, ...args]);
+    return this.cluster.helm([this.#operatorNamespace, ...args]);
   }
 
   apply(object: object): Promise<string> {
-    return this.cluster.kubectl(['--namespace', NAMESPACE, 'apply', '-f', '-'], {
-      input: JSON.stringify(object),
-    });
+    const input = JSON.stringify(object);
+    return this.cluster.kubectl([this.#namespace, 'apply', '-f', '-'], { input });
   }
 
   patch(resource: string, spec: object): Promise<string> {
@@ -80,7 +103,23 @@ export class Installation implements Stage {
   }
 
   async leader(): Promise<string> {
-    return (await this.get('lease/dirpath-operator')).spec.holderIdentity;
+    return (await this.get('lease/dirpath-operator', this.#operatorNamespace)).spec.holderIdentity;
+  }
+
+  async leaderNode(): Promise<string> {
+    return (await this.get(`pod/${await this.leader()}`, this.#operatorNamespace)).spec.nodeName;
+  }
+
+  /** The nodes of those that are ready. */
+  async operators(): Promise<string[]> {
+    const selector = '--selector=app.kubernetes.io/name=dirpath-operator';
+    const { items } = await this.get('pods', selector, this.#operatorNamespace);
+    return items
+      .filter(
+        ({ metadata, status }) =>
+          !metadata.deletionTimestamp && status.containerStatuses?.[0].ready,
+      )
+      .map(({ spec }) => spec.nodeName);
   }
 
   async scale(role: 'mds' | 'osd', replicas: number): Promise<void> {
@@ -95,7 +134,7 @@ export class Installation implements Stage {
   async startClient(): Promise<void> {
     const container = {
       name: 'client',
-      image: this.#image,
+      image: this.image,
       command: ['node', '-e', 'setInterval(() => {}, 1e6)'],
       workingDir: SCRATCH,
       env: [{ name: 'DIRPATH_CONNECT', value: `${SCRATCH}/connection.json` }],
@@ -115,22 +154,54 @@ export class Installation implements Stage {
   /**
    * Copied instead of mounted, since a mounted Secret follows changes only after a minute or so.
    */
-  async connectClient(): Promise<void> {
-    const { data } = await this.get('secret/demo-connection');
+  async connectClient(cluster = 'demo'): Promise<void> {
+    const { data } = await this.get(`secret/${cluster}-connection`);
     await shell(this, `echo ${data['connection.json']} | base64 -d > connection.json`);
   }
 
   spawn(script: string) {
-    return this.cluster.spawnKubectl([
-      '--namespace',
-      NAMESPACE,
+    return this.spawnIn('client', ['sh', '-c', script]);
+  }
+
+  spawnIn(pod: string, command: string[]) {
+    return this.cluster.spawnKubectl([this.#namespace, 'exec', '--stdin', pod, '--', ...command]);
+  }
+
+  /** Of all nodes, or of that of one pod. */
+  async pluginLog(pod?: string): Promise<string> {
+    const plugins = pod ? ['--namespace=kube-system', await this.#pluginBeside(pod)] : PLUGINS;
+    return this.cluster.kubectl(['logs', '--tail=-1', ...plugins]);
+  }
+
+  /** Runs in the plugin's container on the pod's node, which sees all of that node's processes. */
+  async besidePod(pod: string, script: string): Promise<string> {
+    const plugin = await this.#pluginBeside(pod);
+    return this.cluster.kubectl([
+      '--namespace=kube-system',
       'exec',
-      '--stdin',
-      'client',
+      plugin,
       '--',
       'sh',
-      '-c',
+      '-ec',
       script,
     ]);
+  }
+
+  /** The processes of mounts on each worker. */
+  mountProcesses(): Promise<string[]> {
+    const script = 'grep -l -e "--allow-othe[r]" /proc/[0-9]*/cmdline 2>/dev/null || true';
+    return Promise.all(
+      this.cluster.workers.map((it) => this.cluster.onNode(it, ['sh', '-c', script])),
+    );
+  }
+
+  async #pluginBeside(pod: string): Promise<string> {
+    const { nodeName } = (await this.get(`pod/${pod}`)).spec;
+    const [plugin] = await this.names(
+      'pods',
+      ...PLUGINS,
+      `--field-selector=spec.nodeName=${nodeName}`,
+    );
+    return `pod/${plugin}`;
   }
 }

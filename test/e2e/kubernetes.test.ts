@@ -1,6 +1,5 @@
 import { join } from 'node:path';
-import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { API_VERSION } from '../../operator/api/resources.ts';
+import { describe, expect, test } from 'vitest';
 import { SMALL_EXAMPLE } from '../scenario/local-stage.ts';
 import {
   copyScaleAndCompare,
@@ -9,7 +8,7 @@ import {
   WHOLE_PROJECT,
 } from '../scenario/scaling.ts';
 import { shell, statusOn, underLoad } from '../scenario/stage.ts';
-import { CHART, Installation } from './installation.ts';
+import { CHART, resource, useInstallation } from './installation.ts';
 import { scheduleServers } from './scheduling.ts';
 import { expectStatusPage } from './status-page.ts';
 
@@ -17,14 +16,8 @@ import { expectStatusPage } from './status-page.ts';
 
 const CLUSTER = 'dirpathcluster/demo';
 const SERVERS = '--selector=storage.dirpath.dev/cluster=demo';
-let site: Installation;
+const site = useInstallation();
 
-const resource = (kind: string, name: string, spec: object) => ({
-  apiVersion: API_VERSION,
-  kind,
-  metadata: { name },
-  spec,
-});
 const memberIds = async (): Promise<string[]> =>
   (await statusOn(site)).members.map(({ id }) => id).sort();
 const isHealthy = (): Promise<boolean> =>
@@ -33,19 +26,6 @@ const isHealthy = (): Promise<boolean> =>
     () => false,
   );
 const uidOf = async (name: string): Promise<string> => (await site.get(name)).metadata.uid;
-
-beforeAll(async () => {
-  site = await Installation.create();
-});
-beforeEach(({ onTestFailed }) => {
-  onTestFailed(async () =>
-    console.log(
-      await site.kubectl('get', 'dirpath', '--output=wide').catch(String),
-      await site.cluster.diagnostics(),
-    ),
-  );
-});
-afterAll(() => site?.cluster.stop());
 
 describe('a new installation', () => {
   test('helm install, kubectl apply and kubectl wait give a cluster, under restricted Pod Security', async () => {
@@ -71,8 +51,7 @@ describe('a new installation', () => {
     expect(await site.kubectl('explain', 'osdpool.spec.weight')).toContain('share of slots');
     expect(await site.kubectl('events', '--for', CLUSTER)).toContain('MemberJoined');
     expect(await site.condition(CLUSTER, 'DomainsSeparate')).toMatchObject({
-      status: 'False',
-      reason: 'DomainsShared',
+      status: 'True',
     });
   });
 
@@ -134,14 +113,17 @@ describe('a new installation', () => {
       site.apply(resource('OsdPool', 'bad', { replicas: 1 })),
       /spec\.clusterRef: Required/,
     );
-    await refused(site.patch(CLUSTER, { slots: { mds: 8 } }), /spec\.slots: .*is immutable/);
+    await refused(
+      site.patch(CLUSTER, { slots: { mds: 8 } }),
+      /spec\.slots: .*is immutable; .*restore a backup/,
+    );
     await refused(
       site.patch('mdspool/demo', { clusterRef: { name: 'other' } }),
       /spec\.clusterRef: .*is immutable/,
     );
     await refused(
       site.patch('osdpool/demo', { storage: { storageClassName: 'x' } }),
-      /spec\.storage: .*is immutable/,
+      /spec\.storage\.storageClassName: .*is immutable; add a pool/,
     );
     await refused(
       site.patch('osdpool/demo', { resources: { limits: { memory: '1 GB' } } }),
@@ -178,16 +160,16 @@ describe('a new installation', () => {
     expect(await site.names('pods', SERVERS)).toContain('demo-osd-1');
     await site.scale('osd', 2);
 
+    const evictions = async (): Promise<number> =>
+      (await site.get('poddisruptionbudget/demo-osd')).status.disruptionsAllowed;
     await site.patch(CLUSTER, { copies: 3 });
     await expect
       .poll(() => site.condition('osdpool/demo'))
       .toMatchObject({ status: 'False', reason: 'TooFewMembers' });
-    await expect
-      .poll(async () => (await site.get('poddisruptionbudget/demo-osd')).spec.maxUnavailable)
-      .toBe(0);
+    await expect.poll(evictions).toBe(0);
     await site.patch(CLUSTER, { copies: 2 });
     await site.ready(CLUSTER);
-    expect((await site.get('poddisruptionbudget/demo-osd')).spec.maxUnavailable).toBe(1);
+    await expect.poll(evictions).toBe(1);
   });
 });
 
@@ -332,7 +314,7 @@ describe('deleting', () => {
   });
 
   test('an operator confined to the namespace works, and uninstalling it leaves the cluster serving', async () => {
-    await site.helm('upgrade', 'dirpath', CHART, '--set=watchNamespace=files', '--wait');
+    await site.changeValues('watchNamespace=files');
     await site.scale('mds', 2);
     await site.helm('uninstall', 'dirpath', '--wait');
     expect(await site.names('dirpathclusters')).toEqual(['demo']);

@@ -2,28 +2,24 @@ import { once } from 'node:events';
 import { cp, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { parseAllDocuments } from 'yaml';
 import { parseKeyring } from '../../core/security/keyring.ts';
 import { withScratchDirectory } from '../../scripts/image/archive.ts';
-import { buildImage } from '../../scripts/image/index.ts';
 import { manifestOf } from '../scenario/operator.ts';
 import { scrape } from '../scenario/scaling.ts';
 import { shell, statusOn, underLoad } from '../scenario/stage.ts';
 import { expectNoSecret, spellingsOf } from '../security/secrets.ts';
 import { run } from './cluster/command.ts';
-import { CHART, Installation } from './installation.ts';
+import { CHECKOUT } from './cluster/programs.ts';
+import { CHART, useInstallation } from './installation.ts';
 
 // The tests share one cluster, and each starts where the one before it ended.
 
 const CLUSTER = 'dirpathcluster/demo';
 const SERVERS = '--selector=storage.dirpath.dev/cluster=demo';
 const OPERATORS = '--selector=app.kubernetes.io/name=dirpath-operator';
-const POLICY = [
-  '--set=networkPolicy.enabled=true',
-  '--set=networkPolicy.nodeCidrs={10.244.0.1/32}',
-];
-let site: Installation;
+const site = useInstallation();
 const spellings: string[] = [];
 
 const fieldOf = async (secret: string, field: string): Promise<string> =>
@@ -31,22 +27,24 @@ const fieldOf = async (secret: string, field: string): Promise<string> =>
 const connectionIn = async (secret: string) => JSON.parse(await fieldOf(secret, 'connection.json'));
 const volumeSecret = async (): Promise<string> =>
   `dirpath-${(await site.get('pvc/shared')).spec.volumeName}`;
-const onNode = (script: string): Promise<string> =>
-  site.cluster.kubectl([
-    '--namespace=kube-system',
-    'exec',
-    'daemonset/dirpath-csi',
-    '--',
-    'sh',
-    '-ec',
-    script,
-  ]);
+const onNode = (script: string): Promise<string> => site.besidePod('mounted', script);
 const tryWith = (connection: object, command = 'ls /'): Promise<string> =>
   shell(
     site,
     `echo ${btoa(JSON.stringify(connection))} | base64 -d > other.json; dirpath --connect other.json ${command} 2>&1 || true`,
   );
 const pods = async (selector: string) => (await site.get('pods', selector)).items;
+
+async function nodeCidrs(): Promise<string[]> {
+  const path = '{.items[*].status.addresses[?(@.type=="InternalIP")].address}';
+  const addresses = await site.kubectl('get', 'nodes', `--output=jsonpath=${path}`);
+  return addresses.split(' ').map((address) => `${address}/32`);
+}
+
+const policyValues = async (): Promise<string[]> => [
+  '--set=networkPolicy.enabled=true',
+  `--set=networkPolicy.nodeCidrs={${await nodeCidrs()}}`,
+];
 
 async function noteSecrets(): Promise<void> {
   const keyring = parseKeyring(await fieldOf('demo-key', 'cluster.key'), 'the Secret');
@@ -97,25 +95,14 @@ async function underBothLoads(what: string, disturb: () => Promise<unknown>): Pr
   );
 }
 
-beforeAll(async () => {
-  site = await Installation.create();
-});
-beforeEach(({ onTestFailed }) => {
-  onTestFailed(async () =>
-    console.log(
-      await site.kubectl('get', 'dirpath', '--output=wide').catch(String),
-      await site.cluster.diagnostics(),
-    ),
-  );
-});
-afterAll(() => site?.cluster.stop());
-
 test('a cluster whose spec says nothing of TLS requires it, and a volume mounts over it', async () => {
   await site.install();
   for (const resource of JSON.parse(manifestOf({ cluster: { logLevel: 'debug' } })))
     await site.apply(resource);
   await site.ready(CLUSTER);
   await site.startClient();
+  // Without this it would be shut out once the policies are on, where they are enforced.
+  await site.kubectl('label', 'pod/client', 'storage.dirpath.dev/client=true');
   const example = await readFile(join(CHART, '../../crds/examples/claim.yaml'), 'utf8');
   const [storageClass, claim, pod] = parseAllDocuments(example).map((document) => document.toJS());
   const { image } = (await site.get('pod/client')).spec.containers[0];
@@ -154,6 +141,7 @@ test('helm upgrade updates the CRDs and rolls the operator, the plugin and each 
   await site.patch(CLUSTER, later);
   expect((await site.get(CLUSTER)).spec).not.toMatchObject(later);
   const keys = (await site.get(CLUSTER)).status.keys;
+  const next = await site.cluster.buildImage(CHECKOUT, 'next');
   let fewest = 6;
   await withScratchDirectory(async (scratch) => {
     // The next release: another image, and one more field.
@@ -163,19 +151,16 @@ test('helm upgrade updates the CRDs and rolls the operator, the plugin and each 
       writeFile(join(chart, file), (await readFile(join(chart, file), 'utf8')).replace(from, to));
     await edit('Chart.yaml', /^appVersion: .*/m, 'appVersion: next');
     await edit('templates/crds.yaml', /^( +)restartedAt:/m, '$1laterField: { type: string }\n$&');
-    await site.cluster.loadImage(
-      (await buildImage({ tag: 'dirpath:next', output: join(scratch, 'image.tar') })).archivePath,
-    );
 
     await underBothLoads('upgrading', async () => {
-      await site.helm('upgrade', 'dirpath', chart, ...POLICY);
+      await site.helm('upgrade', 'dirpath', chart, site.imageValues(''), ...(await policyValues()));
       await expect
         .poll(async () => {
           const serving = (await pods(SERVERS)).filter(
             ({ metadata, status }) => !metadata.deletionTimestamp && status.phase === 'Running',
           );
           fewest = Math.min(fewest, serving.length);
-          return serving.filter(({ spec }) => spec.containers[0].image === 'dirpath:next').length;
+          return serving.filter(({ spec }) => spec.containers[0].image === next).length;
         })
         .toBe(6);
       await site.ready(CLUSTER);
@@ -188,10 +173,7 @@ test('helm upgrade updates the CRDs and rolls the operator, the plugin and each 
     });
   });
   expect(fewest).toBe(5);
-  expect((await pods(OPERATORS)).map(({ spec }) => spec.containers[0].image)).toEqual([
-    'dirpath:next',
-    'dirpath:next',
-  ]);
+  expect((await pods(OPERATORS)).map(({ spec }) => spec.containers[0].image)).toEqual([next, next]);
   await site.patch(CLUSTER, later);
   expect(await site.get(CLUSTER)).toMatchObject({ spec: later, status: { keys } });
   await expect(shell(site, 'dirpath --connect job.json ls /')).rejects.toThrow('has been revoked');
@@ -215,11 +197,10 @@ test("the chart's NetworkPolicies select the right pods and ports, and have no r
   );
   expect(await selected(podSelector)).toEqual(servers);
   expect(ingress.map(({ ports }) => ports)).toEqual([[{ port: wire, protocol: 'TCP' }]]);
-  await site.kubectl('label', 'pod/client', 'storage.dirpath.dev/client=true');
   const admitted = await Promise.all(
     ingress[0].from.map((peer) => peer.ipBlock?.cidr ?? selected(peer.podSelector)),
   );
-  expect(admitted).toEqual([servers, operators, ['client'], '10.244.0.1/32']);
+  expect(admitted).toEqual([servers, operators, ['client'], ...(await nodeCidrs())]);
   const own = (await site.get('networkpolicy/dirpath-operator')).spec;
   expect([await selected(own.podSelector), own.policyTypes, own.ingress]).toEqual([
     operators,
@@ -229,7 +210,7 @@ test("the chart's NetworkPolicies select the right pods and ports, and have no r
 
   const from = [{ namespaceSelector: { matchLabels: { team: 'watch' } } }];
   const flags = [
-    ...POLICY,
+    ...(await policyValues()),
     '--set=networkPolicy.namespaces={a,b}',
     `--set-json=networkPolicy.monitoring=${JSON.stringify(from)}`,
   ];
@@ -245,7 +226,7 @@ test("the chart's NetworkPolicies select the right pods and ports, and have no r
       .map((document) => document.toJS())
       .map(({ metadata, spec }) => [metadata.namespace, spec.ingress.at(-1)]),
   ).toEqual(['a', 'b', 'files'].map((namespace) => [namespace, { ports: [{ port: http }], from }]));
-  await expect(site.helm('template', 'dirpath', CHART, POLICY[0])).rejects.toThrow(
+  await expect(site.helm('template', 'dirpath', CHART, flags[0])).rejects.toThrow(
     'nodeCidrs is empty',
   );
 });
@@ -315,15 +296,12 @@ test("the cluster key is rotated and the user's Secret taken up under load, and 
 });
 
 test('no secret is in logs, objects other than Secrets, or metrics', async () => {
+  // The policies admit no monitoring.
+  await site.kubectl('delete', 'networkpolicies', '--all');
   const shown = {
     servers: await site.kubectl('logs', '--tail=-1', SERVERS),
     operators: await site.kubectl('logs', '--tail=-1', OPERATORS),
-    plugin: await site.cluster.kubectl([
-      '--namespace=kube-system',
-      'logs',
-      '--tail=-1',
-      'daemonset/dirpath-csi',
-    ]),
+    plugin: await site.pluginLog(),
     objects: await site.kubectl('get', 'dirpath,events,pods,statefulsets,pv', '--output=yaml'),
     metrics: await scrape(
       site,

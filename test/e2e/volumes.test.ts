@@ -2,21 +2,18 @@ import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { withScratchDirectory, writeArchive } from '../../scripts/image/archive.ts';
-import { buildImage } from '../../scripts/image/index.ts';
-import { stageSystem } from '../../scripts/image/system.ts';
+import { describe, expect, test } from 'vitest';
 import { expectEveryAttemptRefused, TRESPASS } from '../csi/objects.ts';
 import { SMALL_EXAMPLE } from '../scenario/local-stage.ts';
-import { CHART, Installation } from './installation.ts';
+import { POD_IMAGE } from './cluster/images.ts';
+import { CHECKOUT } from './cluster/programs.ts';
+import { CHART, PLUGINS, useInstallation } from './installation.ts';
 
 // The tests share one cluster, and each starts where the one before it ended.
 
 const CLAIM_EXAMPLE = join(SMALL_EXAMPLE, '../claim.yaml');
-const BUSYBOX = 'busybox:1.37';
 const MiB = 2 ** 20;
-const PLUGIN = ['--namespace=kube-system', '--selector=app.kubernetes.io/name=dirpath-csi'];
-let site: Installation;
+const site = useInstallation();
 
 /**
  * containerd drops a command's input once its output has ended. A shell replaces itself with its
@@ -44,7 +41,6 @@ const asRoot = (script: string): Promise<string> => {
 };
 const directories = (): Promise<string> =>
   asRoot("for await (const { name } of fs.list('/volumes')) console.log(String(name))");
-const pluginLog = (): Promise<string> => site.cluster.kubectl(['logs', '--tail=-1', ...PLUGIN]);
 
 function addClass(name: string, fields: object): Promise<string> {
   const base = {
@@ -89,14 +85,14 @@ async function boundVolume(claim: string, spec?: object): Promise<string> {
 async function startPod(
   name: string,
   claims: string[],
-  { readOnly = false, user = {}, script = 'sleep inf' } = {},
+  { readOnly = false, user = {}, script = 'sleep inf', subPath = undefined } = {},
 ): Promise<void> {
   const container = {
     name,
-    image: BUSYBOX,
+    image: POD_IMAGE,
     command: ['sh', '-c', script],
     securityContext: { allowPrivilegeEscalation: false, capabilities: { drop: ['ALL'] } },
-    volumeMounts: claims.map((name) => ({ name, mountPath: `/${name}` })),
+    volumeMounts: claims.map((name) => ({ name, mountPath: `/${name}`, subPath })),
   };
   const spec = {
     terminationGracePeriodSeconds: 1,
@@ -112,18 +108,6 @@ async function startPod(
   await site.apply({ apiVersion: 'v1', kind: 'Pod', metadata: { name }, spec });
   await site.ready(`pod/${name}`);
 }
-
-/** The plugin's container sees all of the node's processes. */
-const onNode = (script: string): Promise<string> =>
-  site.cluster.kubectl([
-    '--namespace=kube-system',
-    'exec',
-    'daemonset/dirpath-csi',
-    '--',
-    'sh',
-    '-ec',
-    script,
-  ]);
 
 /**
  * Fails if a pod that appends to one open file throughout `disturb` sees an error, or loses a line.
@@ -154,26 +138,8 @@ async function whileWriting(disturb: () => Promise<unknown>): Promise<void> {
   expect(await inPod('writer', 'cat /data/lines')).toBe(lines.join(''));
 }
 
-beforeAll(async () => {
-  site = await Installation.create();
-  await withScratchDirectory(async (scratch) => {
-    const layers = [await stageSystem(join(scratch, 'system'))];
-    await writeArchive(
-      { tag: BUSYBOX, layers, config: { Entrypoint: ['sh'], User: '0' } },
-      join(scratch, 'image.tar'),
-    );
-    await site.cluster.loadImage(join(scratch, 'image.tar'));
-  });
-});
-beforeEach(({ onTestFailed }) => {
-  onTestFailed(async () =>
-    console.log(await pluginLog().catch(String), await site.cluster.diagnostics()),
-  );
-});
-afterAll(() => site?.cluster.stop());
-
 describe('using a claim', () => {
-  test("the README's quick start ends with a pod that writes to a claim, in a restricted namespace", async () => {
+  test('a claim that comes before its cluster waits for it, and a pod then writes to it, in a restricted namespace', async () => {
     await site.install();
     await site.kubectl('apply', '-f', CLAIM_EXAMPLE);
     await expect
@@ -274,22 +240,25 @@ describe('using a claim', () => {
     );
 
     const shown = [
-      await pluginLog(),
+      await site.pluginLog(),
       await site.kubectl('logs', '--tail=-1', '--selector=app.kubernetes.io/name=dirpath-operator'),
       await site.kubectl('get', 'pv,events', '--output=yaml'),
-      await onNode('cat /proc/[0-9]*/cmdline 2>/dev/null || true'),
+      await site.besidePod('writer', 'cat /proc/[0-9]*/cmdline 2>/dev/null || true'),
     ];
     expect(shown.filter((text) => !text.includes(own) && !text.includes('--allow-other'))).toEqual(
       [],
     );
     expect(shown.join()).not.toMatch(/dirpath1\.\w/);
-    expect(await onNode('ls -A /tmp; ls /run/secrets /var/run/secrets 2>/dev/null || true')).toBe(
-      '',
-    );
+    expect(
+      await site.besidePod(
+        'writer',
+        'ls -A /tmp; ls /run/secrets /var/run/secrets 2>/dev/null || true',
+      ),
+    ).toBe('');
   });
 
   test('the kubelet has the statistics', async () => {
-    const [node] = await site.names('nodes');
+    const node = (await site.get('pod/second')).spec.nodeName;
     const figures = async () => {
       const { pods } = JSON.parse(
         await site.kubectl('get', `--raw=/api/v1/nodes/${node}/proxy/stats/summary`),
@@ -323,57 +292,64 @@ describe('using a claim', () => {
 describe('the plugin', () => {
   const mountPidOf = async (pod: string): Promise<number> => {
     const { uid } = (await site.get(`pod/${pod}`)).metadata;
-    const lines = (await pluginLog())
+    const lines = (await site.pluginLog(pod))
       .split('\n')
       .filter((line) => line.includes(uid) && line.includes('"mounted"'));
     return JSON.parse(lines.at(-1)).mountPid;
   };
   const registered = () =>
-    expect.poll(() => pluginLog().catch(String)).toContain('registered with the kubelet');
+    expect
+      .poll(() => site.pluginLog('second').catch(String))
+      .toContain('registered with the kubelet');
 
   test('is killed, deleted and upgraded under a writing pod', async () => {
     await whileWriting(async () => {
-      const { pid } = JSON.parse((await pluginLog()).split('\n')[0]);
-      await onNode(`kill -KILL ${pid}`).catch(() => {});
+      const { pid } = JSON.parse((await site.pluginLog('second')).split('\n')[0]);
+      await site.besidePod('second', `kill -KILL ${pid}`).catch(() => {});
       await expect
-        .poll(() => pluginLog().catch(() => `"pid":${pid},`))
+        .poll(() => site.pluginLog('second').catch(() => `"pid":${pid},`))
         .not.toContain(`"pid":${pid},`);
       await registered();
-      await site.cluster.kubectl(['delete', 'pods', ...PLUGIN]);
+      await site.cluster.kubectl(['delete', 'pods', ...PLUGINS]);
       await registered();
 
       await site.patch('dirpathcluster/demo', {
         image: (await site.get('pod/client')).spec.containers[0].image,
       });
-      await withScratchDirectory(async (scratch) => {
-        await site.cluster.loadImage(
-          (await buildImage({ tag: 'dirpath:next', output: join(scratch, 'image.tar') }))
-            .archivePath,
-        );
-      });
-      await site.helm('upgrade', 'dirpath', CHART, '--set=image.tag=next', '--wait');
+      const next = await site.cluster.buildImage(CHECKOUT, 'next');
+      await site.changeValues('image.tag=next');
       await registered();
       expect(
-        await site.cluster.kubectl(['get', 'pods', ...PLUGIN, '--output=jsonpath={..spec..image}']),
-      ).toBe('dirpath:next');
+        await site.cluster.kubectl([
+          'get',
+          'pods',
+          ...PLUGINS,
+          '--output=jsonpath={..spec..image}',
+        ]),
+      ).toBe(Array(4).fill(next).join(' '));
     });
     expect((await site.get('pod/writer')).status.containerStatuses[0].restartCount).toBe(0);
   });
 
-  test('replaces a mount whose process died, and a container that ends on the error gets it', async () => {
-    await startPod('fragile', ['shared'], {
-      script: 'while echo alive >> /shared/pulse; do sleep 0.2; done',
-    });
-    await whileWriting(async () => {
-      await onNode(`kill -KILL ${await mountPidOf('fragile')}`);
-      await inPod('writer', 'rm /data/pulse');
-      await expect
-        .poll(() => inPod('writer', 'cat /data/pulse').catch(String))
-        .toContain('alive\n');
-    });
-    expect(await pluginLog()).toContain('the process of a mount has died');
-    await site.kubectl('delete', 'pod/fragile');
-  });
+  test.each([
+    ['the volume', undefined, '/data/pulse'],
+    ['a subPath', 'part', '/data/part/pulse'],
+  ])(
+    'replaces a mount whose process died, and a container of %s that ends on the error gets it',
+    async (_, subPath, pulse) => {
+      await startPod('fragile', ['shared'], {
+        subPath,
+        script: 'while echo alive >> /shared/pulse; do sleep 0.2; done',
+      });
+      await whileWriting(async () => {
+        await site.besidePod('fragile', `kill -KILL ${await mountPidOf('fragile')}`);
+        await inPod('writer', `rm ${pulse}`);
+        await expect.poll(() => inPod('writer', `cat ${pulse}`).catch(String)).toContain('alive\n');
+      });
+      expect(await site.pluginLog('fragile')).toContain('the process of a mount has died');
+      await site.kubectl('delete', 'pod/fragile');
+    },
+  );
 });
 
 describe('deleting', () => {
@@ -419,11 +395,18 @@ describe('deleting', () => {
     const spare = await boundVolume('spare');
     await site.helm('uninstall', 'dirpath', '--wait');
     await expect
-      .poll(() => site.cluster.kubectl(['get', 'pods', ...PLUGIN, '--output=name']))
+      .poll(() => site.cluster.kubectl(['get', 'pods', ...PLUGINS, '--output=name']))
       .toBe('');
     expect(await inPod('writer', 'echo still > /data/after; cat /data/after')).toBe('still\n');
     await site.kubectl('delete', 'pvc/spare');
-    await site.helm('install', 'dirpath', CHART, '--set=watchNamespace=files', '--wait');
+    await site.helm(
+      'install',
+      'dirpath',
+      CHART,
+      site.imageValues(),
+      '--set=watchNamespace=files',
+      '--wait',
+    );
     await isGone(spare);
   });
 
@@ -439,9 +422,10 @@ describe('deleting', () => {
       .toMatch(/ReclaimFailed.*there is no DirPathCluster files\/demo.*Retain/);
     await site.kubectl('delete', 'secret/demo-key');
     await isGone(shared);
-    await expect.poll(() => onNode('grep -c fuse.dirpath /proc/1/mountinfo || true')).toBe('0\n');
-    await expect
-      .poll(() => onNode('grep -l -e "--allow-othe[r]" /proc/[0-9]*/cmdline 2>/dev/null || true'))
-      .toBe('');
+    for (const node of site.cluster.workers) {
+      const mounts = () => site.cluster.onNode(node, ['cat', '/proc/1/mountinfo']);
+      await expect.poll(mounts).not.toContain('fuse.dirpath');
+    }
+    await expect.poll(() => site.mountProcesses()).toEqual(['', '', '']);
   });
 });

@@ -16,6 +16,12 @@ const ALONE = { extraArgs: { 'leader-elect': 'false' } };
 const KUBEADM_PATCHES = [
   {
     kind: 'ClusterConfiguration',
+    // As on OpenShift, only those who may delete an object may change its owners.
+    apiServer: {
+      extraArgs: {
+        'enable-admission-plugins': 'NodeRestriction,OwnerReferencesPermissionEnforcement',
+      },
+    },
     controllerManager: ALONE,
     scheduler: ALONE,
     // The cluster never restarts, and its syncs would compete with those of the servers under test.

@@ -31,7 +31,7 @@ function instructions({ binDirectory, workspace, registry }: TestCluster): strin
 
   export PATH="${binDirectory}:$PATH"
 
-Its nodes pull from the registry ${registry}. To run the end-to-end tests on it:
+Its nodes pull from the registry ${registry}. If it is bare, one file of the end-to-end tests can run on it:
 
   export DIRPATH_E2E_WORKSPACE="${workspace}"
 
