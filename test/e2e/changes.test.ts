@@ -167,6 +167,7 @@ describe('the production example', () => {
     for (const kind of ['MdsPool', 'OsdPool'])
       await site.apply(resource(kind, 'second', { clusterRef, replicas: 1 }));
     await site.connectClient('files');
+    await site.asRoot("await fs.chmod('/volumes', 0o755)");
     await writers.during('taking a backup', () => shell(site, 'dirpath backup all.dpa'));
     await shell(site, `dirpath get -r ${written} original`);
 

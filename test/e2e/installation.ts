@@ -159,6 +159,14 @@ export class Installation implements Stage {
     await shell(this, `echo ${data['connection.json']} | base64 -d > connection.json`);
   }
 
+  /** Runs a script in the client's pod, with the library's client as `fs`. */
+  asRoot(script: string): Promise<string> {
+    const options = '{ user: { uid: 0, gid: 0 } }';
+    const connect = `(await import('${this.library}')).connect('connection.json', ${options})`;
+    const program = `const fs = await ${connect}; ${script}; await fs.close();`;
+    return this.kubectl('exec', 'client', '--', 'node', '--input-type=module', `--eval=${program}`);
+  }
+
   spawn(script: string) {
     return this.spawnIn('client', ['sh', '-c', script]);
   }

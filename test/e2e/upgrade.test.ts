@@ -18,16 +18,15 @@ import { Writers } from './writers.ts';
 
 const CLUSTER = 'dirpathcluster/demo';
 const SERVERS = '--selector=storage.dirpath.dev/cluster=demo';
+const EMPTIED = 'demo-mds-3';
 const RELEASE = RELEASES.at(-1);
 const site = useInstallation('default', 'dirpath');
 let writers: Writers;
-/** The servers that the release scaled away, by the node that has their emptied volume. */
-let emptied: Map<string, string>;
 
-async function installRelease(): Promise<string> {
-  return withScratchDirectory(async (source) => {
+async function installRelease(): Promise<void> {
+  await withScratchDirectory(async (source) => {
     await exportCommit(RELEASE, source);
-    const image = await site.cluster.buildImage(source, RELEASE);
+    site.image = await site.cluster.buildImage(source, RELEASE);
     const values = site.imageValues(RELEASE);
     await site.helm(
       'install',
@@ -37,15 +36,14 @@ async function installRelease(): Promise<string> {
       values,
     );
     await site.kubectl('apply', '-f', join(source, 'crds/examples/small.yaml'));
-    return image;
   });
 }
 
 test("the documented upgrade from the release's chart and image keeps the old mounts running", async () => {
   await labelZones(site, 'a', 'a');
-  const oldImage = await installRelease();
+  await installRelease();
   await site.ready(CLUSTER);
-  writers = await Writers.start(site, oldImage);
+  writers = await Writers.start(site, site.image);
   site.image = await site.cluster.buildImage(CHECKOUT, 'next');
   const mounts = await site.mountProcesses();
   expect(mounts).not.toContain('');
@@ -74,13 +72,14 @@ test("the documented upgrade from the release's chart and image keeps the old mo
 test("the leading operator's worker is destroyed, and writes stall for at most 20 s", async () => {
   const node = await site.leaderNode();
   await writers.during('growing and shrinking', async () => {
-    // With six there is an emptied volume on every worker.
-    await site.scale('mds', 6);
-    const places = Object.entries(await nodesOf(site));
-    emptied = new Map(places.filter(([name]) => /mds-[345]/.test(name)).map(([a, b]) => [b, a]));
+    // This leaves emptied volumes on the worker that is about to go.
+    const others = site.cluster.workers.filter((worker) => worker !== node);
+    await site.kubectl('cordon', ...others);
+    await site.scale('mds', 5);
+    expect((await nodesOf(site))[EMPTIED]).toBe(node);
+    await site.kubectl('uncordon', ...others);
     await site.scale('mds', 3);
   });
-  expect(emptied.has(node)).toBe(true);
   await site.ready(CLUSTER);
   expect(await site.leaderNode()).toBe(node);
 
@@ -88,13 +87,12 @@ test("the leading operator's worker is destroyed, and writes stall for at most 2
     site.kubectl('delete', 'node', node),
   );
   expect(stallMs).toBeLessThanOrEqual(20_000);
-  emptied = new Map([[node, emptied.get(node)]]);
 });
 
 test('an emptied volume on the lost node holds up neither a cluster that is applied again nor its growth', async () => {
-  const [server] = emptied.values();
-  const claim = (await claimsOf(site))[server];
+  const claim = (await claimsOf(site))[EMPTIED];
   await site.startClient();
+  await site.asRoot("await fs.chmod('/volumes', 0o755)");
   const files = await shell(
     site,
     'dirpath get -r /volumes before >/dev/null; find before -type f | wc -l',
@@ -108,8 +106,8 @@ test('an emptied volume on the lost node holds up neither a cluster that is appl
   await site.ready(CLUSTER);
   await site.connectClient();
   await shell(site, 'dirpath get -r /volumes after && diff -r before after && dirpath fsck');
-  expect((await claimsOf(site))[server]).toBe(claim);
+  expect((await claimsOf(site))[EMPTIED]).toBe(claim);
 
-  await site.scale('mds', Number(server.at(-1)) + 1);
-  expect((await claimsOf(site))[server]).not.toBe(claim);
+  await site.scale('mds', 4);
+  expect((await claimsOf(site))[EMPTIED]).not.toBe(claim);
 });

@@ -31,16 +31,8 @@ const volumeOf = async (claim: string): Promise<string> =>
   (await site.get(`pvc/${claim}`)).spec.volumeName;
 const eventsOf = (object: string): Promise<string> =>
   site.kubectl('events', '--all-namespaces', '--for', object);
-const asRoot = (script: string): Promise<string> => {
-  const connect = `(await import('${site.library}')).connect('connection.json', { user: { uid: 0, gid: 0 } })`;
-  return inPod(
-    'client',
-    'node --input-type=module',
-    `const fs = await ${connect}; ${script}; await fs.close();`,
-  );
-};
 const directories = (): Promise<string> =>
-  asRoot("for await (const { name } of fs.list('/volumes')) console.log(String(name))");
+  site.asRoot("for await (const { name } of fs.list('/volumes')) console.log(String(name))");
 
 function addClass(name: string, fields: object): Promise<string> {
   const base = {
@@ -198,7 +190,7 @@ describe('using a claim', () => {
   });
 
   test('fsGroup gives a pod the volume, and leaves the files in it alone', async () => {
-    await asRoot(`await fs.chmod('/volumes/${await volumeOf('small')}', 0o755)`);
+    await site.asRoot(`await fs.chmod('/volumes/${await volumeOf('small')}', 0o755)`);
     await expect(inPod('second', 'touch /small/refused')).rejects.toThrow('Permission denied');
     await startPod('grouped', ['small'], {
       user: { runAsUser: 1001, runAsGroup: 1001, fsGroup: 2000 },
