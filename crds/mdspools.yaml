@@ -104,11 +104,11 @@ spec:
                   type: integer
                   minimum: 0
                 resources:
-                  description: Compute resources of each server. The default requests 50m and 128Mi. Kubernetes only.
+                  description: Compute resources of each server. The default requests 50m and 320Mi. Kubernetes only.
                   default:
                     requests:
                       cpu: 50m
-                      memory: 128Mi
+                      memory: 320Mi
                   type: object
                   properties:
                     requests:

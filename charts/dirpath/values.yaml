@@ -24,7 +24,7 @@ crds:
 resources:
   requests:
     cpu: 100m
-    memory: 256Mi
+    memory: 512Mi
 nodeSelector: {}
 tolerations: []
 priorityClassName: ""

@@ -57,9 +57,9 @@ export const serverFields = {
       limits: amounts.optional().describe('The most that a server may use.'),
     })
     // A pod that requests nothing is the first to be starved and evicted.
-    .prefault({ requests: { cpu: '50m', memory: '128Mi' } })
+    .prefault({ requests: { cpu: '50m', memory: '320Mi' } })
     .describe(
-      'Compute resources of each server. The default requests 50m and 128Mi. Kubernetes only.',
+      'Compute resources of each server. The default requests 50m and 320Mi. Kubernetes only.',
     ),
   storage: z
     .strictObject({

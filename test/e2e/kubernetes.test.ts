@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { bytesOf } from '../../core/quantity.ts';
 import { SMALL_EXAMPLE } from '../scenario/local-stage.ts';
 import {
   copyScaleAndCompare,
@@ -182,6 +183,23 @@ describe('under load', () => {
     expect(metrics).toContain(
       'dirpath_operator_members{cluster="files/demo",tier="mds",state="active"} 2',
     );
+  });
+
+  test('after that, no pod takes more memory than it requests by default', async () => {
+    const used = new Map<string, number>();
+    for (const node of site.cluster.workers) {
+      const summary = await site.kubectl('get', `--raw=/api/v1/nodes/${node}/proxy/stats/summary`);
+      // The rest of a working set is cached files, which the kernel takes back.
+      for (const { podRef, memory } of JSON.parse(summary).pods)
+        used.set(podRef.name, memory?.rssBytes);
+    }
+    const { items } = await site.get('pods', '--selector=app.kubernetes.io/name');
+    expect(items).toHaveLength(8);
+    for (const { metadata, spec } of items) {
+      const bytes = used.get(metadata.name);
+      console.log(`${metadata.name} takes ${Math.round(bytes / 2 ** 20)} MiB`);
+      expect(bytes).toBeLessThanOrEqual(bytesOf(spec.containers[0].resources.requests.memory));
+    }
   });
 
   test('pods and the leading operator are deleted', async () => {

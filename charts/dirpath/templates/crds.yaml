@@ -105,11 +105,11 @@ spec:
                       type: integer
                       minimum: 0
                     resources:
-                      description: Compute resources of each server. The default requests 50m and 128Mi. Kubernetes only.
+                      description: Compute resources of each server. The default requests 50m and 320Mi. Kubernetes only.
                       default:
                         requests:
                           cpu: 50m
-                          memory: 128Mi
+                          memory: 320Mi
                       type: object
                       properties:
                         requests:
@@ -647,11 +647,11 @@ spec:
                   type: integer
                   minimum: 0
                 resources:
-                  description: Compute resources of each server. The default requests 50m and 128Mi. Kubernetes only.
+                  description: Compute resources of each server. The default requests 50m and 320Mi. Kubernetes only.
                   default:
                     requests:
                       cpu: 50m
-                      memory: 128Mi
+                      memory: 320Mi
                   type: object
                   properties:
                     requests:
@@ -960,11 +960,11 @@ spec:
                   type: integer
                   minimum: 0
                 resources:
-                  description: Compute resources of each server. The default requests 50m and 128Mi. Kubernetes only.
+                  description: Compute resources of each server. The default requests 50m and 320Mi. Kubernetes only.
                   default:
                     requests:
                       cpu: 50m
-                      memory: 128Mi
+                      memory: 320Mi
                   type: object
                   properties:
                     requests:

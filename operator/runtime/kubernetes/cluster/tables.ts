@@ -6,9 +6,9 @@ import type { Owner } from '../client/owner.ts';
 
 /**
  * etcd keeps every version until its next compaction, which by default takes up to 10 minutes. At
- * this rate a tier adds about 24 MB in that time, besides the tables that clients wait for.
+ * this rate a tier adds about 47 MB in that time, besides the tables that clients wait for.
  */
-const BYTES_PER_SECOND = 32 * 1024;
+const BYTES_PER_SECOND = 64 * 1024;
 
 /**
  * Keeps each table in a MappingTable. The API server's `resourceVersion` is the only consensus in
