@@ -39,6 +39,7 @@ jobs:
       - name: Allow the inotify instances that four nodes and their pods take
         run: sudo sysctl fs.inotify.max_user_instances=1024 fs.inotify.max_user_watches=524288
       - run: npm ci
+      - run: sudo apt-get update && sudo apt-get install --yes busybox-static
       - run: test/e2e/cluster/install.sh
       - run: npm run test:e2e
 

@@ -59,7 +59,7 @@ export const clusterSpecSchema = z
           .min(1)
           .max(16)
           .optional()
-          .describe('How many servers. The default is copies; more are spares.'),
+          .describe('How many servers. The default is copies; more only stand by.'),
         ...serverFields,
       })
       .prefault({})

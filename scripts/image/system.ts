@@ -9,9 +9,9 @@ export const USER = '65532:65532';
 
 export interface SystemFiles {
   /** The local files to put in /usr/local/bin, by the name they get there. */
-  programs?: Record<string, string>;
+  programs: Record<string, string>;
   /** Programs and native addons whose shared libraries the image needs. */
-  linked?: string[];
+  linked: string[];
 }
 
 /**
@@ -20,7 +20,7 @@ export interface SystemFiles {
  */
 export async function stageSystem(
   directory: string,
-  { programs = {}, linked = [] }: SystemFiles = {},
+  { programs, linked }: SystemFiles,
 ): Promise<Layer> {
   const install = async (source: string, path: string) => {
     await mkdir(dirname(join(directory, path)), { recursive: true });

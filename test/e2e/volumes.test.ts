@@ -3,10 +3,12 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
+import { withScratchDirectory } from '../../scripts/image/archive.ts';
+import { buildImage } from '../../scripts/image/index.ts';
 import { expectEveryAttemptRefused, TRESPASS } from '../csi/objects.ts';
 import { SMALL_EXAMPLE } from '../scenario/local-stage.ts';
 import { POD_IMAGE } from './cluster/images.ts';
-import { CHECKOUT } from './cluster/programs.ts';
+import { runTool } from './cluster/wrappers.ts';
 import { CHART, PLUGINS, useInstallation } from './installation.ts';
 
 // The tests share one cluster, and each starts where the one before it ended.
@@ -281,6 +283,18 @@ describe('using a claim', () => {
   });
 });
 
+/** As `npm run image` does. */
+async function buildWithoutDocker(version: string): Promise<string> {
+  const { registry, workspace } = site.cluster;
+  const tag = `${registry}/dirpath:${version}`;
+  await withScratchDirectory(async (scratch) => {
+    const { archivePath } = await buildImage({ tag, output: join(scratch, 'image.tar') });
+    await runTool(workspace, 'docker', ['load', `--input=${archivePath}`]);
+    await runTool(workspace, 'docker', ['push', tag]);
+  });
+  return tag;
+}
+
 describe('the plugin', () => {
   const mountPidOf = async (pod: string): Promise<number> => {
     const { uid } = (await site.get(`pod/${pod}`)).metadata;
@@ -308,7 +322,7 @@ describe('the plugin', () => {
       await site.patch('dirpathcluster/demo', {
         image: (await site.get('pod/client')).spec.containers[0].image,
       });
-      const next = await site.cluster.buildImage(CHECKOUT, 'next');
+      const next = await buildWithoutDocker('next');
       await site.changeValues('image.tag=next');
       await registered();
       expect(

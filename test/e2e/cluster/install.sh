@@ -8,6 +8,7 @@ engine=$(./choose-engine.sh)
 if [[ $engine == host ]]; then
   bin=$(./build-programs.sh helm kind)
   echo "kind and Helm are in $bin"
+  command -v busybox >/dev/null || echo "The test of \`npm run image\` also needs busybox-static." >&2
   exit
 fi
 
@@ -19,7 +20,7 @@ command -v micromamba >/dev/null || fail "Its Kubernetes comes from conda-forge:
 
 # The engine and all else are installed into roots in the cache, so the machine gains no service.
 missing=()
-for package in ca-certificates debian-archive-keyring git gpg mmdebstrap mount util-linux; do
+for package in busybox-static ca-certificates debian-archive-keyring git gpg mmdebstrap mount util-linux; do
   [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
 done
 if ((${#missing[@]})); then
