@@ -39,6 +39,14 @@ async function installRelease(): Promise<void> {
   });
 }
 
+/** The release may leave a worker without a server, and losing that one would prove nothing. */
+async function leadFromBesideServers(): Promise<boolean> {
+  if (new Set(await site.operators()).size < 2) return false;
+  if (Object.values(await nodesOf(site)).includes(await site.leaderNode())) return true;
+  await site.kubectl('delete', `pod/${await site.leader()}`, '--namespace=dirpath');
+  return false;
+}
+
 test("the documented upgrade from the release's chart and image keeps the old mounts running", async () => {
   await labelZones(site, 'a', 'a');
   await installRelease();
@@ -70,6 +78,7 @@ test("the documented upgrade from the release's chart and image keeps the old mo
 });
 
 test("the leading operator's worker is destroyed, and writes stall for at most 20 s", async () => {
+  await expect.poll(leadFromBesideServers).toBe(true);
   const node = await site.leaderNode();
   await writers.during('growing and shrinking', async () => {
     // This leaves emptied volumes on the worker that is about to go.

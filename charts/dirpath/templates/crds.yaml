@@ -96,7 +96,7 @@ spec:
                   type: object
                   properties:
                     replicas:
-                      description: How many servers. The default is copies; more are spares.
+                      description: How many servers. The default is copies; more only stand by.
                       type: integer
                       minimum: 1
                       maximum: 16
