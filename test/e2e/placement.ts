@@ -30,8 +30,13 @@ export async function expectCopiesApart(site: Installation, cluster = 'demo'): P
   }
 }
 
-/** Gives the first workers these zones. */
-export async function labelZones(site: Installation, ...zones: string[]): Promise<void> {
-  for (const [at, zone] of zones.entries())
-    await site.kubectl('label', 'node', site.cluster.workers[at], `${ZONE_LABEL}=${zone}`);
+/** Gives each worker a zone, or none. */
+export async function labelZones(
+  site: Installation,
+  ...zones: (string | undefined)[]
+): Promise<void> {
+  for (const [at, zone] of zones.entries()) {
+    const label = zone ? `${ZONE_LABEL}=${zone}` : `${ZONE_LABEL}-`;
+    await site.kubectl('label', '--overwrite', 'node', site.cluster.workers[at], label);
+  }
 }

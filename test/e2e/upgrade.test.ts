@@ -13,8 +13,7 @@ import { commandsAfter, follow, followOn } from './manual.ts';
 import { expectCopiesApart, labelZones, nodesOf } from './placement.ts';
 import { Writers } from './writers.ts';
 
-// A cluster that the release made, on nodes of which only two have a zone. Each test starts where
-// the last one ended.
+// A cluster that the release made. Each test starts where the last one ended.
 
 const CLUSTER = 'dirpathcluster/demo';
 const SERVERS = '--selector=storage.dirpath.dev/cluster=demo';
@@ -48,7 +47,8 @@ async function leadFromBesideServers(): Promise<boolean> {
 }
 
 test("the documented upgrade from the release's chart and image keeps the old mounts running", async () => {
-  await labelZones(site, 'a', 'a');
+  // The release keeps servers apart only if every node has a zone.
+  await labelZones(site, 'a', 'b', 'c');
   await installRelease();
   await site.ready(CLUSTER);
   writers = await Writers.start(site, site.image);
@@ -77,7 +77,8 @@ test("the documented upgrade from the release's chart and image keeps the old mo
   await expectCopiesApart(site);
 });
 
-test("the leading operator's worker is destroyed, and writes stall for at most 20 s", async () => {
+test("the leading operator's worker is destroyed, with zones on some nodes, and writes stall for at most 20 s", async () => {
+  await labelZones(site, 'a', 'a', undefined);
   await expect.poll(leadFromBesideServers).toBe(true);
   const node = await site.leaderNode();
   await writers.during('growing and shrinking', async () => {
