@@ -84,10 +84,8 @@ describe.skipIf(NOT_INSTALLED)(`the chart's monitoring ${WHY_SKIPPED}`, () => {
 
   test('the PodMonitors select the pods of the operator, the servers and the plugin, by a port they have', () => {
     const group = { name: 'demo-mds', pool: 'demo', role: 'mds', replicas: 1 };
-    const servers = statefulSetOf(new Owner('files', 'demo', 'uid'), group, {
-      template: { storage: {} },
-      revision: '1',
-    });
+    const pattern = { template: { storage: {} }, revision: '1' };
+    const servers = statefulSetOf(new Owner('files', 'demo', 'uid'), group, pattern, { apart: [] });
     const workloads = [...ofKind(objects, 'Deployment'), servers, ...ofKind(objects, 'DaemonSet')];
     const selected = ofKind(objects, 'PodMonitor').map(({ metadata, spec }) => {
       const {
