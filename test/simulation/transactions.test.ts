@@ -132,7 +132,8 @@ scene(
     );
     const { store } = primary.server.replica.host;
     await stage.perform(rename('/a/a', '/c/b', true));
-    const restartBackup = backup.crash();
+    // If the primary heard of the crash before the call, it would stop serving instead.
+    const restartBackup = backup.loseNode();
     const shown = await stage.session.client.stat('/a');
     expect(shown.size).toBe(0);
     expect(store.copy(0).committed).toBeLessThan(store.copy(0).sequence);
