@@ -12,6 +12,10 @@ export function serverName(group: string, ordinal: number): string {
   return `${group}-${ordinal}`;
 }
 
+export function serverNames(group: string, count: number): string[] {
+  return Array.from({ length: count }, (_, ordinal) => serverName(group, ordinal));
+}
+
 export interface ServerName {
   group: string;
   pool: string;

@@ -67,7 +67,8 @@ async function build(commit: string, scratch: string): Promise<string> {
   return built;
 }
 
-async function exportCommit(commit: string, target: string): Promise<void> {
+/** Writes a commit's files into a directory, with the modes that a checkout gives them. */
+export async function exportCommit(commit: string, target: string): Promise<void> {
   try {
     await run(CHECKOUT, 'git', 'cat-file', '-e', `${commit}^{commit}`);
   } catch (cause) {
@@ -77,9 +78,11 @@ async function exportCommit(commit: string, target: string): Promise<void> {
       { cause },
     );
   }
-  await mkdir(target);
-  await run(CHECKOUT, 'git', 'archive', `--output=${target}.tar`, commit);
-  await run(target, 'tar', '-xf', `${target}.tar`);
+  const archive = join(target, 'commit.tar');
+  await mkdir(target, { recursive: true });
+  await run(CHECKOUT, 'git', 'archive', `--output=${archive}`, commit);
+  await run(target, 'tar', '--no-same-owner', '--no-same-permissions', '-xf', archive);
+  await rm(archive);
 }
 
 /** The entry with the empty path describes the project itself, and installs nothing. */

@@ -2,6 +2,7 @@ import { levelsOf } from '../../../core/cluster/feature-level.ts';
 import { holdersOf, inSyncOf, type Member, type Table } from '../../../core/cluster/table.ts';
 import { countOf, type Finding, listOf, type Reason } from '../findings.ts';
 import type { Server, TierObservation } from '../observation.ts';
+import { placeOf } from '../placement/layout.ts';
 import { Roster } from '../placement/membership.ts';
 import { damageOf } from './failover.ts';
 import { strandedSlots } from './loss.ts';
@@ -70,7 +71,7 @@ function tooOldServers({ spec, servers, sightings }: TierObservation, roster: Ro
 
 /** Zones are judged where the tier has several, and nodes otherwise. */
 function checkDomains(table: Table, note: Note): void {
-  const zoneOf = ({ domain }: Member): string => domain.split('/')[0] as string;
+  const zoneOf = ({ domain }: Member): string => placeOf(domain).zone ?? domain;
   const zoned = new Set(table.members.map(zoneOf)).size > 1;
   const domains = new Map(
     table.members.map((member) => [member.id, zoned ? zoneOf(member) : member.domain]),

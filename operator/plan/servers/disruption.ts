@@ -10,7 +10,7 @@ import { Roster } from '../placement/membership.ts';
  * tied to the node it cannot come back, so the others there must be let go too. That is safe as
  * long as no slot then lacks more than one copy.
  */
-function followers(table: Table, roster: Roster): Member[] {
+function membersOfDrainedNode(table: Table, roster: Roster): Member[] {
   const least = Math.max(1, table.minCopies, table.copies - 1);
   const nodeOf = ({ domain }: Member): string => placeOf(domain).node;
   const absent = roster.members.filter(({ id }) => !roster.isLive(id));
@@ -42,7 +42,7 @@ export function planBudget(
     return { guarded: namesOf(holding), mayStop: 0 };
   if (risks.length === 0) return { guarded: namesOf(holding), mayStop: 1 };
   const isDamaged = risks.some(({ reason }) => reason === 'CopiesDamaged');
-  const free = isDamaged ? [] : followers(table, new Roster(observation));
+  const free = isDamaged ? [] : membersOfDrainedNode(table, new Roster(observation));
   const guarded = holding.filter(({ id }) => !free.some((member) => member.id === id));
   return { guarded: namesOf(guarded), mayStop: 0 };
 }

@@ -8,7 +8,7 @@ import {
 } from '../../../core/cluster/table.ts';
 import type { ServerSettings } from '../../api/fields.ts';
 import { retentionOf } from '../../api/history.ts';
-import { groupName, parseServerName, serverName } from '../../api/names.ts';
+import { groupName, parseServerName, serverNames } from '../../api/names.ts';
 import { lostMembersOf, POOL_ROLES } from '../../api/resources.ts';
 import type { Server, Sighting, TierSpec } from '../observation.ts';
 import type { Group, Pattern, Template, World } from '../observed-state.ts';
@@ -29,10 +29,6 @@ interface Wish {
   weight: number;
   capacity?: Server['capacity'];
   settings?: ServerSettings;
-}
-
-function namesIn({ pool, role, replicas }: Pick<Wish, 'pool' | 'role' | 'replicas'>): string[] {
-  return Array.from({ length: replicas }, (_, at) => serverName(groupName(pool, role), at));
 }
 
 export function tierSpecOf({ cluster }: World, tier: Role): TierSpec {
@@ -156,7 +152,9 @@ export function planGroups(
   const all = wishesOf(world);
   for (const role of ROLES) {
     const wishes = all.filter((wish) => wish.role === role);
-    const regular = wishes.flatMap(namesIn);
+    const regular = wishes.flatMap(({ pool, replicas }) =>
+      serverNames(groupName(pool, role), replicas),
+    );
     const standIns = hasTables ? planSpares(world, regular, lostFor, sightings) : new Map();
     const apart = apartOf(world, regular, standIns);
     const asked = [...regular, ...standIns.values()];
@@ -164,7 +162,7 @@ export function planGroups(
       const group = groupName(pool, role);
       const replicas = replicasFor(group, [...asked, ...needed]);
       const pattern = settings && patternOf(world, settings);
-      const names = namesIn({ pool, role, replicas });
+      const names = serverNames(group, replicas);
       const spares = names.filter((name) => asked.includes(name) && !regular.includes(name));
       plan.groups.push({ name: group, pool, role, replicas, pattern, spares, apart });
       for (const name of names) {

@@ -1,8 +1,7 @@
-import { mkdir, readFile, rm } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { run } from './command.ts';
 import type { Nodes } from './nodes.ts';
-import { BUILD_TIMEOUT_MS, CHECKOUT } from './programs.ts';
+import { BUILD_TIMEOUT_MS } from './programs.ts';
 import { runTool } from './wrappers.ts';
 
 /** The image of the pod in crds/examples/claim.yaml. */
@@ -17,15 +16,6 @@ export async function buildAndPush(
   await runTool(workspace, 'docker', ['build', `--tag=${image}`, contextDirectory], options);
   await runTool(workspace, 'docker', ['push', image], options);
   return image;
-}
-
-/** Writes a commit's files into a new directory, with the modes that a checkout gives them. */
-export async function exportCommit(commit: string, directory: string): Promise<void> {
-  const archive = join(directory, 'commit.tar');
-  await mkdir(directory, { recursive: true });
-  await run(['git', '-C', CHECKOUT, 'archive', `--output=${archive}`, commit]);
-  await run(['tar', '-C', directory, '--no-same-owner', '--no-same-permissions', '-xf', archive]);
-  await rm(archive);
 }
 
 /** `kind load` asks for every platform of an image, and fails if the engine pulled only one. */

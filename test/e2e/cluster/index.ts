@@ -12,8 +12,6 @@ import { startPrivateEngine } from './private/index.ts';
 import { createWorkspace } from './workspace.ts';
 import { binDirectory, runTool, toolPath } from './wrappers.ts';
 
-export { exportCommit } from './images.ts';
-
 export interface TestCluster {
   /** The directory that `connectCluster` takes. */
   readonly workspace: string;

@@ -1,6 +1,6 @@
 import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { bytesOf } from '../../../../core/quantity.ts';
-import { serverName } from '../../../api/names.ts';
+import { serverNames } from '../../../api/names.ts';
 import { type Finding, listOf } from '../../../plan/findings.ts';
 import type { Group } from '../../../plan/observed-state.ts';
 import { type Api, ApiError } from '../client/api.ts';
@@ -29,7 +29,7 @@ export class Expansion {
 
   async tend(group: Group, { claims }: Pick<Inventory, 'claims'>): Promise<Finding[]> {
     const size = String(group.pattern?.template.storage.size ?? 0);
-    const small = Array.from({ length: group.replicas }, (_, at) => serverName(group.name, at))
+    const small = serverNames(group.name, group.replicas)
       .flatMap((server) => claims.get(server) ?? [])
       .filter(({ metadata, status }) => !metadata?.deletionTimestamp && status?.phase === 'Bound')
       .filter(({ status }) => isBelow(status?.capacity?.storage, size));

@@ -1,7 +1,7 @@
 import type { KubernetesObject, V1StatefulSet } from '@kubernetes/client-node';
 import type { Role } from '../../../../core/cluster/table.ts';
 import type { ConnectionFile } from '../../../../core/security/connection-file.ts';
-import { parseServerName, serverName } from '../../../api/names.ts';
+import { parseServerName, serverNames } from '../../../api/names.ts';
 import { ACCEPT_LOSS_ANNOTATION, type Cluster, type Pool } from '../../../api/resources.ts';
 import type { Status } from '../../../api/status.ts';
 import type { Finding } from '../../../plan/findings.ts';
@@ -89,8 +89,7 @@ export class KubernetesRuntime implements Runtime {
   async ensureGroup(group: Group): Promise<void> {
     const { caches } = this.#around;
     const owner = this.#owner;
-    for (let ordinal = 0; ordinal < group.replicas; ordinal++) {
-      const server = serverName(group.name, ordinal);
+    for (const server of serverNames(group.name, group.replicas)) {
       const claim = caches.PersistentVolumeClaim.get(owner.namespace, CLAIM_PREFIX + server);
       if (claim) owner.check('PersistentVolumeClaim', claim);
       if (claim && group.spares.includes(server)) await this.#markSpare(claim);
@@ -173,7 +172,7 @@ export class KubernetesRuntime implements Runtime {
         metadata: { resourceVersion, ownerReferences },
       });
     };
-    for (const claim of new Inventory(this.#around.caches, owner).claims.values())
+    for (const claim of this.#inventory.claims.values())
       await ensure('PersistentVolumeClaim', claim);
     const secret = await this.#secrets.keySecret();
     if (secret) await ensure('Secret', secret);

@@ -3,9 +3,9 @@
 // cached, while nothing that it does, nor the way it ends, can reach the next cluster.
 import { copyFile, mkdir, readdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { RELEASES } from '../../../release/build.ts';
+import { exportCommit, RELEASES } from '../../../release/build.ts';
 import { run } from '../command.ts';
-import { buildAndPush, exportCommit, POD_IMAGE } from '../images.ts';
+import { buildAndPush, POD_IMAGE } from '../images.ts';
 import { BUILD_TIMEOUT_MS, CHECKOUT, goProgram, NODE } from '../programs.ts';
 import { binDirectory } from '../wrappers.ts';
 import { cached } from './cache.ts';
