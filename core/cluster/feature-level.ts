@@ -31,6 +31,8 @@ export const FEATURE_LEVELS = {
   journal: 3,
   /** Leases on whole directories, chunks in segments, and writes of many ranges in one commit. */
   bulk: 4,
+  /** Shared chunks, `fallocate`, files without a name, rename flags and access control lists. */
+  linux: 5,
 } as const;
 
 export const INITIAL_LEVEL: number = FEATURE_LEVELS.initial;

@@ -1,7 +1,7 @@
 import { slotOfChunk } from '../../core/filesystem/placement.ts';
 import { FIRST_IMAGE_CHUNK, MAX_IMAGE_PARTS } from '../../core/protocol/history-operations.ts';
 import { type FsckSource, readRow, type SlotName } from '../inspection/source.ts';
-import { endOf } from '../mds/extents.ts';
+import { endOf } from '../mds/chunks/extents.ts';
 import { extentRow } from '../schema/key-parts.ts';
 import type { Effect } from '../schema/keys.ts';
 import {

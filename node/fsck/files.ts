@@ -1,7 +1,7 @@
 import { lengthOf } from '../../core/codec.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
 import { type FsckSource, pagesOf, readRow } from '../inspection/source.ts';
-import { endOf } from '../mds/extents.ts';
+import { endOf } from '../mds/chunks/extents.ts';
 import { allocatedBytes } from '../namespace/records.ts';
 import type { Effect } from '../schema/keys.ts';
 import { idKey, prefixRange } from '../schema/keys.ts';

@@ -11,7 +11,7 @@ import { FIRST_IMAGE_CHUNK } from '../../core/protocol/history-operations.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
 import { NEW_ROOT } from '../index/tree.ts';
 import type { SlotName } from '../inspection/source.ts';
-import { endOf } from '../mds/extents.ts';
+import { endOf } from '../mds/chunks/extents.ts';
 import {
   decodeExtent,
   nameInKey,

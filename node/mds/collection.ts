@@ -23,7 +23,7 @@ import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
 import { DEAD_ROW, FILE_ROW, TRASH_ROW, UPLOAD_ROW, XATTR_ROW } from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
-import { extentsIn, punch } from './extents.ts';
+import { extentsIn, punch } from './chunks/extents.ts';
 import { isKeptOpen } from './open-files.ts';
 
 const BATCH = 512;

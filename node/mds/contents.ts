@@ -12,12 +12,12 @@ import type { FileRecord } from '../schema/values.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import { readFile } from '../transactions/reservations.ts';
 import { describeFile, type Opener } from './attributes.ts';
+import { endOf, extentsIn, punch, sliceOf } from './chunks/extents.ts';
 import { separateStaged, withStagedInline } from './chunks/layouts.ts';
 import { abandonUpload, beginUploads } from './chunks/uploads.ts';
-import { endOf, extentsIn, punch, sliceOf } from './extents.ts';
+import { writeChunks, writePieces } from './chunks/writes.ts';
 import { checkLocked } from './locks.ts';
 import type { MdsParts } from './parts.ts';
-import { writeChunks, writePieces } from './writes.ts';
 
 const MAX_LAYOUT_EXTENTS = 256;
 const MAX_TRUNCATED_EXTENTS = 4096;

@@ -44,9 +44,12 @@ export const OPCODES = {
   create: 35,
   interrupt: 36,
   batchForget: 42,
+  fallocate: 43,
   readdirplus: 44,
   rename2: 45,
   lseek: 46,
+  copyFileRange: 47,
+  tmpfile: 51,
 } as const;
 
 /** By their bit in the flags of `init`. */

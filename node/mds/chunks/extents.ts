@@ -1,12 +1,12 @@
-import { CHUNK_BYTES, KiB, MAX_FILE_BYTES } from '../../core/limits.ts';
-import type { Extent } from '../../core/protocol/mds-operations.ts';
-import { bury, keepIfNeeded } from '../history/kept-chunks.ts';
-import { unstage } from '../namespace/staging.ts';
-import { markFragmented, markWindow, windowOf } from '../namespace/windows.ts';
-import type { WriteBatch } from '../replica/write-batch.ts';
-import { decodeExtent, extentRow } from '../schema/key-parts.ts';
-import { EXTENT_ROW, LIVE_ROW } from '../schema/rows.ts';
-import type { LiveChunk, Spread } from '../schema/values.ts';
+import { CHUNK_BYTES, KiB, MAX_FILE_BYTES } from '../../../core/limits.ts';
+import type { Extent } from '../../../core/protocol/mds-operations.ts';
+import { bury, keepIfNeeded } from '../../history/kept-chunks.ts';
+import { unstage } from '../../namespace/staging.ts';
+import { markFragmented, markWindow, windowOf } from '../../namespace/windows.ts';
+import type { WriteBatch } from '../../replica/write-batch.ts';
+import { decodeExtent, extentRow } from '../../schema/key-parts.ts';
+import { EXTENT_ROW, LIVE_ROW } from '../../schema/rows.ts';
+import type { LiveChunk, Spread } from '../../schema/values.ts';
 
 const MIN_WASTED_BYTES = 64 * KiB;
 /** The windows of a wasteful chunk are marked only if the batch stays below this many changes. */

@@ -1,17 +1,17 @@
-import { lengthOf } from '../../core/codec.ts';
-import { DirPathError, invariant } from '../../core/errors.ts';
-import { makeId } from '../../core/filesystem/placement.ts';
-import { CHUNK_BYTES, INLINE_BYTES, MAX_FILE_BYTES } from '../../core/limits.ts';
-import type { Extent, Piece } from '../../core/protocol/mds-operations.ts';
-import { takeNumbers } from '../namespace/counter.ts';
-import { getInline, setInline } from '../namespace/records.ts';
-import { hasRoomToStage, stage } from '../namespace/staging.ts';
-import { markFragmented } from '../namespace/windows.ts';
-import type { WriteBatch } from '../replica/write-batch.ts';
-import { LIVE_ROW } from '../schema/rows.ts';
-import type { FileRecord } from '../schema/values.ts';
-import { commitUpload } from './chunks/uploads.ts';
+import { lengthOf } from '../../../core/codec.ts';
+import { DirPathError, invariant } from '../../../core/errors.ts';
+import { makeId } from '../../../core/filesystem/placement.ts';
+import { CHUNK_BYTES, INLINE_BYTES, MAX_FILE_BYTES } from '../../../core/limits.ts';
+import type { Extent, Piece } from '../../../core/protocol/mds-operations.ts';
+import { takeNumbers } from '../../namespace/counter.ts';
+import { getInline, setInline } from '../../namespace/records.ts';
+import { hasRoomToStage, stage } from '../../namespace/staging.ts';
+import { markFragmented } from '../../namespace/windows.ts';
+import type { WriteBatch } from '../../replica/write-batch.ts';
+import { LIVE_ROW } from '../../schema/rows.ts';
+import type { FileRecord } from '../../schema/values.ts';
 import { endOf, extentsIn, punch, putExtent, type Span, sliceOf, spreadOf } from './extents.ts';
+import { commitUpload } from './uploads.ts';
 
 // What writes do to a file's rows. They change `file` in place, and the caller stores it.
 

@@ -1,26 +1,26 @@
 import { crc32 } from 'node:zlib';
-import { allows } from '../../core/cluster/feature-level.ts';
-import type { Table } from '../../core/cluster/table.ts';
-import { lengthOf } from '../../core/codec.ts';
-import { forEachParallel } from '../../core/concurrency.ts';
-import { hasCode } from '../../core/errors.ts';
-import { CHUNK_BYTES } from '../../core/limits.ts';
-import { commitRanges, type Extent } from '../../core/protocol/mds-operations.ts';
-import { putChunk, readChunk } from '../../core/protocol/osd-operations.ts';
-import type { Claims } from '../../core/security/keys.ts';
-import { bury } from '../history/kept-chunks.ts';
-import { getFile, putFile } from '../namespace/records.ts';
+import { allows } from '../../../core/cluster/feature-level.ts';
+import type { Table } from '../../../core/cluster/table.ts';
+import { lengthOf } from '../../../core/codec.ts';
+import { forEachParallel } from '../../../core/concurrency.ts';
+import { hasCode } from '../../../core/errors.ts';
+import { CHUNK_BYTES } from '../../../core/limits.ts';
+import { commitRanges, type Extent } from '../../../core/protocol/mds-operations.ts';
+import { putChunk, readChunk } from '../../../core/protocol/osd-operations.ts';
+import type { Claims } from '../../../core/security/keys.ts';
+import { bury } from '../../history/kept-chunks.ts';
+import { getFile, putFile } from '../../namespace/records.ts';
 import {
   DRAIN_DELAY_MS,
   putStaging,
   stagedBytes,
   stagedWeight,
   stagingOf,
-} from '../namespace/staging.ts';
-import { COMPACTION_DELAY_MS, markFragmented } from '../namespace/windows.ts';
-import type { Primary } from '../replica/primary.ts';
-import type { WriteBatch } from '../replica/write-batch.ts';
-import { idInKey } from '../schema/keys.ts';
+} from '../../namespace/staging.ts';
+import { COMPACTION_DELAY_MS, markFragmented } from '../../namespace/windows.ts';
+import type { Primary } from '../../replica/primary.ts';
+import type { WriteBatch } from '../../replica/write-batch.ts';
+import { idInKey } from '../../schema/keys.ts';
 import {
   FILE_ROW,
   FRAGMENTED_ROW,
@@ -29,10 +29,10 @@ import {
   STAGED_ROW,
   STAGING_ROW,
   UPLOAD_ROW,
-} from '../schema/rows.ts';
-import type { ServiceContext } from '../service/service.ts';
-import { beginUploads, commitUpload } from './chunks/uploads.ts';
+} from '../../schema/rows.ts';
+import type { ServiceContext } from '../../service/service.ts';
 import { endOf, extentsIn, isWasteful, punch, putExtent, spreadOf } from './extents.ts';
+import { beginUploads, commitUpload } from './uploads.ts';
 
 // Compaction rewrites some of a file's extents as one new chunk, while the file stays in use. It
 // *drains* staged chunks to the OSDs, and it tidies the 4 MiB windows that writes have marked.
