@@ -1,5 +1,5 @@
 import { withSnapshot } from '../../core/admin/snapshot.ts';
-import { READ } from '../../core/filesystem/permissions.ts';
+import { type Acls, aclOf, READ } from '../../core/filesystem/permissions.ts';
 import { CHUNK_BYTES, KiB, MAX_FILE_BYTES, MAX_PAGE_ENTRIES } from '../../core/limits.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
@@ -84,13 +84,18 @@ async function* batchesOf(
   yield { pieces, more: false };
 }
 
-const metadataOf = ({ mode, uid, gid, atimeNs, mtimeNs }: Attributes, xattrs: Xattr[]) => ({
+const metadataOf = (
+  { mode, uid, gid, atimeNs, mtimeNs }: Attributes,
+  xattrs: Xattr[],
+  { acl }: Acls,
+) => ({
   mode,
   uid,
   gid,
   atimeNs,
   mtimeNs,
   xattrs,
+  acl: aclOf({ mode, acl }, 'access'),
 });
 
 /** What has been fetched of an entry, and is written out when its turn comes. */
@@ -190,7 +195,8 @@ class TreeReader {
       kind: 'directory',
       name,
       limitBytes: volume?.limitBytes ?? null,
-      ...metadataOf(attributes, xattrs),
+      defaultAcl: found.defaultAcl,
+      ...metadataOf(attributes, xattrs, found),
     };
     return { record, visit };
   }
@@ -217,7 +223,7 @@ class TreeReader {
       else if (namesLeft || nlink > 1) linked.set(id, (namesLeft ?? nlink) - 1);
       if (namesLeft) return yield { kind: 'link', name, to: id };
       const links: [number, number] | null = nlink > 1 ? [id, nlink - 1] : null;
-      const node = { name, linked: links, ...metadataOf(attributes, xattrs) };
+      const node = { name, linked: links, ...metadataOf(attributes, xattrs, opened) };
       if (type === 'symlink') return yield { kind: 'symlink', target: target as Buffer, ...node };
       if (type !== 'file' && type !== 'directory')
         return yield { kind: 'special', type, device, ...node };

@@ -22,6 +22,8 @@ const metadata = {
   atimeNs: z.int64(),
   mtimeNs: z.int64(),
   xattrs: z.array(z.tuple([value.bytes(255), value.bytes(MAX_XATTR_BYTES)])),
+  /** Absent if the mode says it all. */
+  acl: value.acl.optional(),
 };
 /**
  * A later piece takes precedence, and what no piece covers is a hole. With `more`, a `data` record
@@ -42,6 +44,7 @@ const recordSchema = z.discriminatedUnion('kind', [
     kind: z.literal('directory'),
     name: value.name.nullable(),
     limitBytes: value.id.nullable(),
+    defaultAcl: value.acl.optional(),
     ...metadata,
   }),
   z.object({ kind: z.literal('leave') }),

@@ -1,12 +1,12 @@
 import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
-import { WRITE } from '../../core/filesystem/permissions.ts';
+import { type Acls, WRITE } from '../../core/filesystem/permissions.ts';
 import { INLINE_BYTES } from '../../core/limits.ts';
 import * as index from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import { setQuota } from '../../core/protocol/volume-operations.ts';
-import { setXattr } from '../../core/protocol/xattr-operations.ts';
+import { setAcl, setXattr } from '../../core/protocol/xattr-operations.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import { listEntries } from '../cluster/list-entries.ts';
 import { truncate, writeRange } from '../files/contents.ts';
@@ -94,6 +94,7 @@ export class TreeWriter {
     await made.use(async (directory) => {
       for (const [name, value] of xattrs)
         await cluster.call(setXattr.directory, { node: directory, name, value });
+      await this.#setAcls('directory', directory, record);
       await cluster.call(index.setDirectoryOwnership, { directory, mode, uid, gid });
       await forEachParallel(cluster.locateAll(directory), PARALLEL_SHARDS, (shard) =>
         cluster.call(mds.setDirectoryTimes, { directory: shard, atimeNs, mtimeNs }),
@@ -145,7 +146,7 @@ export class TreeWriter {
       first?.[0] === 0 && first[1].length <= INLINE_BYTES
         ? (pieces.shift() as Piece)[1]
         : Buffer.alloc(0);
-    const make = async (parentNow: index.Directory, name: Buffer): Promise<Granted> => {
+    const make = async (parentNow: index.Directory, name: Buffer): Promise<Granted & Acls> => {
       const directory = cluster.locate(parentNow, name);
       if (record.kind === 'file') {
         const { found } = await cluster.call(mds.create, {
@@ -156,14 +157,14 @@ export class TreeWriter {
           exclusive: true,
           data,
         });
-        return { id: found.id, grant: found.grant };
+        return { id: found.id, grant: found.grant, acl: (found as mds.File).acl };
       }
       const node: mds.NewNode =
         record.kind === 'symlink'
           ? { type: 'symlink', target: record.target }
           : { type: record.type, device: record.device, mode: 0o600 };
-      const { id, grant } = await cluster.call(mds.makeNode, { directory, name, node });
-      return { id, grant };
+      const { id, grant, acl } = await cluster.call(mds.makeNode, { directory, name, node });
+      return { id, grant, acl };
     };
     return this.place(parent, record.name, make, async (file) => {
       const { mode, uid, gid, atimeNs, mtimeNs, xattrs } = record;
@@ -174,6 +175,7 @@ export class TreeWriter {
       }
       for (const [name, value] of xattrs)
         await cluster.call(setXattr.file, { node: file, name, value });
+      await this.#setAcls('file', file, record);
       await cluster.call(mds.setAttributes, {
         file,
         uid,
@@ -198,6 +200,17 @@ export class TreeWriter {
         file,
       }),
     );
+  }
+
+  /** Also removes those that the node has inherited, or had before, and the archive lacks. */
+  async #setAcls(kind: keyof typeof setAcl, made: Granted & Acls, wanted: Acls): Promise<void> {
+    const node = { id: made.id, grant: made.grant };
+    for (const [type, field] of [
+      ['access', 'acl'],
+      ['default', 'defaultAcl'],
+    ] as const)
+      if (wanted[field] || made[field])
+        await this.#cluster.call(setAcl[kind], { node, type, value: wanted[field] ?? null });
   }
 
   #unlink(parent: DirectoryRef, name: Buffer): Promise<void> {

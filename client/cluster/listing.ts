@@ -1,4 +1,4 @@
-import { unpackAttributes } from '../../core/protocol/batch-operations.ts';
+import { unpackDetails } from '../../core/protocol/journal-operations.ts';
 import { fileGroupTopic } from '../../core/protocol/lease.ts';
 import type { ListedShard } from '../../core/protocol/listing-operations.ts';
 import type {
@@ -75,9 +75,7 @@ export class Listing {
   /** For any entry but a directory's. */
   describe([, , id, grant, details, target = null]: EntryRecord): Found {
     const granted = { id, grant: grant as Buffer, directory: this.id };
-    if (!details) return granted;
-    const [packed, version, hasXattrs] = details;
-    return { ...granted, attributes: unpackAttributes(packed), version, hasXattrs, target };
+    return details ? { ...granted, ...unpackDetails(details), target } : granted;
   }
 
   listFrom(hash: number): ListedEntry[] {

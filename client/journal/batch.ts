@@ -76,7 +76,7 @@ export class Batch {
     return this.#items === 0;
   }
 
-  /** At half the servers' limits, which leaves room for any one change. */
+  /** At half the servers' limits, which leaves room for any one change and for all items' ACLs. */
   get isFull(): boolean {
     return (
       this.#items >= MAX_BATCH_ITEMS / 2 ||
@@ -208,6 +208,6 @@ function sealShard(
 }
 
 function sealDirectory({ row, xattrs }: LocalDirectory, changed: NodeChanges): JournaledDirectory {
-  const { id, uid, gid, mode, ctimeNs } = row;
-  return { id, uid, gid, mode, ctimeNs, ...(changed.xattrs && { xattrs }) };
+  const { id, uid, gid, mode, acl, defaultAcl, ctimeNs } = row;
+  return { id, uid, gid, mode, acl, defaultAcl, ctimeNs, ...(changed.xattrs && { xattrs }) };
 }

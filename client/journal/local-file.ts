@@ -1,5 +1,7 @@
 import { invariant } from '../../core/errors.ts';
 import {
+  type AclChange,
+  changeAcl,
   changeOwnership,
   type Ownership,
   type OwnershipChange,
@@ -99,6 +101,7 @@ export class LocalFile {
       },
       version,
       hasXattrs: this.xattrs.length > 0,
+      acl: this.state.acl,
       target: type === 'symlink' ? (this.#data as Buffer) : null,
     };
   }
@@ -166,6 +169,11 @@ export class LocalFile {
   setAttributes(change: OwnershipChange & TimeChanges, nowNs: bigint): void {
     Object.assign(this.state, changeOwnership(SUPERUSER, this.state, change, 'file'));
     changeTimes(this.state, change, nowNs);
+  }
+
+  setAcl(change: AclChange, nowNs: bigint): void {
+    const kind = this.state.type === 'symlink' ? 'symlink' : 'file';
+    Object.assign(this.state, changeAcl(SUPERUSER, this.state, change, kind), { ctimeNs: nowNs });
   }
 
   #written(size: number, nowNs: bigint): void {

@@ -1,10 +1,14 @@
 import type { Clock } from '../../core/environment.ts';
 
+import type { AclChange } from '../../core/filesystem/permissions.ts';
 import { HASH_END } from '../../core/filesystem/shards.ts';
 import { MiB } from '../../core/limits.ts';
-import { unpackAttributes } from '../../core/protocol/batch-operations.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
-import type { DelegatedShard, FileDetails } from '../../core/protocol/journal-operations.ts';
+import {
+  type DelegatedShard,
+  type FileDetails,
+  unpackDetails,
+} from '../../core/protocol/journal-operations.ts';
 import type { File } from '../../core/protocol/mds-operations.ts';
 import type { Granted, Located } from '../../core/protocol/values.ts';
 import type { Xattr } from '../../core/protocol/xattr-operations.ts';
@@ -68,9 +72,7 @@ export class LocalTree {
     const known = this.#detailed.get(id);
     if (!known || known.lease.validUntil <= this.#clock.monotonicMs()) return undefined;
     const { grant, directory } = known;
-    const [packed, version, hasXattrs] = known.details;
-    const attributes = unpackAttributes(packed);
-    return { id, grant, directory, attributes, version, hasXattrs, target: null };
+    return { id, grant, directory, ...unpackDetails(known.details), target: null };
   }
 
   /** `lease` is the one on the files' details. */
@@ -143,14 +145,16 @@ export class LocalTree {
     const nowNs = this.#stamp();
     this.#release(batch, to, emptied, nowNs);
     this.#set(batch, from, undefined, nowNs);
-    this.#set(batch, to, entry, nowNs);
-    if (entry.type !== 'directory') {
-      this.#changeLinks(batch, entry, 0, nowNs);
-      return;
-    }
-    const directory = this.directories.get(entry.id) as LocalDirectory;
-    directory.parent = to.shard.at.id;
-    this.changeDirectory(batch, directory, {});
+    this.#move(batch, entry, to, nowNs);
+  }
+
+  /** Both names must exist, and a directory must be one that this journal made. */
+  exchange(batch: Batch, from: LocalName, to: LocalName): void {
+    const source = from.shard.entries.get(from.text) as LocalEntry;
+    const target = to.shard.entries.get(to.text) as LocalEntry;
+    const nowNs = this.#stamp();
+    this.#move(batch, source, to, nowNs);
+    this.#move(batch, target, from, nowNs);
   }
 
   changeDirectory(batch: Batch, directory: LocalDirectory, change: Partial<Directory>): void {
@@ -179,6 +183,11 @@ export class LocalTree {
   ): void {
     batch.file(file);
     file.setAttributes(change, this.#stamp());
+  }
+
+  setFileAcl(batch: Batch, file: LocalFile, change: AclChange): void {
+    file.setAcl(change, this.#stamp());
+    batch.file(file);
   }
 
   setFileXattrs(batch: Batch, file: LocalFile, xattrs: Xattr[]): void {
@@ -226,6 +235,18 @@ export class LocalTree {
     batch.entry(shard, text);
     shard.set(text, entry, nowNs);
     if (entry) this.names++;
+  }
+
+  /** Its old name is the caller's to change. */
+  #move(batch: Batch, entry: LocalEntry, to: LocalName, nowNs: bigint): void {
+    this.#set(batch, to, entry, nowNs);
+    if (entry.type !== 'directory') {
+      this.#changeLinks(batch, entry, 0, nowNs);
+      return;
+    }
+    const directory = this.directories.get(entry.id) as LocalDirectory;
+    directory.parent = to.shard.at.id;
+    this.changeDirectory(batch, directory, {});
   }
 
   /** Lets go of what a name leads to, if anything. */

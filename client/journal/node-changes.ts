@@ -1,4 +1,6 @@
 import {
+  type AclChange,
+  changeAcl,
   changeOwnership,
   checkSetXattr,
   type OwnershipChange,
@@ -113,6 +115,17 @@ export function setFileXattr(
   });
 }
 
+/** The caller has checked the feature level, here and for a directory. */
+export function setFileAcl(
+  delegations: Delegations,
+  id: number,
+  change: AclChange,
+): Promise<boolean> {
+  return changeFile(delegations, id, ({ tree }, batch, file) =>
+    tree.setFileAcl(batch, file, change),
+  );
+}
+
 function changeDirectory(
   delegations: Delegations,
   id: number,
@@ -131,6 +144,20 @@ export function setDirectoryOwnership(
       batch,
       directory,
       changeOwnership(SUPERUSER, directory.row, change, 'directory'),
+    ),
+  );
+}
+
+export function setDirectoryAcl(
+  delegations: Delegations,
+  id: number,
+  change: AclChange,
+): Promise<boolean> {
+  return changeDirectory(delegations, id, ({ tree }, batch, directory) =>
+    tree.changeDirectory(
+      batch,
+      directory,
+      changeAcl(SUPERUSER, directory.row, change, 'directory'),
     ),
   );
 }

@@ -1,9 +1,10 @@
 import { z } from 'zod';
 import { FEATURE_LEVELS } from '../cluster/feature-level.ts';
+import type { Acl } from '../filesystem/acl.ts';
 import { CHUNK_BYTES, INLINE_BYTES, MAX_SLOTS, MiB } from '../limits.ts';
-import type { PackedAttributes } from './batch-operations.ts';
+import { type PackedAttributes, packAttributes, unpackAttributes } from './batch-operations.ts';
 import type { Directory } from './index-operations.ts';
-import type { DirectoryContents } from './mds-operations.ts';
+import type { DirectoryContents, File } from './mds-operations.ts';
 import { returning, type Subject } from './operation.ts';
 import * as value from './values.ts';
 import { bytesOfXattrs, xattrs } from './xattr-operations.ts';
@@ -95,7 +96,23 @@ export const delegateDirectories = returning<Directory[]>()({
 });
 
 /** What a `File` has beside its grant. */
-export type FileDetails = [attributes: PackedAttributes, version: number, hasXattrs: boolean];
+export type FileDetails = [
+  attributes: PackedAttributes,
+  version: number,
+  hasXattrs: boolean,
+  acl?: Acl,
+];
+
+type Detailed = Pick<File, 'attributes' | 'version' | 'hasXattrs' | 'acl'>;
+
+export function packDetails({ attributes, version, hasXattrs, acl }: Detailed): FileDetails {
+  const packed = packAttributes(attributes);
+  return acl ? [packed, version, hasXattrs, acl] : [packed, version, hasXattrs];
+}
+
+export function unpackDetails([packed, version, hasXattrs, acl]: FileDetails): Detailed {
+  return { attributes: unpackAttributes(packed), version, hasXattrs, acl };
+}
 
 /**
  * A list, since there are many. Only a file has a grant, and with details that is one to read and
@@ -174,7 +191,7 @@ export const releaseJournal = returning<boolean>()({
 });
 
 const FILE_TYPES = ['file', 'symlink', ...value.SPECIAL_TYPES] as const;
-const ownership = { uid: z.uint32(), gid: z.uint32(), mode: value.mode };
+const ownership = { uid: z.uint32(), gid: z.uint32(), mode: value.mode, acl: value.acl.optional() };
 const times = { atimeNs: z.int64(), mtimeNs: z.int64(), ctimeNs: z.int64() };
 
 const journaledShard = z.object({
@@ -230,6 +247,7 @@ const journaledFile = z.object({
 const journaledDirectory = z.object({
   id: value.id,
   ...ownership,
+  defaultAcl: value.acl.optional(),
   ctimeNs: z.int64(),
   xattrs: xattrs.optional(),
 });
@@ -258,8 +276,9 @@ export function itemsIn({ shards, files, directories }: JournalBatch): number {
 function isWithinLimits(batch: JournalBatch): boolean {
   let bytes = 0;
   for (const { data } of batch.files) bytes += data?.length ?? 0;
+  for (const { defaultAcl } of batch.directories) bytes += defaultAcl?.length ?? 0;
   for (const node of [...batch.files, ...batch.directories])
-    bytes += bytesOfXattrs(node.xattrs ?? []);
+    bytes += bytesOfXattrs(node.xattrs ?? []) + (node.acl?.length ?? 0);
   return itemsIn(batch) <= MAX_BATCH_ITEMS && bytes <= MAX_BATCH_INLINE_BYTES;
 }
 

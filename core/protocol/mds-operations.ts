@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { allows, FEATURE_LEVELS } from '../cluster/feature-level.ts';
 import type { Table } from '../cluster/table.ts';
+import type { Acl } from '../filesystem/acl.ts';
 import { READ, WRITE } from '../filesystem/permissions.ts';
 import { homeSlotOf } from '../filesystem/placement.ts';
 import {
@@ -20,6 +21,7 @@ export interface File extends value.GrantedFile {
   /** Raised whenever its data or extents change. */
   version: number;
   hasXattrs: boolean;
+  acl?: Acl | undefined;
   /** For a symbolic link. */
   target: Buffer | null;
   /** All its bytes, if they were asked for, may be read, and are stored beside its attributes. */
@@ -89,7 +91,7 @@ export const inDirectory = {
   slot: (args: InShard) => args.directory.slot,
   subject: (args: InShard) => subjectOf(args.directory),
 } as const;
-const atHome = {
+export const atHome = {
   tier: 'mds',
   slot: (args: AtHome) => homeSlotOf(args.file.id),
   subject: ({ file }: AtHome) =>
@@ -100,7 +102,7 @@ const copyable = { kind: 'read', copyable: true } as const;
 const directory = value.located;
 const file = value.grantedFile;
 /** The write is refused unless this session still has a lock on the file. */
-const lockedBy = value.session.optional();
+export const lockedBy = value.session.optional();
 export const access = z.literal([0, READ, WRITE, (READ | WRITE) as 6]);
 export type Access = z.infer<typeof access>;
 const withData = z.boolean().optional();
@@ -294,7 +296,7 @@ export const allocateChunks = returning<value.Granted[]>()({
   }),
 });
 
-const storedChunk = z.object({ id: value.id, length: z.int().min(1).max(CHUNK_BYTES) });
+export const storedChunk = z.object({ id: value.id, length: z.int().min(1).max(CHUNK_BYTES) });
 export type StoredChunk = z.infer<typeof storedChunk>;
 const chunks = z.array(storedChunk).min(1).max(MAX_CHUNKS_PER_COMMIT);
 

@@ -1,5 +1,6 @@
 import { z } from 'zod';
-import type { Ownership } from '../filesystem/permissions.ts';
+import { type Acl, isAcl } from '../filesystem/acl.ts';
+import type { OwnerAndMode } from '../filesystem/permissions.ts';
 import { MAX_FILE_BYTES, MAX_GROUPS, MAX_NAME_BYTES } from '../limits.ts';
 
 export const SPECIAL_TYPES = ['fifo', 'socket', 'characterDevice', 'blockDevice'] as const;
@@ -11,7 +12,7 @@ export interface Times {
   ctimeNs: bigint;
 }
 
-export interface Attributes extends Ownership, Times {
+export interface Attributes extends OwnerAndMode, Times {
   type: EntryType;
   /** Unique among directories, and among everything else; never reused. */
   id: number;
@@ -75,9 +76,12 @@ export const grantedFile = granted.extend({ directory: id.optional() });
 export const session = z.string().regex(/^[\w-]{16}$/);
 /**
  * For a caller that is root and has checked permissions itself, as the kernel does for a mount: who
- * it acts for.
+ * it acts for. A mode comes with the umask applied, since older servers ignore `umasked`.
  */
-export const creator = z.object({ uid: z.uint32(), gid: z.uint32() }).optional();
+export const creator = z
+  .object({ uid: z.uint32(), gid: z.uint32(), umasked: z.int().min(0).max(0o777).optional() })
+  .optional();
+export const acl = z.custom<Acl>(isAcl, 'expected an access control list');
 export const pathStep = bytes(MAX_NAME_BYTES).refine(
   (step) => step.length > 0 && !step.includes(0) && !step.includes(0x2f),
   'a name is not empty and holds neither NUL nor "/"',

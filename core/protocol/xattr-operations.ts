@@ -1,5 +1,7 @@
 import { z } from 'zod';
+import { FEATURE_LEVELS } from '../cluster/feature-level.ts';
 import { DirPathError } from '../errors.ts';
+import { ACL_TYPES } from '../filesystem/acl.ts';
 import { homeSlotOf } from '../filesystem/placement.ts';
 import { KiB } from '../limits.ts';
 import { returning } from './operation.ts';
@@ -67,4 +69,25 @@ export const getXattrs = {
 export const setXattr = {
   directory: returning<null>()({ ...ofDirectory, name: 'setXattr', kind: 'write', args: change }),
   file: returning<null>()({ ...ofFile, name: 'setXattr', kind: 'write', args: change }),
+};
+
+const aclChange = {
+  name: 'setAcl',
+  kind: 'write',
+  level: FEATURE_LEVELS.linux,
+  args: z.object({
+    node: value.granted,
+    type: z.enum(ACL_TYPES),
+    value: value.bytes(MAX_XATTR_BYTES).nullable(),
+    clearsSetgid: z.boolean().optional(),
+  }),
+} as const;
+
+/**
+ * Access control lists lie beside the mode, and come with a `File` or a `Directory`. What `setXattr`
+ * stores under Linux's names for them is no list, and gives no right.
+ */
+export const setAcl = {
+  directory: returning<null>()({ ...ofDirectory, ...aclChange }),
+  file: returning<null>()({ ...ofFile, ...aclChange }),
 };

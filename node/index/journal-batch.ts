@@ -73,10 +73,12 @@ export function changeDirectories(
   };
   const changed = (row: DirectoryRow, state: JournaledDirectory | undefined): DirectoryRow => {
     if (!state) return row;
-    const { xattrs, ...fields } = state;
+    const { xattrs, acl, defaultAcl, ...fields } = state;
     return {
       ...row,
       ...fields,
+      acl,
+      defaultAcl,
       hasXattrs: xattrs ? putXattrs(batch, row.id, xattrs) : row.hasXattrs,
     };
   };

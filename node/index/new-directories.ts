@@ -1,5 +1,5 @@
 import { DirPathError } from '../../core/errors.ts';
-import { checkCreate, newOwnership } from '../../core/filesystem/permissions.ts';
+import { type Creator, checkCreate, newOwnership } from '../../core/filesystem/permissions.ts';
 import { slotOfNewDirectory } from '../../core/filesystem/placement.ts';
 import { packShards } from '../../core/filesystem/shards.ts';
 import { mkdirMany } from '../../core/protocol/batch-operations.ts';
@@ -60,7 +60,7 @@ function addDirectory(
   tree: DirectoryTree,
   { primary }: Call,
   { parent, entry, first }: NewDirectory,
-  { mode, creator }: { mode: number; creator?: { uid: number; gid: number } | undefined },
+  { mode, creator }: { mode: number; creator?: Creator | undefined },
 ): DirectoryRow {
   // Only the tree shows a directory that this very transaction has made.
   if (transaction.entry(entry) || tree.child(parent.id, entry.name))

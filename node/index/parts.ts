@@ -34,9 +34,9 @@ export class IndexParts {
   }
 
   describe(claims: Claims, caller: Caller, row: DirectoryRow): Directory {
-    const { id, uid, gid, mode, ctimeNs, shards, hasXattrs } = row;
+    const { id, uid, gid, mode, acl, defaultAcl, ctimeNs, shards, hasXattrs } = row;
     const grant = this.context.grants.forDirectory(claims, { ...row, caller });
-    return { id, uid, gid, mode, ctimeNs, shards, hasXattrs, grant };
+    return { id, uid, gid, mode, acl, defaultAcl, ctimeNs, shards, hasXattrs, grant };
   }
 
   /** The pin of the directory itself, or else the nearest above it. */

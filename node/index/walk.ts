@@ -26,8 +26,8 @@ function startAt(tree: DirectoryTree, caller: Caller, root: number, from: number
 }
 
 /**
- * Follows `steps` for as long as they name directories, checking each against its own owner and
- * mode.
+ * Follows `steps` for as long as they name directories, checking each against its own owner, mode
+ * and ACL.
  */
 export function walk(
   tree: DirectoryTree,

@@ -1,6 +1,7 @@
 import { DirPathError } from '../../core/errors.ts';
 import {
   type Caller,
+  changeAcl,
   changeOwnership,
   checkAccess,
   checkSetTimes,
@@ -11,7 +12,7 @@ import {
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
 import type { GrantedFile, Times } from '../../core/protocol/values.ts';
-import { getXattrs, setXattr } from '../../core/protocol/xattr-operations.ts';
+import { getXattrs, setAcl, setXattr } from '../../core/protocol/xattr-operations.ts';
 import type { Claims } from '../../core/security/keys.ts';
 import {
   attributesOf,
@@ -61,6 +62,7 @@ export function describeFile(
     attributes: attributesOf(id, file),
     version: file.version,
     hasXattrs: file.hasXattrs,
+    acl: file.acl,
     target,
   };
   if (opener.withData && open & READ && isWhollyInline(file))
@@ -155,6 +157,24 @@ export function attributeRoutes(parts: MdsParts): Route[] {
           ...header,
           ...changeTimes(batch, header, atimeNs, mtimeNs),
         });
+        return null;
+      }),
+    ),
+
+    route(setAcl.file, (call, change) =>
+      participant.run(call, (batch) => {
+        const { id, caller } = grants.file(call.claims, change.node);
+        const file = existingFile(batch, id);
+        const changed = changeAcl(
+          caller,
+          file,
+          change,
+          file.type === 'symlink' ? 'symlink' : 'file',
+        );
+        if (change.type === 'default') return null;
+        // No room is checked, so that rights can be taken away on a full disk, as with `chmod`.
+        batch.changesPermissions = true;
+        putFile(batch, id, { ...file, ...changed, ctimeNs: batch.nowNs });
         return null;
       }),
     ),

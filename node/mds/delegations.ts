@@ -1,5 +1,5 @@
 import { DirPathError } from '../../core/errors.ts';
-import { READ, WRITE } from '../../core/filesystem/permissions.ts';
+import { inherit, READ, WRITE } from '../../core/filesystem/permissions.ts';
 import { makeId } from '../../core/filesystem/placement.ts';
 import { MAX_PAGE_ENTRIES } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/delegation-operations.ts';
@@ -52,7 +52,9 @@ function applyOne(
   if (!answerable || !fits)
     throw new DirPathError('EINVAL', `the ${change.kind} of file ${change.id} does not apply`);
   if (change.kind === 'create') {
-    insertFile(transaction.batch, name, { ...change, type: 'file', device: 0 });
+    // The directory can have got a default ACL since it was delegated.
+    const inherited = inherit(name.parent, change.mode);
+    insertFile(transaction.batch, name, { ...change, ...inherited, type: 'file', device: 0 });
     return;
   }
   transaction.file(change.id);
@@ -133,7 +135,8 @@ export function delegationRoutes({
         const topics = [extentOfShard(at), HEADER_ROW.key(at.directory, at.shard)];
         const isShared =
           readDelegation(batch, at.directory) || host.leases.isHeldByOthers(topics, call.client);
-        if (isShared || !hasRoom(call, parent, at)) return null;
+        // The holder knows nothing of ACLs, and would show its programs the wrong modes.
+        if (isShared || parent.defaultAcl || !hasRoom(call, parent, at)) return null;
         const header = readHeader(batch, at);
         if (!header) throw directoryGone();
         if (header.entries > maxEntries) return null;

@@ -2,7 +2,6 @@ import { DirPathError } from '../../core/errors.ts';
 import { type Caller, READ, WRITE } from '../../core/filesystem/permissions.ts';
 import { homeSlotOf, makeId } from '../../core/filesystem/placement.ts';
 import { INLINE_BYTES } from '../../core/limits.ts';
-import { packAttributes } from '../../core/protocol/batch-operations.ts';
 import * as operations from '../../core/protocol/journal-operations.ts';
 import type { ListedEntry } from '../../core/protocol/mds-operations.ts';
 import type { ArgsOf } from '../../core/protocol/operation.ts';
@@ -34,7 +33,8 @@ function detailsOf(batch: WriteBatch, { type, id }: ListedEntry): operations.Fil
   if (type !== 'file' || homeSlotOf(id) !== batch.slot) return null;
   const file = ifOrdinary(() => readFile(batch, id) ?? null);
   if (file?.nlink !== 1) return null;
-  return [packAttributes(attributesOf(id, file)), file.version, file.hasXattrs];
+  const { version, hasXattrs, acl } = file;
+  return operations.packDetails({ attributes: attributesOf(id, file), version, hasXattrs, acl });
 }
 
 /** An MDS's side of mounts' journals. */

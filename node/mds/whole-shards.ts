@@ -2,8 +2,8 @@ import { DirPathError } from '../../core/errors.ts';
 import { checkAccess, READ, SEARCH } from '../../core/filesystem/permissions.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
 import { HASH_END } from '../../core/filesystem/shards.ts';
-import { MAX_BATCH_BYTES, packAttributes } from '../../core/protocol/batch-operations.ts';
-import { MAX_LISTED_ENTRIES } from '../../core/protocol/journal-operations.ts';
+import { MAX_BATCH_BYTES } from '../../core/protocol/batch-operations.ts';
+import { MAX_LISTED_ENTRIES, packDetails } from '../../core/protocol/journal-operations.ts';
 import { fileGroupTopic } from '../../core/protocol/lease.ts';
 import {
   type ListedShard,
@@ -43,8 +43,7 @@ function recordOf(
   const found = ifOrdinary(() => follow(batch, directory, entry, opener));
   if (!(found && 'attributes' in found))
     return [name, type, id, found?.grant ?? grants.forFile(claims, { id, caller, access: 0 })];
-  const { grant, attributes, version, hasXattrs, target } = found;
-  return [name, type, id, grant, [packAttributes(attributes), version, hasXattrs], target];
+  return [name, type, id, found.grant, packDetails(found), found.target];
 }
 
 /** Reads whole directories, and the layouts of many files, for mounts. */

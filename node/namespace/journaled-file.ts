@@ -31,9 +31,9 @@ export function putJournaledFile(
   batch: WriteBatch,
   { state, nlink, volume }: Change & { kind: 'file' },
 ): void {
-  const { id, data, chunk, xattrs, replaces: _, ...attributes } = state;
+  const { id, data, chunk, xattrs, acl, replaces: _, ...attributes } = state;
   const before = getFile(batch, id);
-  const file: FileRecord = { ...(before ?? EMPTY), ...attributes, nlink, volume };
+  const file: FileRecord = { ...(before ?? EMPTY), ...attributes, acl, nlink, volume };
   // Compaction raises the version too, and the journal does not know of that.
   if (before) file.version = Math.max(file.version, before.version + (data || chunk ? 1 : 0));
   if ((data || chunk) && chunk?.appendedAt === undefined) {

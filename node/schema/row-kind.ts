@@ -70,11 +70,26 @@ export function asStored<Value, Stored>(
  * lack it.
  */
 export function asList<Value>(...names: (keyof Value)[]): Layout<Value> {
+  return asListWithTail(names, []);
+}
+
+/** The fields of the `tail` are optional. A row that has none of them is stored without it. */
+export function asListWithTail<Value>(
+  names: (keyof Value)[],
+  tail: (keyof Value)[],
+): Layout<Value> {
   return asStored<Value, unknown[]>(
-    (value) => names.map((name) => value[name]),
+    (value) => {
+      const fields: unknown[] = names.map((name) => value[name]);
+      if (tail.some((name) => value[name] !== undefined))
+        fields.push(...tail.map((name) => value[name] ?? null));
+      return fields;
+    },
     (fields) => {
       const value = {} as Record<keyof Value, unknown>;
       for (const [at, name] of names.entries()) value[name] = fields[at];
+      for (let at = 0; at < tail.length; at++)
+        value[tail[at] as keyof Value] = fields[names.length + at] ?? undefined;
       return value as Value;
     },
   );

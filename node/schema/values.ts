@@ -24,7 +24,7 @@ export interface Entry {
 export type Header = DirectoryContents;
 
 /** Anything but a directory. A symbolic link's target is its inline data. */
-export interface FileRecord extends Ownership, Times {
+export interface FileRecord extends Omit<Ownership, 'defaultAcl'>, Times {
   type: EntryType;
   nlink: number;
   size: number;
@@ -38,6 +38,8 @@ export interface FileRecord extends Ownership, Times {
   volume: number;
   /** What its volume's count has for it. */
   chargedBytes: number;
+  /** It was made without a name and has had none since, so it may be linked without any links. */
+  awaitsName?: true | undefined;
 }
 
 export interface DirectoryRow extends Ownership, Sharded {

@@ -1,6 +1,7 @@
 import { decodeTrusted, encode } from '../../core/codec.ts';
 import type { Clock } from '../../core/environment.ts';
 import { DirPathError } from '../../core/errors.ts';
+import type { Acl } from '../../core/filesystem/acl.ts';
 import type { Caller, Ownership } from '../../core/filesystem/permissions.ts';
 import { GRANT_HEADER_BYTES } from '../../core/protocol/identity.ts';
 import type { Granted } from '../../core/protocol/values.ts';
@@ -59,7 +60,8 @@ export class Grants {
     this.#checked.clear();
   }
 
-  forDirectory(claims: Claims, { id, caller, uid, gid, mode, volume }: DirectoryGrant): Buffer {
+  forDirectory(claims: Claims, directory: DirectoryGrant): Buffer {
+    const { id, caller, uid, gid, mode, volume, acl, defaultAcl } = directory;
     return this.#issue('directory', claims, id, DIRECTORY_GRANT_MS, [
       caller.uid,
       caller.gid,
@@ -68,16 +70,14 @@ export class Grants {
       gid,
       mode,
       volume,
+      ...(acl || defaultAcl ? [acl ?? null, defaultAcl ?? null] : []),
     ]);
   }
 
   directory(claims: Claims, granted: Granted): DirectoryGrant {
-    type Fields = [number, number, number[], number, number, number, number];
-    const [callerUid, callerGid, groups, uid, gid, mode, volume] = this.#check<Fields>(
-      'directory',
-      claims,
-      granted,
-    );
+    type Fields = [number, number, number[], number, number, number, number, ...(Acl | null)[]];
+    const [callerUid, callerGid, groups, uid, gid, mode, volume, acl, defaultAcl] =
+      this.#check<Fields>('directory', claims, granted);
     return {
       id: granted.id,
       caller: { uid: callerUid, gid: callerGid, groups },
@@ -85,6 +85,8 @@ export class Grants {
       gid,
       mode,
       volume,
+      acl: acl ?? undefined,
+      defaultAcl: defaultAcl ?? undefined,
     };
   }
 
@@ -144,7 +146,10 @@ export class Grants {
       if (!sameSignature(grant.subarray(0, SIGNATURE_BYTES), this.#signature(context, grant))) {
         throw new DirPathError('EACCES', 'the grant is not valid for this key and id');
       }
-      fields = decodeTrusted<Fields>(grant.subarray(GRANT_HEADER_BYTES));
+      // An ACL is a slice of what it is decoded from, and must not keep a whole request alive.
+      fields = decodeTrusted<Fields>(grant.subarray(GRANT_HEADER_BYTES)).map((field) =>
+        Buffer.isBuffer(field) ? Buffer.alloc(field.length, field) : field,
+      );
       if (this.#checked.size === MAX_CHECKED_GRANTS) this.#checked.clear();
       this.#checked.set(name, fields);
     }

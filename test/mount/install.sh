@@ -3,7 +3,7 @@
 set -euo pipefail
 
 missing=()
-for package in busybox-static fio fuse3 gcc git libc6-dev make python3 rsync sqlite3; do
+for package in acl busybox-static fio fuse3 gcc git libc6-dev make python3 rsync sqlite3; do
   [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
 done
 ((${#missing[@]})) || exit 0

@@ -141,6 +141,7 @@ export function attributeHandlers(parts: MountParts): Handlers {
   return {
     async getattr({ node, body }) {
       const inode = inodes.get(node);
+      inode.kernelAcls?.refreshing();
       if (inode instanceof DirectoryInode) return showDirectory(inode);
       // A read asks through its handle and needs only the size. `stat` must show the time that the
       // file will keep.

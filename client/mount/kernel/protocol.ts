@@ -72,6 +72,8 @@ export const FEATURES = {
    * We clear setuid and setgid bits, which spares each write a request for `security.capability`.
    */
   killPrivileges: 28,
+  /** Setting an ACL says whether the caller may keep the setgid bit. */
+  extendedSetxattr: 29,
   moreFlags: 30,
   /**
    * A name can be expired without being unhashed, which would detach the mounts and working

@@ -1,5 +1,5 @@
 import { DirPathError, hasCode } from '../../../core/errors.ts';
-import { type Caller, SUPERUSER } from '../../../core/filesystem/permissions.ts';
+import { type Acls, type Caller, SUPERUSER } from '../../../core/filesystem/permissions.ts';
 import { type Directory, resolve } from '../../../core/protocol/index-operations.ts';
 import type { Attributes } from '../../../core/protocol/values.ts';
 import { Answer, NEVER_VALID, type Validity } from '../../cluster/cache.ts';
@@ -9,6 +9,7 @@ import { directoryAttributes } from '../../files/walker.ts';
 import type { Delegations } from '../../journal/delegations.ts';
 import type { LocalDirectory } from '../../journal/local-directory.ts';
 import { DirectoryStats } from './directory-stats.ts';
+import type { KernelAcls, Rights } from './kernel-acls.ts';
 import type { MountParts } from './parts.ts';
 
 /**
@@ -21,6 +22,15 @@ const RESTARTS = ['ERESTART', 'EKEYEXPIRED'];
 
 const keyOf = (id: number, name?: Buffer): string =>
   `directory ${id}/${name?.toString('latin1') ?? ''}`;
+
+interface Shown {
+  attributes: Attributes;
+  validity: Validity;
+}
+
+/** A reply's bytes are slices that would keep a whole socket buffer alive. */
+const copyOf = (bytes: Buffer | undefined): Buffer | undefined =>
+  bytes && Buffer.alloc(bytes.length, bytes);
 
 /** A validity that ends as soon as any of these does, also through a later recall. */
 function shortestOf(validities: Validity[]): Validity {
@@ -37,6 +47,8 @@ export class DirectoryInode {
   readonly node: bigint;
   readonly id: number;
   readonly stats: DirectoryStats;
+  /** Set once the kernel has asked for one. */
+  kernelAcls: KernelAcls | undefined;
   /** The directory that it was last found in. */
   parent: number;
   /** Its name there, as `Inodes` keeps it. */
@@ -49,6 +61,8 @@ export class DirectoryInode {
   readonly #cluster: Cluster;
   readonly #delegations: Delegations;
   readonly #listings: Listings;
+  /** For the kernel's checks after it has been removed. */
+  #lastAcls: Acls | undefined;
 
   constructor(parts: MountParts, node: bigint, id: number) {
     this.#cluster = parts.cluster;
@@ -97,39 +111,57 @@ export class DirectoryInode {
     return this.#ask(name);
   }
 
-  async attributes(): Promise<{ attributes: Attributes; validity: Validity }> {
+  /** It needs no call while the kernel has the directory's attributes, which came with the row. */
+  async rights(): Promise<Rights> {
+    const known = this.local?.row ?? this.#cluster.cache.peek<Directory>(keyOf(this.id))?.result;
+    try {
+      return (
+        known ?? (await this.#listings.forAttributes(this.id))?.directory ?? (await this.resolve())
+      );
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error;
+      if (!this.lastAttributes) throw new DirPathError('ESTALE');
+      return { ...this.#lastAcls, mode: this.lastAttributes.mode };
+    }
+  }
+
+  async attributes(): Promise<Shown> {
     const { local } = this;
     if (local) {
       await this.#delegations.usable?.taking(this.id);
       const delegation = this.#delegations.usable;
       const shard = delegation?.tree.shard({ id: this.id, shard: 0 });
       if (delegation && shard) {
-        this.lastAttributes = directoryAttributes(local.row, [
-          { start: 0, contents: shard.contents },
-        ]);
-        return { attributes: this.lastAttributes, validity: delegation.validity() };
+        const attributes = directoryAttributes(local.row, [{ start: 0, contents: shard.contents }]);
+        return this.#show(local.row, attributes, delegation.validity());
       }
     }
     const listed = await this.#listings.forAttributes(this.id);
     if (listed) {
       const { directory, ofRow, listing } = listed;
-      this.lastAttributes = directoryAttributes(directory, [
-        { start: 0, contents: listing.contents },
-      ]);
-      return { attributes: this.lastAttributes, validity: shortestOf([ofRow, listing.ofNames]) };
+      const attributes = directoryAttributes(directory, [{ start: 0, contents: listing.contents }]);
+      return this.#show(directory, attributes, shortestOf([ofRow, listing.ofNames]));
     }
     try {
       return await this.use(async (directory, retried, validity) => {
         if (retried) this.stats.clear();
         const { attributes, validities } = await this.stats.total(directory);
-        this.lastAttributes = attributes;
-        return { attributes, validity: shortestOf([validity, ...validities]) };
+        return this.#show(directory, attributes, shortestOf([validity, ...validities]));
       });
     } catch (error) {
       if (!hasCode(error, 'ENOENT')) throw error;
       if (!this.lastAttributes) throw new DirPathError('ESTALE');
       return { attributes: { ...this.lastAttributes, nlink: 0, size: 0 }, validity: NEVER_VALID };
     }
+  }
+
+  #show(row: Directory, attributes: Attributes, validity: Validity): Shown {
+    const { acl, defaultAcl } = row;
+    this.lastAttributes = attributes;
+    this.#lastAcls =
+      acl || defaultAcl ? { acl: copyOf(acl), defaultAcl: copyOf(defaultAcl) } : undefined;
+    const mayKeep = this.kernelAcls?.areCurrent(row) ?? true;
+    return { attributes, validity: mayKeep ? validity : NEVER_VALID };
   }
 
   async #ask(name?: Buffer): Promise<Answer<Directory> | undefined> {

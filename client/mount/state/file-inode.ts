@@ -11,6 +11,7 @@ import type { LocalFile, TimeChanges } from '../../journal/local-file.ts';
 import { setFileAttributes, setFileXattr } from '../../journal/node-changes.ts';
 import { type AttributesWithTimeout, inodeNumber } from '../kernel/replies.ts';
 import { FileLocks } from './file-locks.ts';
+import type { KernelAcls } from './kernel-acls.ts';
 import type { MountParts } from './parts.ts';
 import type { ReadAhead } from './read-ahead.ts';
 import { WriteBack } from './write-back.ts';
@@ -175,6 +176,8 @@ export class FileInode {
   last: Summary;
   /** The kernel has no page that is older than this version. */
   pagesVersion: number | undefined;
+  /** Set once the kernel has asked for one. */
+  kernelAcls: KernelAcls | undefined;
   readonly #parts: MountParts;
   /** Most inodes come from listings and are never used, and text takes far less memory than a buffer. */
   readonly #grant: string;
@@ -335,6 +338,8 @@ export class FileInode {
       askedAt - (cluster.table('mds').readerStalenessMs ?? 0),
     );
     const hidden = this.hidesChange(file);
+    const aclsHold =
+      this.kernelAcls?.areCurrent({ mode: file.attributes.mode, acl: file.acl }) ?? true;
     if (!hidden) this.last = summaryOf(file);
     this.#key = key;
     this.#place = place;
@@ -346,7 +351,7 @@ export class FileInode {
       attributes: { ...file.attributes, size, allocatedBytes },
       validMs: kernelCache.allowAttributes(
         this.node,
-        end === undefined && !hidden ? validity : NEVER_VALID,
+        end === undefined && !hidden && aclsHold ? validity : NEVER_VALID,
       ),
     };
   }
