@@ -2,7 +2,9 @@ import { forEachParallel } from '../../core/concurrency.ts';
 import { DirPathError, hasCode } from '../../core/errors.ts';
 import { KiB, MAX_FILE_BYTES } from '../../core/limits.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
+import type { ArgsOf } from '../../core/protocol/operation.ts';
 import { readChunk } from '../../core/protocol/osd-operations.ts';
+import * as space from '../../core/protocol/ranges/space-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Caching } from '../cluster/cache.ts';
 import type { Cluster } from '../cluster/cluster.ts';
@@ -45,14 +47,14 @@ export async function readLaidOut(
   return bytes;
 }
 
-/** As many of the bytes as one layout covers, and the file's size. */
-function readSome(
+/** Runs `work` on a layout, and again on a newer one if it finds a chunk gone. */
+export function withLayout<T>(
   cluster: Cluster,
-  file: Granted,
-  offset: number,
-  length: number,
+  range: ArgsOf<typeof mds.readLayout>,
   caching: Caching,
-): Promise<{ bytes: Buffer; size: number }> {
+  work: (layout: mds.Layout) => Promise<T>,
+): Promise<T> {
+  const { id, grant } = range.file;
   let versionWithGap: number | undefined;
   return cluster.restarting(
     async (attempt) => {
@@ -60,16 +62,11 @@ function readSome(
         mds.readLayout,
         // A retry leaves out the directory, which sends it to the primary. A reader may be behind,
         // and would name the same chunks again.
-        {
-          file: attempt === 0 ? file : { id: file.id, grant: file.grant },
-          offset,
-          length,
-          withStaged: true,
-        },
+        attempt === 0 ? range : { ...range, file: { id, grant } },
         attempt === 0 ? caching : 'none',
       );
       try {
-        return { bytes: await readLaidOut(cluster, layout, offset), size: layout.size };
+        return await work(layout);
       } catch (error) {
         if (!hasCode(error, 'ENOENT')) throw error;
         // A chunk goes away when its bytes are overwritten or compacted, and then the file has a
@@ -97,13 +94,12 @@ export async function readRange(
   const pieces: Buffer[] = [];
   let at = offset;
   for (;;) {
-    const { bytes, size } = await readSome(
-      cluster,
-      file,
-      at,
-      Math.min(COMMIT_BYTES, offset + length - at),
-      caching,
-    );
+    const some = Math.min(COMMIT_BYTES, offset + length - at);
+    const range = { file, offset: at, length: some, withStaged: true };
+    const { bytes, size } = await withLayout(cluster, range, caching, async (layout) => ({
+      bytes: await readLaidOut(cluster, layout, range.offset),
+      size: layout.size,
+    }));
     const end = Math.min(size, offset + length);
     if (end - offset > MAX_READ_BYTES)
       throw new DirPathError('EFBIG', 'that is too much for one buffer; use a stream');
@@ -134,6 +130,20 @@ export async function truncate(cluster: Cluster, file: Granted, size: number): P
   while (!isDone) {
     isDone = await cluster.session.fenced(file.id, (lockedBy) =>
       cluster.call(mds.truncate, { file, size, lockedBy }),
+    );
+  }
+}
+
+export async function changeSpace(
+  cluster: Cluster,
+  file: Granted,
+  change: space.SpaceChange,
+): Promise<void> {
+  const end = change.offset + change.length;
+  for (let { offset } = change; offset < end; ) {
+    const rest = { ...change, file, offset, length: end - offset };
+    offset = await cluster.session.fenced(file.id, (lockedBy) =>
+      cluster.call(space.changeSpace, { ...rest, lockedBy }),
     );
   }
 }

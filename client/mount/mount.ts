@@ -13,6 +13,7 @@ import { listingHandlers } from './handlers/listing.ts';
 import { lockHandlers } from './handlers/locks.ts';
 import { lookupHandlers } from './handlers/lookup.ts';
 import { openingHandlers } from './handlers/opening.ts';
+import { rangeHandlers } from './handlers/ranges.ts';
 import { removalHandlers } from './handlers/removal.ts';
 import { xattrHandlers } from './handlers/xattrs.ts';
 import { dieVisibly } from './kernel/crash.ts';
@@ -55,6 +56,7 @@ const HANDLERS = [
   listingHandlers,
   openingHandlers,
   contentHandlers,
+  rangeHandlers,
   lockHandlers,
   xattrHandlers,
   capacityHandlers,

@@ -1,18 +1,20 @@
-import { slotOfChunk } from '../../core/filesystem/placement.ts';
 import { FIRST_IMAGE_CHUNK, MAX_IMAGE_PARTS } from '../../core/protocol/history-operations.ts';
-import { type FsckSource, readRow, type SlotName } from '../inspection/source.ts';
+import { type FsckSource, readRow } from '../inspection/source.ts';
 import { endOf } from '../mds/chunks/extents.ts';
 import { extentRow } from '../schema/key-parts.ts';
 import type { Effect } from '../schema/keys.ts';
 import {
+  ALIAS_ROW,
   BLOB_ROW,
   DEAD_ROW,
   FILE_ROW,
   KEPT_ROW,
   LIVE_ROW,
+  SHARER_ROW,
   STAGED_ROW,
   UPLOAD_ROW,
 } from '../schema/rows.ts';
+import { judgeSharing, osdOf } from './aliases.ts';
 import type { ChunkEvidence, FileEvidence } from './evidence.ts';
 import { salvagedRecord } from './files.ts';
 import type { Finding } from './findings.ts';
@@ -20,7 +22,7 @@ import type { Paths } from './paths.ts';
 import { homeOf, type Repairer } from './repairer.ts';
 
 /**
- * Its records in the order in which a chunk has them, and last its row on the OSDs. None of them
+ * Its records in the order in which a chunk has them, and last its rows on the OSDs. None of them
  * ever comes back.
  */
 export async function chunkAnchors(source: FsckSource, id: number): Promise<Effect[]> {
@@ -28,8 +30,9 @@ export async function chunkAnchors(source: FsckSource, id: number): Promise<Effe
   const hasHome = homeOf(id).slot < source.table('mds').slots.length;
   for (const key of [UPLOAD_ROW.key(id), LIVE_ROW.key(id), KEPT_ROW.key(id), DEAD_ROW.key(id)])
     anchors.push([key, hasHome ? await readRow(source, homeOf(id), key) : null]);
-  const osd: SlotName = { tier: 'osd', slot: slotOfChunk(id, source.table('osd').slots.length) };
-  return [...anchors, [BLOB_ROW.key(id), await readRow(source, osd, BLOB_ROW.key(id))]];
+  for (const key of [BLOB_ROW.key(id), ALIAS_ROW.key(id), SHARER_ROW.key(id, id)])
+    anchors.push([key, await readRow(source, osdOf(source, id), key)]);
+  return anchors;
 }
 
 const absent = (key: string): Effect => [key, null];
@@ -89,12 +92,16 @@ async function replaceRows(
 
 export async function judgeChunk(
   id: number,
-  { live, inTransit, storedBytes }: ChunkEvidence,
+  chunk: ChunkEvidence,
   file: FileEvidence | undefined,
   unreadable: boolean,
   paths: Paths,
 ): Promise<Finding[]> {
+  const { live, inTransit, storedBytes } = chunk;
   const subject = `chunk ${id}`;
+  // An alias that is on its way in or out may be so between two pages of a scan.
+  const ofSharing = inTransit ? undefined : judgeSharing(id, chunk);
+  if (ofSharing) return [ofSharing];
   if (id >= FIRST_IMAGE_CHUNK && unreadable) {
     const number = Math.floor((id - FIRST_IMAGE_CHUNK) / MAX_IMAGE_PARTS);
     const message = `a part of checkpoint ${number} fails its checksum on every copy; take another, and delete that one`;
@@ -117,7 +124,7 @@ export async function judgeChunk(
     return [];
   const { file: owner, liveBytes } = live;
   const path = file.names[0] ? await paths.of(file.names[0].directory, file.names[0].name) : null;
-  const extents = file.extents.filter(({ chunk }) => chunk === id);
+  const extents = file.extents.filter((extent) => extent.chunk === id);
   const first = extents[0];
   const last = extents.at(-1);
   // A chunk that no extent uses is its file's problem.

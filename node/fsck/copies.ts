@@ -10,6 +10,7 @@ import {
 } from '../inspection/source.ts';
 import type { Scrubbed } from '../replica/scrub.ts';
 import { idInKey } from '../schema/keys.ts';
+import { sharersOf } from './aliases.ts';
 import type { Finding } from './findings.ts';
 
 const HEALING_POLL_MS = 500;
@@ -59,7 +60,9 @@ export async function checkCopies(source: FsckSource, patienceMs: number): Promi
     for await (const page of scrubSlot(source, at, { heal: false })) {
       for (const id of page.disagreeing)
         disagreeing.add(findMember(source.table(at.tier), id)?.name ?? id);
-      for (const key of page.lostBlobs) checked.unreadable.add(idInKey(key));
+      for (const lost of page.lostBlobs.map((key) => idInKey(key)))
+        for (const chunk of [lost, ...(await sharersOf(source, lost))])
+          checked.unreadable.add(chunk);
       checked.healedChunks += page.healedBlobs;
     }
     if (disagreeing.size === 0) return;

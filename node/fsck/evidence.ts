@@ -45,7 +45,15 @@ export class ChunkEvidence {
   live: LiveChunk | undefined;
   /** It is being uploaded or deleted, so an OSD may or may not have it. */
   inTransit = false;
+  /** How many bytes a read of it finds. */
   storedBytes: number | undefined;
+  /** The original that it has as an alias, and the one that has it marked as such. */
+  aliasOf: number | undefined;
+  sharerOf: number | undefined;
+  /** It was deleted, and its bytes stay for its aliases. */
+  isReleased = false;
+  /** The size of the original that those three speak of, if that is stored. */
+  sharedBytes: number | undefined;
 }
 
 export const EVIDENCE = { file: FileEvidence, directory: DirectoryEvidence, chunk: ChunkEvidence };

@@ -20,6 +20,7 @@ export type ProblemKind =
   | 'orphan-file'
   | 'wrong-link-count'
   | 'wrong-layout'
+  | 'wrong-sharing'
   | 'missing-chunk'
   | 'unreadable-chunk'
   | 'orphan-chunk';

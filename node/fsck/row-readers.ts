@@ -21,6 +21,7 @@ import {
 } from '../schema/key-parts.ts';
 import { idInKey } from '../schema/keys.ts';
 import {
+  ALIAS_ROW,
   BLOB_ROW,
   CATALOG_ROW,
   CHILD_ROW,
@@ -51,6 +52,7 @@ import {
   ROOT_ROW,
   SESSION_RESOURCE_ROW,
   SESSION_ROW,
+  SHARER_ROW,
   STAGED_ROW,
   STAGING_ROW,
   SUCCESSES_ROW,
@@ -83,6 +85,9 @@ export interface SlotReading extends SlotName {
   chunkedFileSizes: Map<number, number>;
   /** The files without links, until a row shows that they are in the trash or kept open. */
   nameless: Set<number>;
+  /** By original: the chunks that are marked as keeping its bytes. */
+  sharers: Map<number, number[]>;
+  blobSizes: Map<number, number>;
 }
 
 type RowReader = (key: string, value: Buffer, reading: SlotReading) => void;
@@ -310,12 +315,36 @@ const mds: Record<string, RowReader> = {
 };
 
 const osd: Record<string, RowReader> = {
-  [BLOB_ROW.tag](key, value, { tell, books }) {
+  [SHARER_ROW.tag](key, _, { sharers }) {
+    const original = idInKey(key);
+    if (!sharers.get(original)?.push(idInKey(key, 1))) sharers.set(original, [idInKey(key, 1)]);
+  },
+  [BLOB_ROW.tag](key, value, { tell, books, sharers, blobSizes }) {
+    const id = idInKey(key);
     const size = blobSize(value);
-    if (idInKey(key) < FIRST_IMAGE_CHUNK)
-      tell('chunk', idInKey(key), -weight('stored', size), (chunk) => (chunk.storedBytes = size));
+    const marked = sharers.get(id) ?? [id];
+    blobSizes.set(id, size);
     books.usage.counted.entries++;
     books.usage.counted.bytes += size;
+    if (id >= FIRST_IMAGE_CHUNK) return;
+    if (marked.includes(id))
+      tell('chunk', id, -weight('stored', size), (chunk) => (chunk.storedBytes = size));
+    else
+      tell('chunk', id, 0, (chunk) =>
+        Object.assign(chunk, { isReleased: true, sharedBytes: size }),
+      );
+    for (const alias of marked.filter((sharer) => sharer !== id))
+      tell('chunk', alias, weight('alias', id), (chunk) =>
+        Object.assign(chunk, { sharerOf: id, sharedBytes: size }),
+      );
+  },
+  [ALIAS_ROW.tag](key, value, { tell, blobSizes }) {
+    const { original } = ALIAS_ROW.decode(value);
+    const size = blobSizes.get(original);
+    if (size === undefined) return;
+    tell('chunk', idInKey(key), -weight('stored', size) - weight('alias', original), (chunk) =>
+      Object.assign(chunk, { aliasOf: original, storedBytes: size, sharedBytes: size }),
+    );
   },
   [CATALOG_ROW.tag]: saysNothing,
 };

@@ -59,6 +59,8 @@ export async function scanSlot(
     splitShards: new Map(),
     chunkedFileSizes: new Map(),
     nameless: new Set(),
+    sharers: new Map(),
+    blobSizes: new Map(),
   };
   let first: number | undefined;
   for await (const page of pagesOf(source, at)) {

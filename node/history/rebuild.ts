@@ -11,7 +11,7 @@ import {
 } from '../../core/protocol/history-operations.ts';
 import { forEachSlot, pagesOf } from '../inspection/source.ts';
 import { idInKey } from '../schema/keys.ts';
-import { BLOB_ROW } from '../schema/rows.ts';
+import { ALIAS_ROW, BLOB_ROW } from '../schema/rows.ts';
 import { blobSize } from '../storage/blobs.ts';
 import { readCheckpoint } from './checkpoint.ts';
 import { clearSlot, closeSlot, inspectSlot, loadChunks, loadRows, reopenSlot } from './loading.ts';
@@ -53,6 +53,8 @@ async function forEachStoredChunk(
         BLOB_ROW.key(FIRST_IMAGE_CHUNK),
       ))
         await visit(rows.map(([key, row]) => [idInKey(key), blobSize(row)]));
+      for await (const { rows } of pagesOf(cluster, at, ...ALIAS_ROW.range))
+        await visit(rows.map(([key, row]) => [idInKey(key), ALIAS_ROW.decode(row).size]));
     },
     ['osd'],
   );

@@ -1,28 +1,24 @@
 import { lengthOf } from '../../core/codec.ts';
 import { DirPathError } from '../../core/errors.ts';
-import { modeAfterWrite, READ, WRITE } from '../../core/filesystem/permissions.ts';
-import { exclusiveTopic } from '../../core/protocol/lease.ts';
+import { READ, WRITE } from '../../core/filesystem/permissions.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
 import type { ArgsOf } from '../../core/protocol/operation.ts';
 import type { Granted } from '../../core/protocol/values.ts';
-import { allocatedBytes, charge, getInline, putFile, setInline } from '../namespace/records.ts';
+import { getInline, setInline } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { FILE_ROW, UPLOAD_ROW } from '../schema/rows.ts';
 import type { FileRecord } from '../schema/values.ts';
 import { type Call, type Route, route } from '../service/service.ts';
-import { readFile } from '../transactions/reservations.ts';
 import { describeFile, type Opener } from './attributes.ts';
 import { endOf, extentsIn, punch, sliceOf } from './chunks/extents.ts';
 import { separateStaged, withStagedInline } from './chunks/layouts.ts';
 import { abandonUpload, beginUploads } from './chunks/uploads.ts';
 import { writeChunks, writePieces } from './chunks/writes.ts';
-import { checkLocked } from './locks.ts';
+import { openAccess, writerTopic } from './open-access.ts';
 import type { MdsParts } from './parts.ts';
 
 const MAX_LAYOUT_EXTENTS = 256;
 const MAX_TRUNCATED_EXTENTS = 4096;
-
-const writerTopic = (file: number): string => exclusiveTopic(FILE_ROW.key(file));
 
 /** Null is the end of the file. */
 const startOf = (offset: number | null, file: FileRecord): number => offset ?? file.size;
@@ -75,45 +71,9 @@ export function layoutOf(
 }
 
 /** Reading and writing the bytes of files. */
-export function contentRoutes({ grants, participant, quotas, sessions }: MdsParts): Route[] {
-  const withFile = <T>(
-    call: Call,
-    granted: Granted,
-    access: number,
-    work: (batch: WriteBatch, file: FileRecord) => T,
-  ): Promise<T> =>
-    participant.run(call, (batch) => {
-      if (!(grants.file(call.claims, granted).access & access)) throw new DirPathError('EBADF');
-      const file = readFile(batch, granted.id);
-      if (!file) throw new DirPathError('ESTALE');
-      return work(batch, file);
-    });
-
-  const markWritten = (
-    call: Call,
-    batch: WriteBatch,
-    granted: Granted,
-    file: FileRecord,
-    lockedBy: string | undefined,
-  ): void => {
-    checkLocked(batch, granted.id, lockedBy);
-    const addedBytes = allocatedBytes(file) - file.chargedBytes;
-    charge(batch, file, allocatedBytes(file));
-    const mode = modeAfterWrite(grants.file(call.claims, granted).caller, file);
-    // The clock has milliseconds, and whoever compares times must still see each write.
-    const mtimeNs =
-      file.mtimeNs / 1_000_000n === batch.nowNs / 1_000_000n ? file.mtimeNs + 1n : batch.nowNs;
-    putFile(batch, granted.id, {
-      ...file,
-      mode,
-      version: file.version + 1,
-      mtimeNs,
-      ctimeNs: mtimeNs,
-    });
-    batch.changesPermissions = mode !== file.mode;
-    batch.touch(writerTopic(granted.id));
-    quotas.admit(batch, file.volume, addedBytes);
-  };
+export function contentRoutes(parts: MdsParts): Route[] {
+  const { grants, quotas, sessions } = parts;
+  const { withFile, markWritten } = openAccess(parts);
 
   const allocate = (
     call: Call,

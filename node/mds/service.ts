@@ -19,6 +19,7 @@ import { listingRoutes } from './listing.ts';
 import { nameRoutes } from './names.ts';
 import type { MdsParts } from './parts.ts';
 import { Quotas } from './quotas.ts';
+import { rangeRoutes } from './ranges.ts';
 import { SessionWatch, sessionRoutes } from './sessions.ts';
 import { wholeShardRoutes } from './whole-shards.ts';
 
@@ -58,6 +59,7 @@ export function mdsService(context: ServiceContext): Service {
     wholeShardRoutes,
     attributeRoutes,
     contentRoutes,
+    rangeRoutes,
     sessionRoutes,
   ].flatMap((routesOf) => routesOf(parts));
   const service: Service = {

@@ -11,29 +11,16 @@ import {
   putChunks,
   readChunk,
 } from '../../core/protocol/osd-operations.ts';
+import { type Alias, putAliases } from '../../core/protocol/ranges/sharing-operations.ts';
 import { catalogRoutes, salvageCatalog, sweepCatalog } from '../history/catalog.ts';
 import { readBlob } from '../replica/blob-repair.ts';
-import { isRemembered, remember } from '../replica/results.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { BLOB_ROW } from '../schema/rows.ts';
+import type { Row } from '../schema/keys.ts';
+import { ALIAS_ROW, BLOB_ROW } from '../schema/rows.ts';
 import { route, type Service, type ServiceContext } from '../service/service.ts';
 import { blobSize, describeBlob } from '../storage/blobs.ts';
+import { originalOf, putAlias, removeChunk, wasDeleted } from './aliases.ts';
 import { wholeChecksum } from './whole-checksum.ts';
-
-/**
- * Remembered for longer than a grant and a store under it last, or a late copy of an upload would
- * undo a deletion.
- */
-const DELETED = 'deleted ';
-
-function deleteIn(batch: WriteBatch, id: number): void {
-  const key = BLOB_ROW.key(id);
-  const row = batch.getBytes(key);
-  if (row) batch.count(-1, -blobSize(row));
-  // Also without a row: an upload that broke off may have left its bytes.
-  batch.delete(key);
-  remember(batch, DELETED, id);
-}
 
 /** An OSD keeps immutable chunks by id. It knows nothing of the files that they belong to. */
 export function osdService(context: ServiceContext): Service {
@@ -46,18 +33,15 @@ export function osdService(context: ServiceContext): Service {
       if (wholeChecksum(BLOB_ROW.decode(row)) !== expected)
         throw new DirPathError('EIO', 'the chunk was altered on its way to the server');
       const key = BLOB_ROW.key(chunk.id);
-      if (
-        await run(
-          (batch) =>
-            batch.peek(BLOB_ROW, chunk.id) !== undefined || isRemembered(batch, DELETED, chunk.id),
-        )
-      )
-        return null;
+      const isStored = (batch: WriteBatch): boolean => batch.peek(BLOB_ROW, chunk.id) !== undefined;
+      const isUnwanted = (batch: WriteBatch): boolean =>
+        wasDeleted(batch, chunk.id) || batch.peek(ALIAS_ROW, chunk.id) !== undefined;
+      if (await run((batch) => isStored(batch) || isUnwanted(batch))) return null;
       primary.checkSpace();
       await primary.storeBlob(key, data);
       return run((batch) => {
-        if (batch.peek(BLOB_ROW, chunk.id) !== undefined) return null;
-        if (isRemembered(batch, DELETED, chunk.id)) {
+        if (isStored(batch)) return null;
+        if (isUnwanted(batch)) {
           // Once more, for the bytes that were just written.
           batch.delete(key);
           return null;
@@ -86,15 +70,39 @@ export function osdService(context: ServiceContext): Service {
     return leftOut;
   });
 
+  const share = route(putAliases, async ({ claims, primary }, { aliases }) => {
+    const slotOf = ({ id }: { id: number }): number => slotOfChunk(id, primary.table.slots.length);
+    for (const { source, alias } of aliases) {
+      grants.checkChunk(claims, 'read', source);
+      grants.checkChunk(claims, 'write', alias);
+      if (slotOf(source) !== slotOf(alias))
+        throw new DirPathError('EINVAL', `chunk ${alias.id} is not in the slot of ${source.id}`);
+    }
+    const sizes = new Map<Alias, number>();
+    const bySlot = groupBy(aliases, ({ alias }) => slotOf(alias));
+    await forEachParallel(bySlot, bySlot.size, async ([slot, inSlot]) => {
+      try {
+        const stored = await slots
+          .primaryOf(slot)
+          .run((batch) => inSlot.map(({ source, alias }) => putAlias(batch, alias.id, source.id)));
+        for (const [position, size] of stored.entries()) sizes.set(inSlot[position] as Alias, size);
+      } catch (error) {
+        if (slot === primary.slot || !isTransient(error)) throw error;
+      }
+    });
+    return aliases.map((alias) => sizes.get(alias) ?? null);
+  });
+
   const read = route(readChunk, async ({ claims, primary, run }, { chunk, offset, length }) => {
     grants.checkChunk(claims, 'read', chunk);
-    const key = BLOB_ROW.key(chunk.id);
-    const findRow = async (): Promise<Buffer> => {
-      const row = await run((batch) => batch.getBytes(key));
-      if (!row) throw new DirPathError('ENOENT', `chunk ${chunk.id} does not exist`);
-      return row;
-    };
-    const row = await findRow();
+    const findRow = (): Promise<Row> =>
+      run((batch) => {
+        const key = BLOB_ROW.key(originalOf(batch, chunk.id));
+        const row = batch.getBytes(key);
+        if (!row) throw new DirPathError('ENOENT', `chunk ${chunk.id} does not exist`);
+        return [key, row];
+      });
+    const [key, row] = await findRow();
     if (offset + length > blobSize(row))
       throw new DirPathError('EINVAL', `chunk ${chunk.id} is shorter than that`);
     const bytes = await readBlob(host, primary.slot, key, row, primary.holders, offset, length);
@@ -106,7 +114,7 @@ export function osdService(context: ServiceContext): Service {
 
   const remove = route(deleteChunk, (call, { chunk }) =>
     call.run((batch) => {
-      deleteIn(batch, chunk.id);
+      removeChunk(batch, chunk.id);
       return null;
     }),
   );
@@ -118,7 +126,7 @@ export function osdService(context: ServiceContext): Service {
     await forEachParallel(bySlot, bySlot.size, async ([slot, inSlot]) => {
       try {
         await slots.primaryOf(slot).run((batch) => {
-          for (const id of inSlot) deleteIn(batch, id);
+          for (const id of inSlot) removeChunk(batch, id);
         });
       } catch (error) {
         if (!isTransient(error)) throw error;
@@ -147,7 +155,7 @@ export function osdService(context: ServiceContext): Service {
   ];
 
   return {
-    routes: [put, putMany, read, remove, removeMany, ...imageRoutes, ...catalogRoutes],
+    routes: [put, putMany, share, read, remove, removeMany, ...imageRoutes, ...catalogRoutes],
     sweep: (primary) => sweepCatalog(context, primary),
     salvage: salvageCatalog,
   };

@@ -334,6 +334,22 @@ export const BLOB_ROW = rowKind(
   asList<BlobRow>('size', 'checksums'),
 );
 
+/** A chunk that has the bytes of another in its slot. */
+export const ALIAS_ROW = rowKind(
+  'L',
+  (chunk: number) => idKey(chunk),
+  asList<{ original: number; size: number }>('original', 'size'),
+  FEATURE_LEVELS.linux,
+);
+
+/** Marks a chunk that keeps the original's bytes: an alias, or the original itself. */
+export const SHARER_ROW = rowKind(
+  'A',
+  (original: number, chunk: number) => idKey(original) + idKey(chunk),
+  asMark,
+  FEATURE_LEVELS.linux,
+);
+
 /** In one slot only. */
 export const CATALOG_ROW = rowKind('K', single, asItIs<Catalog>());
 
@@ -441,7 +457,7 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
     PREPARED_ROW,
     RESERVATION_ROW,
   ],
-  osd: [...inEverySlot, BLOB_ROW, CATALOG_ROW],
+  osd: [...inEverySlot, BLOB_ROW, ALIAS_ROW, SHARER_ROW, CATALOG_ROW],
   own: [
     GENERATION_ROW,
     TABLE_ROW,

@@ -11,7 +11,7 @@ import { numberReply } from '../kernel/replies.ts';
 import { type Handlers, numberAt, Refusal } from '../kernel/request.ts';
 import type { Handle } from '../state/file-inode.ts';
 import type { MountParts } from '../state/parts.ts';
-import { dropCapabilities, dropPrivileges } from '../state/privileges.ts';
+import { prepareWrite } from '../state/privileges.ts';
 import { ReadAhead } from '../state/read-ahead.ts';
 
 const WRITE_HEADER_BYTES = 40;
@@ -34,7 +34,7 @@ function seekIn({ inline, extents, end }: Layout, from: number, wantsData: boole
 }
 
 export function contentHandlers(parts: MountParts): Handlers {
-  const { cluster, handles, kernelCache, inodes, smallFiles } = parts;
+  const { cluster, handles, inodes, smallFiles } = parts;
 
   function* unreadAround(listing: Listing, hash: number): Generator<File> {
     for (const file of listing.filesAround(hash, MAX_NEIGHBOURS))
@@ -114,19 +114,13 @@ export function contentHandlers(parts: MountParts): Handlers {
 
     async write({ body }) {
       const handle = handles.get(numberAt(body, 0));
-      const { inode, file, loss } = handle;
+      const { inode, file } = handle;
       const offset = numberAt(body, 8);
       const how = body.readUInt32LE(20);
       const flags = body.readUInt32LE(32);
       const data = body.subarray(WRITE_HEADER_BYTES, WRITE_HEADER_BYTES + body.readUInt32LE(16));
-      if (loss) throw loss;
       if (offset + data.length > MAX_FILE_BYTES) throw new Refusal('EFBIG');
-      if (how & KILL_PRIVILEGES) await dropPrivileges(parts, inode);
-      if (!handle.hasWritten && inode.last.hasXattrs) await dropCapabilities(inode);
-      handle.hasWritten = true;
-      // The attributes are expired now and not when the write is stored, because a notification
-      // during a later request for them would make the kernel ignore the reply.
-      kernelCache.expireAttributes(inode.node);
+      await prepareWrite(parts, handle, { dropsPrivileges: (how & KILL_PRIVILEGES) !== 0 });
       const appends = !(how & FROM_MAPPING) && (flags & constants.O_APPEND) !== 0;
       const synchronous = (flags & SYNCHRONOUS) !== 0;
 

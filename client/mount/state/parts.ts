@@ -2,6 +2,7 @@ import { messageOf } from '../../../core/errors.ts';
 import { WRITE } from '../../../core/filesystem/permissions.ts';
 import type { Access } from '../../../core/protocol/mds-operations.ts';
 import type { Cluster } from '../../cluster/cluster.ts';
+import { DiskSpace } from '../../cluster/disks.ts';
 import { Listings } from '../../cluster/listings.ts';
 import { SmallFiles } from '../../files/small-files.ts';
 import { Delegations } from '../../journal/delegations.ts';
@@ -29,6 +30,7 @@ export class MountParts {
   readonly delegations: Delegations;
   readonly listings: Listings;
   readonly smallFiles: SmallFiles;
+  readonly diskSpace: DiskSpace;
   /** When a program last read a small file. Lookups soon after that bring files' bytes along. */
   smallReadAt = Number.NEGATIVE_INFINITY;
   readonly traffic = { readBytes: 0, writtenBytes: 0 };
@@ -68,6 +70,7 @@ export class MountParts {
       },
     });
     this.smallFiles = new SmallFiles(cluster);
+    this.diskSpace = new DiskSpace(cluster);
     this.inodes = new Inodes(this, root);
     this.kernelCache = new KernelCache(cluster.environment.clock, kernel, (node) =>
       this.inodes.isOpen(node),

@@ -1,6 +1,6 @@
 import { hasCode } from '../../../core/errors.ts';
 import { modeAfterWrite, WRITE } from '../../../core/filesystem/permissions.ts';
-import type { FileInode } from './file-inode.ts';
+import type { FileInode, Handle } from './file-inode.ts';
 import type { MountParts } from './parts.ts';
 
 /** The setuid and setgid bits. */
@@ -22,8 +22,24 @@ export async function dropPrivileges(
 }
 
 /** The kernel does this itself only for writes that go through its page cache. */
-export async function dropCapabilities(inode: FileInode): Promise<void> {
+async function dropCapabilities(inode: FileInode): Promise<void> {
   await inode.setXattr({ name: CAPABILITIES, value: null }).catch((error) => {
     if (!hasCode(error, 'ENODATA', 'EPERM', 'EACCES')) throw error;
   });
+}
+
+/** What comes before any change of a file's bytes through a handle. */
+export async function prepareWrite(
+  parts: MountParts,
+  handle: Handle,
+  { dropsPrivileges }: { dropsPrivileges: boolean },
+): Promise<void> {
+  const { inode, loss } = handle;
+  if (loss) throw loss;
+  if (dropsPrivileges) await dropPrivileges(parts, inode);
+  if (!handle.hasWritten && inode.last.hasXattrs) await dropCapabilities(inode);
+  handle.hasWritten = true;
+  // The attributes are expired now and not when the write is stored, because a notification
+  // during a later request for them would make the kernel ignore the reply.
+  parts.kernelCache.expireAttributes(inode.node);
 }

@@ -23,6 +23,18 @@ const MAX_FORGOTTEN = 65_536;
  * A chunk is on record before its first byte is stored, so a writer that dies leaves nothing
  * untraced.
  */
+export function recordUploads(
+  batch: WriteBatch,
+  file: number,
+  chunks: number[],
+  session: string | null,
+): void {
+  for (const chunk of chunks) {
+    batch.put(UPLOAD_ROW, chunk, { file, expiresMs: batch.nowMs + UPLOAD_MS, session });
+    if (session) batch.put(SESSION_RESOURCE_ROW, session, 'upload', chunk, null);
+  }
+}
+
 export function beginUploads(
   batch: WriteBatch,
   file: number,
@@ -31,10 +43,7 @@ export function beginUploads(
 ): number[] {
   const first = takeNumbers(batch, count);
   const chunks = Array.from({ length: count }, (_, index) => makeId(first + index, batch.slot));
-  for (const chunk of chunks) {
-    batch.put(UPLOAD_ROW, chunk, { file, expiresMs: batch.nowMs + UPLOAD_MS, session });
-    if (session) batch.put(SESSION_RESOURCE_ROW, session, 'upload', chunk, null);
-  }
+  recordUploads(batch, file, chunks, session);
   return chunks;
 }
 

@@ -1,8 +1,10 @@
 import { lengthOf } from '../../../core/codec.ts';
 import { DirPathError, invariant } from '../../../core/errors.ts';
 import { makeId } from '../../../core/filesystem/placement.ts';
+import { groupBy } from '../../../core/group-by.ts';
 import { CHUNK_BYTES, INLINE_BYTES, MAX_FILE_BYTES } from '../../../core/limits.ts';
 import type { Extent, Piece } from '../../../core/protocol/mds-operations.ts';
+import type { SharedRange } from '../../../core/protocol/ranges/sharing-operations.ts';
 import { takeNumbers } from '../../namespace/counter.ts';
 import { getInline, setInline } from '../../namespace/records.ts';
 import { hasRoomToStage, stage } from '../../namespace/staging.ts';
@@ -10,13 +12,23 @@ import { markFragmented } from '../../namespace/windows.ts';
 import type { WriteBatch } from '../../replica/write-batch.ts';
 import { LIVE_ROW } from '../../schema/rows.ts';
 import type { FileRecord } from '../../schema/values.ts';
-import { endOf, extentsIn, punch, putExtent, type Span, sliceOf, spreadOf } from './extents.ts';
+import {
+  endOf,
+  extentsIn,
+  isWasteful,
+  punch,
+  putExtent,
+  type Span,
+  sliceOf,
+  spreadOf,
+} from './extents.ts';
 import { commitUpload } from './uploads.ts';
 
 // What writes do to a file's rows. They change `file` in place, and the caller stores it.
 
 /** Past this many, an overwrite would not fit in one entry of the log. */
 const MAX_OVERWRITTEN_EXTENTS = 32_768;
+const MAX_CLEARED_EXTENTS = 4096;
 
 /** Takes the spans out of the file's extents, and makes the file long enough for them. */
 function overwrite(batch: WriteBatch, id: number, file: FileRecord, spans: Span[]): void {
@@ -99,6 +111,62 @@ export function writeChunks(
       if (hadExtents && extent.length < CHUNK_BYTES) markFragmented(batch, id, extent);
     }
   }
+}
+
+/** For a span that has been overwritten and gets no extent, under which inline bytes would show. */
+function clearInline(batch: WriteBatch, id: number, file: FileRecord, span: Span): void {
+  if (span.start >= file.inlineBytes) return;
+  const inline = getInline(batch, id, file);
+  const cleared =
+    endOf(span) >= inline.length
+      ? inline.subarray(0, span.start)
+      : Buffer.from(inline).fill(0, span.start, endOf(span));
+  setInline(batch, id, file, cleared);
+}
+
+/** Makes the ranges holes, and parts of the uploaded chunks. */
+export function writeShared(
+  batch: WriteBatch,
+  id: number,
+  file: FileRecord,
+  ranges: SharedRange[],
+  chunks: { id: number; length: number }[],
+): void {
+  const hadExtents = file.chunked;
+  const spans = ranges.map(({ offset, length, source }) => ({ start: offset, length, source }));
+  overwrite(batch, id, file, spans);
+  for (const span of spans) if (!span.source) clearInline(batch, id, file, span);
+  const byChunk = groupBy(
+    spans.flatMap(({ start, length, source }) => (source ? { start, length, ...source } : [])),
+    ({ chunk }) => chunk,
+  );
+  const mismatch = (): DirPathError =>
+    new DirPathError('EINVAL', 'the ranges of a copy must use each of its chunks, and fit in them');
+  if (byChunk.size !== chunks.length) throw mismatch();
+  for (const { id: chunk, length: size } of chunks) {
+    const extents = byChunk.get(chunk);
+    const fits = extents?.every(({ chunkOffset, length }) => chunkOffset + length <= size);
+    if (!extents || !fits || lengthOf(extents) > size) throw mismatch();
+    const live = { file: id, size, liveBytes: lengthOf(extents), spread: spreadOf(extents) };
+    commitUpload(batch, chunk, live);
+    for (const extent of extents) {
+      addExtent(batch, id, file, extent);
+      // A few bytes must not keep a whole chunk alive after its other files have gone.
+      if (isWasteful(live) || (hadExtents && extent.length < CHUNK_BYTES))
+        markFragmented(batch, id, extent);
+    }
+  }
+}
+
+/** Makes a hole of the span, or of its start if it has very many extents. Gives where that ends. */
+export function clearSome(batch: WriteBatch, id: number, file: FileRecord, span: Span): number {
+  const { start } = span;
+  const extents = file.chunked ? extentsIn(batch, id, start, endOf(span), MAX_CLEARED_EXTENTS) : [];
+  const last = extents[MAX_CLEARED_EXTENTS - 1];
+  const end = Math.min(endOf(span), endOf(last ?? span));
+  file.extentBytes -= punch(batch, id, extents, start, end);
+  clearInline(batch, id, file, { start, length: end - start });
+  return end;
 }
 
 const fitsInline = ({ start, data }: Piece): boolean => start + data.length <= INLINE_BYTES;
