@@ -11,6 +11,7 @@ import {
   asBytes,
   asItIs,
   asList,
+  asListWithTail,
   asMark,
   asStored,
   type Layout,
@@ -125,15 +126,9 @@ export const JOURNAL_ROW = rowKind(
 
 // ---- In the index
 
-const directoryLayout = asList<DirectoryRow>(
-  'id',
-  'uid',
-  'gid',
-  'mode',
-  'ctimeNs',
-  'shards',
-  'volume',
-  'hasXattrs',
+const directoryLayout = asListWithTail<DirectoryRow>(
+  ['id', 'uid', 'gid', 'mode', 'ctimeNs', 'shards', 'volume', 'hasXattrs'],
+  ['acl', 'defaultAcl'],
 );
 
 export const CHILD_ROW = rowKind(
@@ -496,6 +491,7 @@ function fileLayout(): Layout<FileRecord> {
       file.hasXattrs,
       file.volume,
       file.chargedBytes,
+      ...(file.acl ? [file.acl] : []),
     ] as const;
   return asStored(pack, (fields) => ({
     type: TYPES[fields[0]] as EntryType,
@@ -515,5 +511,6 @@ function fileLayout(): Layout<FileRecord> {
     hasXattrs: fields[14],
     volume: fields[15],
     chargedBytes: fields[16],
+    acl: fields[17],
   }));
 }
