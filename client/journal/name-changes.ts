@@ -195,6 +195,12 @@ export async function remove(
   return done && true;
 }
 
+/** Only of the directories that it made does a journal know all that is below them. */
+function canMove({ tree }: Delegation, { type, id }: LocalEntry, into: Directory): boolean {
+  if (type !== 'directory') return true;
+  return tree.directories.get(id)?.parent !== undefined && !tree.isWithin(into.id, id);
+}
+
 export async function rename(
   delegations: Delegations,
   source: Name,
@@ -207,11 +213,8 @@ export async function rename(
     const { tree } = delegation;
     const from = nameIn(delegations, delegation, fromDirectory, source.name, { takesName: true });
     const moved = entryAt(from);
-    if (!moved) throw DECLINED;
+    if (!(moved && canMove(delegation, moved, toDirectory))) throw DECLINED;
     const isDirectory = moved.type === 'directory';
-    // Only of the directories that it made does a journal know all that is below them.
-    if (isDirectory && tree.directories.get(moved.id)?.parent === undefined) throw DECLINED;
-    if (isDirectory && tree.isWithin(toDirectory.id, moved.id)) throw DECLINED;
     const to = nameIn(delegations, delegation, toDirectory, target.name);
     const replaced = entryAt(to);
     if (replaced && !replace) throw new DirPathError('EEXIST');
@@ -225,6 +228,33 @@ export async function rename(
     if (!tree.files.has(moved.id)) delegation.prefetcher.addEntry(to.shard, to.text, moved);
     delegation.isRemoving = false;
     delegation.prefetcher.countChange();
+    return { mustWait };
+  });
+  if (done?.mustWait) await delegations.flush();
+  return done && true;
+}
+
+export async function exchange(
+  delegations: Delegations,
+  source: Name,
+  target: Name,
+  hasOneName: HasOneName,
+): Promise<true | undefined> {
+  const parents = [source.parent, target.parent];
+  const done = await delegations.change(parents, (delegation, batch, directories) => {
+    const [fromDirectory, toDirectory] = directories as [Directory, Directory];
+    const from = nameIn(delegations, delegation, fromDirectory, source.name);
+    const going = entryAt(from);
+    if (!(going && canMove(delegation, going, toDirectory))) throw DECLINED;
+    const to = nameIn(delegations, delegation, toDirectory, target.name);
+    const coming = entryAt(to);
+    if (!(coming && canMove(delegation, coming, fromDirectory))) throw DECLINED;
+    if (coming.id === going.id) throw DECLINED;
+    const mustWait = [going, coming].some((entry) =>
+      isSeenElsewhere(delegation, entry, hasOneName),
+    );
+    delegation.tree.exchange(batch, from, to);
+    delegation.isRemoving = false;
     return { mustWait };
   });
   if (done?.mustWait) await delegations.flush();

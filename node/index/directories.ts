@@ -1,10 +1,11 @@
 import { type Caller, changeOwnership } from '../../core/filesystem/permissions.ts';
 import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 import * as operations from '../../core/protocol/index-operations.ts';
+import { exchange, whiteOut } from '../../core/protocol/name-operations.ts';
 import { getXattrs, setXattr } from '../../core/protocol/xattr-operations.ts';
 import { changeXattr, readXattrs } from '../namespace/xattrs.ts';
 import { type Route, route } from '../service/service.ts';
-import { remove, rename } from '../transactions/unlinking.ts';
+import { exchangeNames, remove, rename, renameLeavingWhiteout } from '../transactions/unlinking.ts';
 import type { IndexParts } from './parts.ts';
 import { walk } from './walk.ts';
 
@@ -52,6 +53,31 @@ export function directoryRoutes(parts: IndexParts): Route[] {
           parts.nameIn(tree, call.claims, from, fromName),
           parts.nameIn(tree, call.claims, to, toName),
           replace,
+          tree,
+        );
+      }),
+    ),
+
+    route(whiteOut.index, (call, { from, fromName, to, toName, replace, whiteout }) =>
+      coordinator.transact(call, (transaction) => {
+        const tree = parts.tree(transaction.batch);
+        return renameLeavingWhiteout(
+          transaction,
+          parts.nameIn(tree, call.claims, from, fromName),
+          parts.nameIn(tree, call.claims, to, toName),
+          { replace, whiteout: parts.context.grants.file(call.claims, whiteout).id },
+          tree,
+        );
+      }),
+    ),
+
+    route(exchange.index, (call, { from, fromName, to, toName }) =>
+      coordinator.transact(call, (transaction) => {
+        const tree = parts.tree(transaction.batch);
+        return exchangeNames(
+          transaction,
+          parts.nameIn(tree, call.claims, from, fromName),
+          parts.nameIn(tree, call.claims, to, toName),
           tree,
         );
       }),

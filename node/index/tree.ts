@@ -13,7 +13,7 @@ import {
   XATTR_ROW,
 } from '../schema/rows.ts';
 import type { DirectoryRow, Place, ShardAddress } from '../schema/values.ts';
-import type { Tree } from '../transactions/unlinking.ts';
+import type { Move, Tree } from '../transactions/unlinking.ts';
 import { checkRowNotDelegated } from './delegated-rows.ts';
 
 /** Bounds the walk to the root that each rename makes. */
@@ -133,10 +133,11 @@ export class DirectoryTree implements Tree {
     this.detach(directory);
   }
 
-  move(directory: number, parent: number, name: Buffer): void {
-    const row = this.ownershipOf(directory);
-    this.detach(directory);
-    this.add(parent, name, row);
+  /** All leave their places before any takes one, since two may swap them. */
+  move(moves: Move[]): void {
+    const rows = moves.map(({ directory, ...to }) => ({ row: this.ownershipOf(directory), to }));
+    for (const { row } of rows) this.detach(row.id);
+    for (const { row, to } of rows) this.add(to.parent, to.name, row);
   }
 
   /** The caller gives it another place in the same batch. */

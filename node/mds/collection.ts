@@ -21,7 +21,14 @@ import {
 import type { Primary } from '../replica/primary.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { idInKey } from '../schema/keys.ts';
-import { DEAD_ROW, FILE_ROW, TRASH_ROW, UPLOAD_ROW, XATTR_ROW } from '../schema/rows.ts';
+import {
+  DEAD_ROW,
+  FILE_ROW,
+  RESERVATION_ROW,
+  TRASH_ROW,
+  UPLOAD_ROW,
+  XATTR_ROW,
+} from '../schema/rows.ts';
 import type { ServiceContext } from '../service/service.ts';
 import { extentsIn, punch } from './chunks/extents.ts';
 import { isKeptOpen } from './open-files.ts';
@@ -42,6 +49,8 @@ function destroy(batch: WriteBatch, id: number): boolean {
     putFile(batch, id, file);
     return true;
   }
+  // A transaction may be giving it a name.
+  if (file?.awaitsName && batch.peek(RESERVATION_ROW, FILE_ROW.key(id))) return false;
   if (file) {
     charge(batch, file, 0, -1);
     setInline(batch, id, file, Buffer.alloc(0));

@@ -7,15 +7,22 @@ import {
 } from '../../core/filesystem/permissions.ts';
 import { MAX_LINKS } from '../../core/limits.ts';
 import * as operations from '../../core/protocol/mds-operations.ts';
+import { createUnnamed, exchange, whiteOut } from '../../core/protocol/name-operations.ts';
 import type { Located } from '../../core/protocol/values.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { ENTRY_ROW } from '../schema/rows.ts';
 import type { Entry } from '../schema/values.ts';
 import { type Call, type Route, route } from '../service/service.ts';
 import { directoryGone, extentOfShard, readReserved } from '../transactions/reservations.ts';
-import { type Name, remove, rename } from '../transactions/unlinking.ts';
+import {
+  exchangeNames,
+  type Name,
+  remove,
+  rename,
+  renameLeavingWhiteout,
+} from '../transactions/unlinking.ts';
 import { describeFile, follow, type Opener } from './attributes.ts';
-import { addFile, type NewFile } from './new-files.ts';
+import { addFile, type Birthplace, type NewFile } from './new-files.ts';
 import { checkShard, type MdsParts } from './parts.ts';
 
 const NO_DATA = Buffer.alloc(0);
@@ -36,7 +43,7 @@ export function nameRoutes({ grants, participant, coordinator, quotas }: MdsPart
   };
   const openerOf = (
     { claims }: Call,
-    { parent }: Name,
+    { parent }: Birthplace,
     access: number,
     withData?: boolean,
   ): Opener => ({
@@ -50,7 +57,7 @@ export function nameRoutes({ grants, participant, coordinator, quotas }: MdsPart
   const create = (
     call: Call,
     batch: WriteBatch,
-    at: Name,
+    at: Birthplace,
     access: number,
     wanted: NewFile,
   ): operations.File => {
@@ -101,13 +108,21 @@ export function nameRoutes({ grants, participant, coordinator, quotas }: MdsPart
       }),
     ),
 
+    // It reads nothing of the directory, so it neither waits for a delegation nor ends one.
+    route(createUnnamed, (call, { directory, access, ...wanted }) =>
+      call.run((batch) => {
+        const [parent] = checkShard(grants, call, directory);
+        return create(call, batch, { parent }, access, { ...wanted, data: NO_DATA, device: 0 });
+      }),
+    ),
+
     route(operations.link, (call, { directory, name, file: granted }) =>
       coordinator.transact(call, (transaction) => {
         const { parent, entry } = nameIn(call, directory, name);
         const { id } = grants.file(call.claims, granted);
         if (transaction.entry(entry)) throw new DirPathError('EEXIST');
         const file = transaction.file(id);
-        if (!file?.nlink) throw new DirPathError('ESTALE');
+        if (!(file?.nlink || file?.awaitsName)) throw new DirPathError('ESTALE');
         if (file.volume !== parent.volume) throw new DirPathError('EXDEV');
         checkLinkSource(parent.caller, file, file.type === 'file');
         checkCreate(parent.caller, parent);
@@ -133,6 +148,21 @@ export function nameRoutes({ grants, participant, coordinator, quotas }: MdsPart
     route(operations.rename, (call, { from, fromName, to, toName, replace }) =>
       coordinator.transact(call, (transaction) =>
         rename(transaction, nameIn(call, from, fromName), nameIn(call, to, toName), replace),
+      ),
+    ),
+
+    route(whiteOut.mds, (call, { from, fromName, to, toName, replace, whiteout }) =>
+      coordinator.transact(call, (transaction) =>
+        renameLeavingWhiteout(transaction, nameIn(call, from, fromName), nameIn(call, to, toName), {
+          replace,
+          whiteout: grants.file(call.claims, whiteout).id,
+        }),
+      ),
+    ),
+
+    route(exchange.mds, (call, { from, fromName, to, toName }) =>
+      coordinator.transact(call, (transaction) =>
+        exchangeNames(transaction, nameIn(call, from, fromName), nameIn(call, to, toName)),
       ),
     ),
   ];

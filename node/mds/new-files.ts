@@ -6,9 +6,10 @@ import {
   type Ownership,
 } from '../../core/filesystem/permissions.ts';
 import { makeId } from '../../core/filesystem/placement.ts';
+import { isWhiteout } from '../../core/protocol/name-operations.ts';
 import type { EntryType, Times } from '../../core/protocol/values.ts';
 import { takeNumbers } from '../namespace/counter.ts';
-import { charge, setInline } from '../namespace/records.ts';
+import { charge, putInTrash, setInline } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { FILE_ROW } from '../schema/rows.ts';
 import type { FileRecord } from '../schema/values.ts';
@@ -26,17 +27,22 @@ export interface NewFile {
 type Born = Ownership &
   Times & { id: number; type: EntryType; data: Buffer; device: number; version: number };
 
-/**
- * Stores a file under a name that is free. The caller has checked the right and the room for it.
- */
-export function insertFile(batch: WriteBatch, { parent, entry }: Name, born: Born): FileRecord {
+/** A name that is free, or just a directory for a file that gets no name. */
+export type Birthplace = Pick<Name, 'parent'> & Partial<Name>;
+
+/** Stores a new file. The caller has checked the right and the room for it. */
+export function insertFile(
+  batch: WriteBatch,
+  { parent, entry }: Birthplace,
+  born: Born,
+): FileRecord {
   const { id, type, uid, gid, mode, atimeNs, mtimeNs, ctimeNs, version, device, data } = born;
   const file: FileRecord = {
     type,
     uid,
     gid,
     mode,
-    nlink: 1,
+    nlink: entry ? 1 : 0,
     size: data.length,
     atimeNs,
     mtimeNs,
@@ -49,23 +55,26 @@ export function insertFile(batch: WriteBatch, { parent, entry }: Name, born: Bor
     hasXattrs: false,
     volume: parent.volume,
     chargedBytes: 0,
+    awaitsName: entry ? undefined : true,
   };
   setInline(batch, id, file, data);
   charge(batch, file, data.length, 1);
   batch.put(FILE_ROW, id, file);
-  applyChange(batch, { kind: 'entry', ...entry, before: null, after: { type, id } });
+  if (entry) applyChange(batch, { kind: 'entry', ...entry, before: null, after: { type, id } });
+  else putInTrash(batch, id);
   return file;
 }
 
 /** Makes a file for the caller in the grant of its directory. */
 export function addFile(
   batch: WriteBatch,
-  at: Name,
+  at: Birthplace,
   { type, mode, data, device, creator }: NewFile,
 ): [number, FileRecord] {
   const { parent } = at;
   checkCreate(parent.caller, parent);
-  if (type === 'characterDevice' || type === 'blockDevice') checkMakeDevice(parent.caller);
+  const isDevice = type === 'characterDevice' || type === 'blockDevice';
+  if (isDevice && !isWhiteout({ type, device })) checkMakeDevice(parent.caller);
   const owner = newOwnership(parent.caller, parent, mode, 'file', creator);
   const id = makeId(takeNumbers(batch, 1), batch.slot);
   const { nowNs } = batch;

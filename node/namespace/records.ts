@@ -4,6 +4,7 @@ import { SESSION_LEASE_MS } from '../../core/protocol/session-operations.ts';
 import type { Attributes } from '../../core/protocol/values.ts';
 import { NO_VOLUME } from '../../core/protocol/volume-operations.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
+import { idInKey } from '../schema/keys.ts';
 import {
   FILE_ROW,
   HEADER_ROW,
@@ -78,6 +79,19 @@ export function putInTrash(batch: WriteBatch, file: number): void {
   const dueMs = Math.ceil((batch.nowMs + SESSION_LEASE_MS) / TRASH_STEP_MS) * TRASH_STEP_MS;
   batch.put(TRASH_ROW, dueMs, file, null);
   batch.sweepWithin(dueMs - batch.nowMs);
+}
+
+/**
+ * For a file that gets its first name. A row that stayed would cut its time short if it lost that
+ * name soon. The trash has only a few different times, so this looks under each.
+ */
+export function takeOutOfTrash(batch: WriteBatch, file: number): void {
+  const [first, end] = TRASH_ROW.range;
+  for (let [row] = batch.range(first, end); row; ) {
+    const dueMs = idInKey(row[0]);
+    if (batch.peek(TRASH_ROW, dueMs, file) !== undefined) batch.delete(TRASH_ROW.key(dueMs, file));
+    [row] = batch.range(TRASH_ROW.key(dueMs + 1, 0), end);
+  }
 }
 
 /**

@@ -472,6 +472,13 @@ export const ROW_KINDS: Record<Role | 'own', AnyRowKind[]> = {
  * every request comes here.
  */
 function fileLayout(): Layout<FileRecord> {
+  const last = ({
+    acl,
+    awaitsName,
+  }: FileRecord): [acl?: FileRecord['acl'] | null, awaitsName?: true] => {
+    if (awaitsName) return [acl ?? null, awaitsName];
+    return acl ? [acl] : [];
+  };
   const pack = (file: FileRecord) =>
     [
       TYPES.indexOf(file.type),
@@ -491,7 +498,7 @@ function fileLayout(): Layout<FileRecord> {
       file.hasXattrs,
       file.volume,
       file.chargedBytes,
-      ...(file.acl ? [file.acl] : []),
+      ...last(file),
     ] as const;
   return asStored(pack, (fields) => ({
     type: TYPES[fields[0]] as EntryType,
@@ -511,6 +518,7 @@ function fileLayout(): Layout<FileRecord> {
     hasXattrs: fields[14],
     volume: fields[15],
     chargedBytes: fields[16],
-    acl: fields[17],
+    acl: fields[17] ?? undefined,
+    awaitsName: fields[18],
   }));
 }

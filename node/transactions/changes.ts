@@ -9,6 +9,7 @@ import {
   putFile,
   putHeader,
   putInTrash,
+  takeOutOfTrash,
 } from '../namespace/records.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
 import { entryPrefix, entryRange } from '../schema/key-parts.ts';
@@ -67,6 +68,8 @@ function changeLinks(
   if (!file) return;
   // Never the time that it has, since fsck tells by that whether its names have changed.
   const timeNs = timeOf(batch, decidedNs, file.ctimeNs + 1n);
+  if (file.awaitsName) takeOutOfTrash(batch, id);
+  file.awaitsName = undefined;
   file.nlink = Math.max(0, file.nlink + by);
   if (file.nlink === 0) {
     // At once, so that deleting makes room under a quota. It is charged again if it turns out to be
@@ -77,13 +80,13 @@ function changeLinks(
   file.ctimeNs = timeNs;
   if (by > 0) putFile(batch, id, file);
   else batch.put(FILE_ROW, id, file);
+  const { nlink, ctimeNs, awaitsName } = file;
   // The first release compacts a file even while it is reserved.
   batch.recorder?.amendLater(
     batch,
     FILE_ROW.key(id),
     (version) =>
-      version &&
-      FILE_ROW.encode({ ...FILE_ROW.decode(version), nlink: file.nlink, ctimeNs: timeNs }),
+      version && FILE_ROW.encode({ ...FILE_ROW.decode(version), nlink, ctimeNs, awaitsName }),
   );
 }
 

@@ -3,6 +3,7 @@ import { hasCode } from '../../../core/errors.ts';
 import { mayAccess, WRITE } from '../../../core/filesystem/permissions.ts';
 import * as index from '../../../core/protocol/index-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
+import { createUnnamed } from '../../../core/protocol/name-operations.ts';
 import { type Attributes, type Located, SPECIAL_TYPES } from '../../../core/protocol/values.ts';
 import { NEVER_VALID } from '../../cluster/cache.ts';
 import { truncate } from '../../files/contents.ts';
@@ -26,6 +27,7 @@ import {
   localFile,
   ownGrant,
 } from '../state/file-inode.ts';
+import { wouldGoStale } from '../state/overlay.ts';
 import type { MountParts } from '../state/parts.ts';
 import { PRIVILEGES } from '../state/privileges.ts';
 import { accessOf, openHandle } from './opening.ts';
@@ -124,6 +126,16 @@ export function creationHandlers(parts: MountParts): Handlers {
       );
   }
 
+  function opened(request: Request, name: Buffer, fetched: FetchedFile, flags: number): Finish {
+    return () => {
+      const inode = inodes.countFile(fetched.file, inodes.directory(request.node), name);
+      return [
+        entryOf(request, name, inode, fetched),
+        openHandle(parts, inode, ownGrant(fetched.file), flags, fetched.file.version),
+      ];
+    };
+  }
+
   async function addFile(
     request: Request,
     name: Buffer,
@@ -190,7 +202,7 @@ export function creationHandlers(parts: MountParts): Handlers {
 
   return {
     async create(request) {
-      const { node, body } = request;
+      const { body } = request;
       const flags = body.readUInt32LE(0);
       const mode = body.readUInt32LE(4);
       const name = nameAt(body, 16);
@@ -199,13 +211,25 @@ export function creationHandlers(parts: MountParts): Handlers {
       const added = await addFile(request, name, { mode, access, exclusive });
       const fetched =
         'made' in added ? added.made : await openExisting(request, added.found, flags, access);
-      return () => {
-        const inode = inodes.countFile(fetched.file, inodes.directory(node), name);
-        return [
-          entryOf(request, name, inode, fetched),
-          openHandle(parts, inode, ownGrant(fetched.file), flags, fetched.file.version),
-        ];
-      };
+      return opened(request, name, fetched, flags);
+    },
+
+    async tmpfile(request) {
+      const { node, body } = request;
+      const flags = body.readUInt32LE(0);
+      // Not ENOSYS, after which the kernel would never ask again.
+      if (!cluster.router.allows(createUnnamed) || wouldGoStale(flags))
+        throw new Refusal('ENOTSUP');
+      const parent = inodes.directory(node);
+      const mode = body.readUInt32LE(4) & PERMISSION_MASK;
+      // Always "/", which no lookup can find.
+      const name = nameAt(body, 16);
+      const access = (parts.access | accessOf(flags)) as mds.Access;
+      const args = { type: 'file', mode, access, creator: creatorOf(request) } as const;
+      const file = await parent.use((directory) =>
+        cluster.call(createUnnamed, { directory: cluster.locate(directory, 0), ...args }),
+      );
+      return opened(request, name, unleased(file), flags);
     },
 
     async mknod(request) {
@@ -231,6 +255,11 @@ export function creationHandlers(parts: MountParts): Handlers {
       const inode = inodes.file(request.body.readBigUInt64LE(0));
       const name = nameAt(request.body, 8);
       const { id } = inode.granted;
+      // A program writes a file before it names it so that nobody sees a part of it.
+      if (inode.last.nlink === 0) {
+        await inode.flush();
+        if (inode.unreportedLoss) throw inode.unreportedLoss;
+      }
       try {
         if (!(await addLocally(request, name, (at) => local.link(delegations, at, id))))
           await add(request, name, (directory) =>
