@@ -23,6 +23,7 @@ import {
 import { DirectoryInode } from '../state/directory-inode.ts';
 import type { FileInode } from '../state/file-inode.ts';
 import { localFile } from '../state/file-inode.ts';
+import { keepingModeOfCopy } from '../state/overlay.ts';
 import type { MountParts } from '../state/parts.ts';
 import { dropPrivileges } from '../state/privileges.ts';
 
@@ -117,11 +118,12 @@ export function attributeHandlers(parts: MountParts): Handlers {
     { ownership, times }: Change,
   ): Promise<Finish> {
     const resizes = (request.body.readUInt32LE(0) & SET.size) !== 0;
+    const keptOwnership = keepingModeOfCopy(inode, ownership);
     // The change waits for the buffered writes, which would otherwise undo a new size or time.
     const answered = await inode.writeBack.inTurn(async () => {
       if (resizes) await resize(inode, request);
       if (resizes && isEmpty(ownership)) return undefined;
-      return inode.setAttributes({ ...ownership, ...times });
+      return inode.setAttributes({ ...keptOwnership, ...times });
     });
     const own = localFile(parts, inode.id);
     if (own) return () => attributesReply(inode.show(own));

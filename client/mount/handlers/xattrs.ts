@@ -15,6 +15,7 @@ import { DirectoryInode } from '../state/directory-inode.ts';
 import { FileInode } from '../state/file-inode.ts';
 import type { Inode } from '../state/inodes.ts';
 import { KernelAcls, type Rights } from '../state/kernel-acls.ts';
+import { noteCapabilitiesAsked } from '../state/overlay.ts';
 import type { MountParts } from '../state/parts.ts';
 import { CAPABILITIES } from '../state/privileges.ts';
 
@@ -115,6 +116,7 @@ export function xattrHandlers({ cluster, kernel, inodes, delegations }: MountPar
       const name = stringAt(body, 8);
       const type = aclTypeOf(name);
       if (type) return readAcl(inode, type, body.readUInt32LE(0));
+      if (name.equals(CAPABILITIES)) noteCapabilitiesAsked(inode);
       // The kernel asks this before the first write to a file, which has only just been opened.
       const isRoutine =
         inode instanceof FileInode && inode.handles.length > 0 && name.equals(CAPABILITIES);
