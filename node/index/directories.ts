@@ -1,8 +1,8 @@
-import { type Caller, changeOwnership } from '../../core/filesystem/permissions.ts';
+import { type Caller, changeAcl, changeOwnership } from '../../core/filesystem/permissions.ts';
 import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 import * as operations from '../../core/protocol/index-operations.ts';
 import { exchange, whiteOut } from '../../core/protocol/name-operations.ts';
-import { getXattrs, setXattr } from '../../core/protocol/xattr-operations.ts';
+import { getXattrs, setAcl, setXattr } from '../../core/protocol/xattr-operations.ts';
 import { changeXattr, readXattrs } from '../namespace/xattrs.ts';
 import { type Route, route } from '../service/service.ts';
 import { exchangeNames, remove, rename, renameLeavingWhiteout } from '../transactions/unlinking.ts';
@@ -88,6 +88,15 @@ export function directoryRoutes(parts: IndexParts): Route[] {
         const tree = parts.tree(batch);
         const row = parts.current(tree, claims, directory);
         tree.update({ ...row, ...changeOwnership(row.caller, row, change, 'directory') });
+        return null;
+      }),
+    ),
+
+    route(setAcl.directory, ({ claims, run }, change) =>
+      run((batch) => {
+        const tree = parts.tree(batch);
+        const row = parts.current(tree, claims, change.node);
+        tree.update({ ...row, ...changeAcl(row.caller, row, change, 'directory') });
         return null;
       }),
     ),

@@ -115,9 +115,9 @@ export class DirectoryTree implements Tree {
   }
 
   update(changed: Omit<DirectoryRow, 'ctimeNs'>, ctimeNs = this.#batch.nowNs): DirectoryRow {
-    const { id, uid, gid, mode, shards, volume, hasXattrs } = changed;
+    const { id, uid, gid, mode, acl, defaultAcl, shards, volume, hasXattrs } = changed;
     const key = id === ROOT_DIRECTORY ? ROOT_ROW.key() : childKeyAt(this.#placeOrFail(id));
-    const row = { id, uid, gid, mode, ctimeNs, shards, volume, hasXattrs };
+    const row = { id, uid, gid, mode, acl, defaultAcl, ctimeNs, shards, volume, hasXattrs };
     this.#batch.putBytes(key, CHILD_ROW.encode(row));
     this.#batch.touch(PARENT_ROW.key(id));
     if (shards) this.#batch.put(PLACED_ROW, id, null);
