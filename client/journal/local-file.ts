@@ -3,6 +3,7 @@ import {
   type AclChange,
   changeAcl,
   changeOwnership,
+  kindOf,
   type Ownership,
   type OwnershipChange,
   SUPERUSER,
@@ -172,7 +173,7 @@ export class LocalFile {
   }
 
   setAcl(change: AclChange, nowNs: bigint): void {
-    const kind = this.state.type === 'symlink' ? 'symlink' : 'file';
+    const kind = kindOf(this.state.type);
     Object.assign(this.state, changeAcl(SUPERUSER, this.state, change, kind), { ctimeNs: nowNs });
   }
 

@@ -1,5 +1,10 @@
 import { DirPathError } from '../../core/errors.ts';
-import { newOwnership, SUPERUSER } from '../../core/filesystem/permissions.ts';
+import {
+  type Creator,
+  kindOf,
+  newOwnership,
+  SUPERUSER,
+} from '../../core/filesystem/permissions.ts';
 import { packShards } from '../../core/filesystem/shards.ts';
 import { MAX_LINKS } from '../../core/limits.ts';
 import type { Directory } from '../../core/protocol/index-operations.ts';
@@ -25,11 +30,6 @@ const NO_GRANT = Buffer.alloc(0);
 export interface Name {
   parent: DirectoryRef;
   name: Buffer;
-}
-
-interface Creator {
-  uid: number;
-  gid: number;
 }
 
 /** Whether a file has no name but the one that is being changed, as far as the caller knows. */
@@ -127,7 +127,13 @@ export function makeFile(
   return delegations.change([parent], (delegation, batch, [directory]) => {
     const at = nameIn(delegations, delegation, directory as Directory, name);
     if (entryAt(at)) throw DECLINED;
-    const ownership = newOwnership(SUPERUSER, directory as Directory, made.mode, 'file', creator);
+    const ownership = newOwnership(
+      SUPERUSER,
+      directory as Directory,
+      made.mode,
+      kindOf(made.type),
+      creator,
+    );
     const granted = delegation.supplies.takeFile(at.shard.at.slot, made.data.length);
     delegation.isRemoving = false;
     return delegation.tree.makeFile(batch, at, granted, { ...made, ...ownership }).describe();

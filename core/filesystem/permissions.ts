@@ -74,6 +74,9 @@ const ALL_RIGHTS = 0o777;
 /** The rules treat all that is not a directory as a file. */
 export type NodeKind = 'file' | 'directory';
 
+/** For anything but a directory. A symbolic link has no ACL. */
+export const kindOf = (type: string): 'file' | 'symlink' => (type === 'symlink' ? type : 'file');
+
 const isRoot = (caller: Caller): boolean => caller.uid === 0;
 const owns = (caller: Caller, node: Ownership): boolean =>
   isRoot(caller) || caller.uid === node.uid;

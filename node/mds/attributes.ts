@@ -5,6 +5,7 @@ import {
   changeOwnership,
   checkAccess,
   checkSetTimes,
+  kindOf,
   READ,
   type TimeChange,
   WRITE,
@@ -165,12 +166,7 @@ export function attributeRoutes(parts: MdsParts): Route[] {
       participant.run(call, (batch) => {
         const { id, caller } = grants.file(call.claims, change.node);
         const file = existingFile(batch, id);
-        const changed = changeAcl(
-          caller,
-          file,
-          change,
-          file.type === 'symlink' ? 'symlink' : 'file',
-        );
+        const changed = changeAcl(caller, file, change, kindOf(file.type));
         if (change.type === 'default') return null;
         // No room is checked, so that rights can be taken away on a full disk, as with `chmod`.
         batch.changesPermissions = true;

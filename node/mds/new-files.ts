@@ -1,6 +1,8 @@
 import {
+  type Creator,
   checkCreate,
   checkMakeDevice,
+  kindOf,
   modeAfterWrite,
   newOwnership,
   type Ownership,
@@ -21,7 +23,7 @@ export interface NewFile {
   mode: number;
   data: Buffer;
   device: number;
-  creator?: { uid: number; gid: number } | undefined;
+  creator?: Creator | undefined;
 }
 
 type Born = Ownership &
@@ -36,12 +38,13 @@ export function insertFile(
   { parent, entry }: Birthplace,
   born: Born,
 ): FileRecord {
-  const { id, type, uid, gid, mode, atimeNs, mtimeNs, ctimeNs, version, device, data } = born;
+  const { id, type, uid, gid, mode, acl, atimeNs, mtimeNs, ctimeNs, version, device, data } = born;
   const file: FileRecord = {
     type,
     uid,
     gid,
     mode,
+    acl,
     nlink: entry ? 1 : 0,
     size: data.length,
     atimeNs,
@@ -75,7 +78,7 @@ export function addFile(
   checkCreate(parent.caller, parent);
   const isDevice = type === 'characterDevice' || type === 'blockDevice';
   if (isDevice && !isWhiteout({ type, device })) checkMakeDevice(parent.caller);
-  const owner = newOwnership(parent.caller, parent, mode, 'file', creator);
+  const owner = newOwnership(parent.caller, parent, mode, kindOf(type), creator);
   const id = makeId(takeNumbers(batch, 1), batch.slot);
   const { nowNs } = batch;
   const file = insertFile(batch, at, {
@@ -84,6 +87,7 @@ export function addFile(
     uid: owner.uid,
     gid: owner.gid,
     mode: data.length > 0 ? modeAfterWrite(parent.caller, owner) : owner.mode,
+    acl: owner.acl,
     atimeNs: nowNs,
     mtimeNs: nowNs,
     ctimeNs: nowNs,

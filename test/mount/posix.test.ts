@@ -230,10 +230,7 @@ test.for(['file', 'directory'])(
         `checked(libc.getxattr(b'${name}', b'user.k', ctypes.create_string_buffer(9), 9))`,
       ),
     ).toBe('ERANGE');
-    const list = `struct.pack('<I' + 'HHi' * 5, 2, 1, 6, -1, 2, 6, 7, 4, 4, -1, 16, 6, -1, 32, 4, -1)`;
-    expect(await second.try(`os.setxattr('${name}', 'system.posix_acl_access', ${list})`)).toBe(
-      'ENOTSUP',
-    );
+    expect(await second.try(`os.setxattr('${name}', 'system.nfs4_acl', b'')`)).toBe('ENOTSUP');
     await second.run(`os.removexattr('${name}', 'user.k')`);
     expect(await first.try(`os.getxattr('${name}', 'user.k')`)).toBe('ENODATA');
   },

@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import { hasCode } from '../../../core/errors.ts';
-import { mayAccess, WRITE } from '../../../core/filesystem/permissions.ts';
+import { type Creator, mayAccess, WRITE } from '../../../core/filesystem/permissions.ts';
 import * as index from '../../../core/protocol/index-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
 import { createUnnamed } from '../../../core/protocol/name-operations.ts';
@@ -35,16 +35,27 @@ import { accessOf, openHandle } from './opening.ts';
 /**
  * A request does not list the caller's other groups, so it must be allowed with and without the
  * file's. Nor does it say whether root is only that of a user namespace, whose rights end at the
- * ids that it maps, so root counts as a stranger to others' files.
+ * ids that it maps, so root counts as a stranger to others' files. An ACL can name any group.
  */
-function mayOpen(request: Request, attributes: Attributes, access: number): boolean {
+function mayOpen(request: Request, { attributes, acl }: mds.File, access: number): boolean {
   const { gid } = request;
   const uid = request.uid === 0 && attributes.uid !== 0 ? -1 : request.uid;
-  const isPlain = attributes.type === 'file' && !(attributes.mode & PRIVILEGES);
+  const isPlain = attributes.type === 'file' && !(attributes.mode & PRIVILEGES) && !acl;
   return (
     isPlain &&
     [[], [attributes.gid]].every((groups) => mayAccess({ uid, gid, groups }, attributes, access))
   );
+}
+
+/** What a request asks for the inode that it makes. The mode has the umask applied. */
+interface Asked {
+  mode: number;
+  creator: Creator;
+}
+
+function askedBy({ uid, gid }: Request, mode: number, umask: number): Asked {
+  const umasked = mode & umask & 0o777;
+  return { mode: mode & PERMISSION_MASK & ~umasked, creator: { uid, gid, umasked } };
 }
 
 const NO_DATA = Buffer.alloc(0);
@@ -61,7 +72,6 @@ const addedFile = ({ attributes }: mds.File): Effect => ({
  */
 export function creationHandlers(parts: MountParts): Handlers {
   const { cluster, inodes, kernelCache, delegations } = parts;
-  const creatorOf = ({ uid, gid }: Request): { uid: number; gid: number } => ({ uid, gid });
   const unleased = (file: mds.File): FetchedFile => ({
     file,
     validity: NEVER_VALID,
@@ -98,9 +108,10 @@ export function creationHandlers(parts: MountParts): Handlers {
     request: Request,
     name: Buffer,
     made: Omit<NewFile, 'uid' | 'gid'>,
+    creator: Creator,
   ): Promise<FetchedFile | undefined> {
     const file = await addLocally(request, name, (at) =>
-      local.makeFile(delegations, at, made, creatorOf(request)),
+      local.makeFile(delegations, at, made, creator),
     );
     return file && (localFile(parts, file.id) ?? unleased(file));
   }
@@ -139,12 +150,12 @@ export function creationHandlers(parts: MountParts): Handlers {
   async function addFile(
     request: Request,
     name: Buffer,
-    { mode, access, exclusive }: { mode: number; access: mds.Access; exclusive: boolean },
+    { mode, creator, access, exclusive }: Asked & { access: mds.Access; exclusive: boolean },
   ): Promise<{ made: FetchedFile } | { found: mds.Found }> {
-    const file = { mode: mode & PERMISSION_MASK, data: NO_DATA };
-    const made = await addFileLocally(request, name, { type: 'file', device: 0, ...file });
+    const file = { mode, data: NO_DATA };
+    const made = await addFileLocally(request, name, { type: 'file', device: 0, ...file }, creator);
     if (made) return { made };
-    const args = { ...file, name, access, exclusive, creator: creatorOf(request) };
+    const args = { ...file, name, access, exclusive, creator };
     const { found, created } = await add(
       request,
       name,
@@ -154,20 +165,25 @@ export function creationHandlers(parts: MountParts): Handlers {
     return created ? { made: unleased(found as mds.File) } : { found };
   }
 
-  async function addNode(request: Request, name: Buffer, node: mds.NewNode): Promise<Finish> {
+  async function addNode(
+    request: Request,
+    name: Buffer,
+    node: mds.NewNode,
+    creator: Creator,
+  ): Promise<Finish> {
     const made = await addFileLocally(
       request,
       name,
       node.type === 'symlink'
         ? { type: node.type, mode: 0o777, device: 0, data: Buffer.from(node.target) }
         : { ...node, data: NO_DATA },
+      creator,
     );
     if (made) return named(request, name, made);
     const file = await add(
       request,
       name,
-      (directory) =>
-        cluster.call(mds.makeNode, { directory, name, node, creator: creatorOf(request) }),
+      (directory) => cluster.call(mds.makeNode, { directory, name, node, creator }),
       addedFile,
     );
     return named(request, name, unleased(file));
@@ -193,7 +209,7 @@ export function creationHandlers(parts: MountParts): Handlers {
       };
     };
     const fetched = await open();
-    if (!mayOpen(request, fetched.file.attributes, accessOf(flags) | (truncates ? WRITE : 0)))
+    if (!mayOpen(request, fetched.file, accessOf(flags) | (truncates ? WRITE : 0)))
       throw new Refusal('ESTALE');
     if (!truncates) return fetched;
     await truncate(cluster, fetched.file, 0);
@@ -204,11 +220,11 @@ export function creationHandlers(parts: MountParts): Handlers {
     async create(request) {
       const { body } = request;
       const flags = body.readUInt32LE(0);
-      const mode = body.readUInt32LE(4);
+      const asked = askedBy(request, body.readUInt32LE(4), body.readUInt32LE(8));
       const name = nameAt(body, 16);
       const access = (parts.access | accessOf(flags)) as mds.Access;
       const exclusive = (flags & constants.O_EXCL) !== 0;
-      const added = await addFile(request, name, { mode, access, exclusive });
+      const added = await addFile(request, name, { ...asked, access, exclusive });
       const fetched =
         'made' in added ? added.made : await openExisting(request, added.found, flags, access);
       return opened(request, name, fetched, flags);
@@ -221,11 +237,11 @@ export function creationHandlers(parts: MountParts): Handlers {
       if (!cluster.router.allows(createUnnamed) || wouldGoStale(flags))
         throw new Refusal('ENOTSUP');
       const parent = inodes.directory(node);
-      const mode = body.readUInt32LE(4) & PERMISSION_MASK;
+      const asked = askedBy(request, body.readUInt32LE(4), body.readUInt32LE(8));
       // Always "/", which no lookup can find.
       const name = nameAt(body, 16);
       const access = (parts.access | accessOf(flags)) as mds.Access;
-      const args = { type: 'file', mode, access, creator: creatorOf(request) } as const;
+      const args = { type: 'file', access, ...asked } as const;
       const file = await parent.use((directory) =>
         cluster.call(createUnnamed, { directory: cluster.locate(directory, 0), ...args }),
       );
@@ -236,19 +252,23 @@ export function creationHandlers(parts: MountParts): Handlers {
       const { body } = request;
       const mode = body.readUInt32LE(0);
       const device = body.readUInt32LE(4);
+      const asked = askedBy(request, mode, body.readUInt32LE(8));
       const name = nameAt(body, 16);
       const type = SPECIAL_TYPES.find((special) => FILE_TYPES[special] === (mode & TYPE_MASK));
-      if (type) return addNode(request, name, { type, mode: mode & PERMISSION_MASK, device });
-      const added = await addFile(request, name, { mode, access: parts.access, exclusive: true });
+      if (type) return addNode(request, name, { type, mode: asked.mode, device }, asked.creator);
+      const added = await addFile(request, name, {
+        ...asked,
+        access: parts.access,
+        exclusive: true,
+      });
       return named(request, name, (added as { made: FetchedFile }).made);
     },
 
     symlink(request) {
       const name = nameAt(request.body, 0);
-      return addNode(request, name, {
-        type: 'symlink',
-        target: stringAt(request.body, name.length + 1),
-      });
+      const target = stringAt(request.body, name.length + 1);
+      const { uid, gid } = request;
+      return addNode(request, name, { type: 'symlink', target }, { uid, gid });
     },
 
     async link(request) {
@@ -272,9 +292,9 @@ export function creationHandlers(parts: MountParts): Handlers {
     },
 
     async mkdir(request) {
-      const mode = request.body.readUInt32LE(0) & PERMISSION_MASK;
-      const name = nameAt(request.body, 8);
-      const creator = creatorOf(request);
+      const { body } = request;
+      const { mode, creator } = askedBy(request, body.readUInt32LE(0), body.readUInt32LE(4));
+      const name = nameAt(body, 8);
       const made =
         (await addLocally(request, name, (at) =>
           local.makeDirectory(delegations, at, mode, creator),

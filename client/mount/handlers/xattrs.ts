@@ -42,7 +42,7 @@ function aclTypeOf(name: Buffer): AclType | undefined {
 }
 
 async function rightsOf(inode: Inode): Promise<Rights> {
-  if (inode instanceof DirectoryInode) return inode.rights();
+  if (inode instanceof DirectoryInode) return inode.row();
   const { attributes, acl } = inode.local?.describe() ?? (await inode.current()).file;
   return { mode: attributes.mode, acl };
 }
@@ -59,9 +59,9 @@ export function xattrHandlers({ cluster, kernel, inodes, delegations }: MountPar
     const { local } = inode;
     if (local) return local.xattrs;
     if (inode instanceof DirectoryInode)
-      return inode.use(async (directory) =>
-        directory.hasXattrs ? cluster.call(getXattrs.directory, { node: directory }) : [],
-      );
+      return (await inode.row()).hasXattrs
+        ? inode.use((directory) => cluster.call(getXattrs.directory, { node: directory }))
+        : [];
     return (await inode.current()).file.hasXattrs
       ? cluster.call(getXattrs.file, { node: inode.granted })
       : [];

@@ -57,6 +57,8 @@ export const FEATURES = {
   asyncRead: 0,
   posixLocks: 1,
   bigWrites: 5,
+  /** We apply the umask, since under a default ACL none applies. */
+  leaveUmask: 6,
   flockLocks: 10,
   /**
    * Before a read from its page cache, the kernel checks the attributes, and drops the pages if
@@ -66,6 +68,11 @@ export const FEATURES = {
   /** A listing can answer its names' lookups too. */
   readdirplus: 13,
   parallelDirectoryOperations: 18,
+  /**
+   * The kernel checks ACLs, and we do the rest. It is agreed at every feature level, which can rise
+   * while the mount lasts.
+   */
+  posixAcls: 20,
   maxPages: 22,
   cacheSymlinks: 23,
   /**

@@ -111,8 +111,8 @@ export class DirectoryInode {
     return this.#ask(name);
   }
 
-  /** It needs no call while the kernel has the directory's attributes, which came with the row. */
-  async rights(): Promise<Rights> {
+  /** From wherever its attributes came, so it needs no call while the kernel may keep those. */
+  async row(): Promise<Rights & { hasXattrs: boolean }> {
     const known = this.local?.row ?? this.#cluster.cache.peek<Directory>(keyOf(this.id))?.result;
     try {
       return (
@@ -121,7 +121,7 @@ export class DirectoryInode {
     } catch (error) {
       if (!hasCode(error, 'ENOENT')) throw error;
       if (!this.lastAttributes) throw new DirPathError('ESTALE');
-      return { ...this.#lastAcls, mode: this.lastAttributes.mode };
+      return { ...this.#lastAcls, mode: this.lastAttributes.mode, hasXattrs: false };
     }
   }
 
