@@ -1,6 +1,8 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { copySome } from '../../client/files/copying.ts';
 import { encode } from '../../core/codec.ts';
 import { slotOfChunk, slotOfDirectory } from '../../core/filesystem/placement.ts';
+import { readLayout } from '../../core/protocol/mds-operations.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { homeOf, mdsSlot, Repairer } from '../../node/fsck/repairer.ts';
 import { INDEX, readRow, readRows } from '../../node/inspection/source.ts';
@@ -8,6 +10,7 @@ import * as records from '../../node/namespace/records.ts';
 import { decodeExtent } from '../../node/schema/key-parts.ts';
 import { idKey, prefixRange } from '../../node/schema/keys.ts';
 import {
+  ALIAS_ROW,
   BLOB_ROW,
   CHILD_ROW,
   EXTENT_ROW,
@@ -15,7 +18,9 @@ import {
   HEADER_ROW,
   LIVE_ROW,
   PARENT_ROW,
+  SHARER_ROW,
 } from '../../node/schema/rows.ts';
+import { grantAt } from '../simulation/cluster/direct.ts';
 import { contentOf, Load } from './load.ts';
 import { FEW_SLOTS, Rig } from './rig.ts';
 
@@ -191,6 +196,37 @@ test('a missing chunk becomes a hole, and counters are set right', async () => {
   await expect(rig.client.readFile('/holed/big')).rejects.toMatchObject({ code: 'EIO' });
   await expectRepaired('missing-chunk /holed/big', 'wrong-usage');
   expect(await rig.client.readFile('/holed/big')).toEqual(Buffer.alloc(BIG.length));
+});
+
+/** `root`/big, and `root`/copy which shares its chunk. */
+async function sharingTree(root: string) {
+  const made = await tree(root);
+  await rig.client.writeFile(`${root}/copy`, '');
+  const [from, to] = await Promise.all(
+    ['big', 'copy'].map(async (name) => ({
+      file: await grantAt(rig, `${root}/${name}`),
+      offset: 0,
+    })),
+  );
+  await copySome(rig.cluster, from, to, BIG.length);
+  const { extents } = await rig.cluster.call(readLayout, { ...to, length: 1 });
+  return { ...made, alias: extents[0].chunk };
+}
+
+test.for(['alias', "alias's mark", "original's mark"])('a lost %s is restored', async (lost) => {
+  const root = `/lost ${lost}`;
+  const { chunk, alias, osd } = await sharingTree(root);
+  const mark = SHARER_ROW.key(chunk, lost === "alias's mark" ? alias : chunk);
+  await set(osd, lost === 'alias' ? ALIAS_ROW.key(alias) : mark, null);
+  await expectRepaired('wrong-sharing');
+  for (const name of ['big', 'copy'])
+    expect(await rig.client.readFile(`${root}/${name}`)).toEqual(BIG);
+});
+
+test('a missing chunk is reported for each file that shares it', async () => {
+  const { chunk, osd } = await sharingTree('/shared');
+  await set(osd, BLOB_ROW.key(chunk), null);
+  await expectRepaired('missing-chunk /shared/big', 'missing-chunk /shared/copy', 'wrong-usage');
 });
 
 test('wrong and missing headers are rebuilt', async () => {

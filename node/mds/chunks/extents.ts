@@ -20,26 +20,39 @@ export const isWasteful = ({ size, liveBytes }: LiveChunk): boolean =>
   size - liveBytes >= Math.max(MIN_WASTED_BYTES, liveBytes);
 
 /**
- * The first `limit` extents that overlap the bytes from `start` up to `end`, as they were before
- * this batch.
+ * Finds a file's extents, as they were before this batch, in ranges that ascend. Each search goes on
+ * where the last one ended. Rows that were just deleted are still in its way, and a write of many
+ * ranges would otherwise pass over the same ones for each.
  */
-export function extentsIn(
+export function extentSearch(
+  batch: WriteBatch,
+  file: number,
+): (start: number, end: number, limit: number) => Extent[] {
+  let nextEnd = 0;
+  return (start, end, limit) => {
+    const extents: Extent[] = [];
+    const first = EXTENT_ROW.key(file, Math.max(start + 1, nextEnd));
+    // No extent is longer than a chunk. The bound spares a view of the past all that was appended
+    // since.
+    const bound = Math.min(end, MAX_FILE_BYTES) + CHUNK_BYTES;
+    for (const [key, value] of batch.range(first, EXTENT_ROW.key(file, bound))) {
+      const extent = decodeExtent(key, value);
+      nextEnd = endOf(extent);
+      if (extent.start >= end || extents.push(extent) >= limit || nextEnd >= end) return extents;
+    }
+    nextEnd = bound;
+    return extents;
+  };
+}
+
+/** The first `limit` extents that overlap the bytes from `start` up to `end`, before this batch. */
+export const extentsIn = (
   batch: WriteBatch,
   file: number,
   start: number,
   end: number,
   limit = Number.POSITIVE_INFINITY,
-): Extent[] {
-  const extents: Extent[] = [];
-  // No extent is longer than a chunk. The bound spares a view of the past all that was appended
-  // since.
-  const last = EXTENT_ROW.key(file, Math.min(end, MAX_FILE_BYTES) + CHUNK_BYTES);
-  for (const [key, value] of batch.range(EXTENT_ROW.key(file, start + 1), last)) {
-    const extent = decodeExtent(key, value);
-    if (extent.start >= end || extents.push(extent) >= limit) break;
-  }
-  return extents;
-}
+): Extent[] => extentSearch(batch, file)(start, end, limit);
 
 export function sliceOf(extent: Extent, start: number, end: number): Extent {
   const from = Math.max(start, extent.start);

@@ -14,6 +14,7 @@ import { LIVE_ROW } from '../../schema/rows.ts';
 import type { FileRecord } from '../../schema/values.ts';
 import {
   endOf,
+  extentSearch,
   extentsIn,
   isWasteful,
   punch,
@@ -34,6 +35,7 @@ const MAX_CLEARED_EXTENTS = 4096;
 function overwrite(batch: WriteBatch, id: number, file: FileRecord, spans: Span[]): void {
   let extentsLeft = MAX_OVERWRITTEN_EXTENTS;
   let previousEnd = 0;
+  const search = extentSearch(batch, id);
   for (const span of spans) {
     const { start } = span;
     const end = endOf(span);
@@ -43,7 +45,7 @@ function overwrite(batch: WriteBatch, id: number, file: FileRecord, spans: Span[
     if (file.chunked && start < file.size) {
       // A batch does not see its own changes to extents. What the earlier spans have left of one is
       // its part after them, which has the same key.
-      const extents = extentsIn(batch, id, start, end, extentsLeft).map((extent) =>
+      const extents = search(start, end, extentsLeft).map((extent) =>
         sliceOf(extent, previousEnd, endOf(extent)),
       );
       extentsLeft -= extents.length;

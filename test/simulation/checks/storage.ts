@@ -1,10 +1,10 @@
 import { holdersOf, type Table } from '../../../core/cluster/table.ts';
 import { slotOfChunk } from '../../../core/filesystem/placement.ts';
 import { fsck } from '../../../node/fsck/fsck.ts';
-import { forEachSlot, readRows } from '../../../node/inspection/source.ts';
+import { forEachSlot, readRows, type SlotName } from '../../../node/inspection/source.ts';
 import { totalOf } from '../../../node/osd/compaction-choice.ts';
 import { idInKey } from '../../../node/schema/keys.ts';
-import { LIVE_ROW } from '../../../node/schema/rows.ts';
+import { ALIAS_ROW, LIVE_ROW } from '../../../node/schema/rows.ts';
 import { DEFAULT_SCRUB_INTERVAL_MS, type Server } from '../../../node/server/server.ts';
 import type { Session, SimulatedCluster } from '../cluster/cluster.ts';
 import type { Pod } from '../cluster/pod.ts';
@@ -67,6 +67,11 @@ async function findSurplus(
     },
     ['mds'],
   );
+  const addOriginals = async (at: SlotName): Promise<void> => {
+    for (const [key, row] of await readRows(cluster, at, ...ALIAS_ROW.range))
+      if (live.has(idInKey(key))) live.add(ALIAS_ROW.decode(row).original);
+  };
+  await forEachSlot(cluster, addOriginals, ['osd']);
   const { slots } = api.tables.osd as Table;
   const running = [...pods.values()].filter(({ server }) => server);
   const deadOn = (pod: Pod): string[] =>

@@ -24,3 +24,6 @@ export function cellsOf(bytes: Buffer): string {
 
 export const showCells = (cells: string): string =>
   `[${cells.split('').map((cell) => cell.charCodeAt(0))}]`;
+
+export const overwritten = (content: string, at: number, cells: string): string =>
+  content.slice(0, at).padEnd(at, HOLE) + cells + content.slice(at + cells.length);

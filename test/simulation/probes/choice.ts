@@ -4,6 +4,7 @@ import type { Shape } from '../cluster/cluster.ts';
 import type { Random } from '../engine/random.ts';
 import type { Probe } from './actors.ts';
 import { compactedFile } from './compaction.ts';
+import { sharedChunks } from './copies.ts';
 import { crowd } from './crowd.ts';
 import { delegatedBursts } from './delegation.ts';
 import { staleDetails } from './details.ts';
@@ -102,6 +103,7 @@ export const THEMES: Theme[] = [
     balancing: 0.2,
     probes: () => [compactedFile],
   },
+  { name: 'copies', weight: 2, hasWorkload: false, balancing: 0.2, probes: () => [sharedChunks] },
   {
     name: 'staleness',
     weight: 2,

@@ -2,7 +2,7 @@ import { equal, ok } from 'node:assert/strict';
 import { writeRuns } from '../../../client/files/writing.ts';
 import { commitRanges } from '../../../core/protocol/mds-operations.ts';
 import { grantAt, readAsReleased, writeAsReleased } from '../cluster/direct.ts';
-import { bytesOf, CELL_BYTES, cellsOf, HOLE, showCells } from '../model/cells.ts';
+import { bytesOf, CELL_BYTES, cellsOf, HOLE, overwritten, showCells } from '../model/cells.ts';
 import type { Probe } from './actors.ts';
 
 const PATH = '/fragments';
@@ -10,9 +10,6 @@ const CELLS = 40;
 /** Enough small chunks for the MDS to rewrite them. */
 const BURST_WRITES = 9;
 const MAX_OSD_DELAY_MS = 150;
-
-const overwritten = (content: string, at: number, cells: string): string =>
-  content.slice(0, at).padEnd(at, HOLE) + cells + content.slice(at + cells.length);
 
 /**
  * One client writes pieces all over a file in every way there is, and the MDS drains and compacts
