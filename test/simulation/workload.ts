@@ -3,6 +3,7 @@ import { Arguments } from './arguments.ts';
 import type { History } from './checks/history.ts';
 import type { Session, SimulatedCluster } from './cluster/cluster.ts';
 import * as files from './model/file-operations.ts';
+import * as linux from './model/linux-operations.ts';
 import * as names from './model/name-operations.ts';
 import { OK, type Operation } from './model/operation.ts';
 
@@ -12,6 +13,8 @@ const MAX_UNKNOWN_OUTCOMES = 3;
 const MAX_CALLS = 0o777;
 
 type Mix = { weight: number; make(pick: Arguments): Operation }[];
+
+const TAKEN: ('file' | 'directory')[] = ['file', 'file', 'directory'];
 
 const GROWTH: Mix = [
   { weight: 2, make: (pick) => names.mkdir(pick.path('free'), pick.number()) },
@@ -41,6 +44,22 @@ const MIX: Mix = [
         true,
       ),
   },
+  {
+    weight: 2.5,
+    make: (pick) =>
+      linux.exchange(pick.path(pick.random.pick(TAKEN)), pick.path(pick.random.pick(TAKEN))),
+  },
+  {
+    weight: 1,
+    make: (pick) =>
+      linux.whiteOut(
+        pick.path(pick.random.pick(TAKEN)),
+        pick.path(pick.random.pick(['free', 'free', ...TAKEN])),
+        pick.number(),
+        pick.random.chance(0.8),
+      ),
+  },
+  { weight: 1, make: (pick) => linux.publish(pick.path('free'), pick.number(), pick.cells(1, 6)) },
   { weight: 1, make: (pick) => names.list(pick.random.pick(['', pick.path('directory')])) },
   { weight: 1, make: (pick) => files.append(pick.path('free'), pick.cells(1, 2), pick.number()) },
   { weight: 4, make: (pick) => files.append(pick.path('file'), pick.cells(1, 2)) },

@@ -14,6 +14,7 @@ import type { Directory } from '../../core/protocol/index-operations.ts';
 import { resolve } from '../../core/protocol/index-operations.ts';
 import * as mds from '../../core/protocol/mds-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
+import { exchange } from './linux-calls.ts';
 import type { Step } from './tree-program.ts';
 
 const NO_DATA = Buffer.alloc(0);
@@ -120,6 +121,11 @@ export class Delegate {
         if (await names.rename(delegations, at, to, { replace: true, hasOneName })) return;
         return client.rename(path, root + step.to);
       }
+      case 'exchange':
+        if (await names.exchange(delegations, at, await this.#nameAt(root + step.to), hasOneName))
+          return;
+        await exchange(this.#cluster, path, root + step.to);
+        return;
       default: {
         const isDirectory = step.kind === 'rmdir';
         if (await names.remove(delegations, at, { isDirectory, hasOneName })) return;

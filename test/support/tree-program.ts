@@ -12,7 +12,7 @@ export type Step =
   | { kind: 'mkdir' | 'create' | 'chmod'; path: string; mode: number }
   | { kind: 'append' | 'symlink'; path: string; data: Buffer }
   | { kind: 'truncate'; path: string; size: number }
-  | { kind: 'link' | 'rename'; path: string; to: string }
+  | { kind: 'link' | 'rename' | 'exchange'; path: string; to: string }
   | { kind: 'unlink' | 'rmdir'; path: string };
 
 interface Chance {
@@ -58,9 +58,10 @@ export class TreeProgram {
   }
 
   /** The next step. Its state counts from now on, since the step may take effect at any moment. */
-  next(): Step {
+  next({ exchanges = false } = {}): Step {
+    const kinds = exchanges ? [...KINDS, 'exchange', 'exchange'] : KINDS;
     for (;;) {
-      const step = this.#draw(this.#random.pick(KINDS));
+      const step = this.#draw(this.#random.pick(kinds));
       if (!step) continue;
       this.#apply(step);
       const links = Map.groupBy(this.#nodes.values(), (node) => node);
@@ -136,6 +137,11 @@ export class TreeProgram {
         file && { kind, path: file, size: random.integer(0, this.#nodes.get(file).data.length) }
       );
     const path = this.#one([...this.#nodes.keys()]);
+    if (kind === 'exchange') {
+      const to = this.#one([...this.#nodes.keys()]);
+      const areApart = path !== to && !isBelow(to, path) && !isBelow(path, to);
+      return areApart ? { kind, path, to } : undefined;
+    }
     const replaced = this.#nodes.get(path)?.type === 'directory' ? empty : leaf;
     const to = (random.chance(0.4) && replaced) || this.#freePath();
     const isPossible = path && !isBelow(to, path) && this.#nodes.get(to) !== this.#nodes.get(path);
@@ -154,11 +160,18 @@ export class TreeProgram {
     if (kind === 'truncate') node.data = node.data.subarray(0, step.size);
     if (kind === 'link') nodes.set(step.to, node);
     if (kind === 'unlink' || kind === 'rmdir') nodes.delete(path);
-    if (kind !== 'rename') return;
-    for (const [old, moved] of [...nodes]) {
-      if (old !== path && !isBelow(old, path)) continue;
-      nodes.delete(old);
-      nodes.set(step.to + old.slice(path.length), moved);
+    if (kind === 'rename') this.#move(path, step.to);
+    if (kind !== 'exchange') return;
+    this.#move(path, 'aside');
+    this.#move(step.to, path);
+    this.#move('aside', step.to);
+  }
+
+  #move(from: string, to: string): void {
+    for (const [old, moved] of [...this.#nodes]) {
+      if (old !== from && !isBelow(old, from)) continue;
+      this.#nodes.delete(old);
+      this.#nodes.set(to + old.slice(from.length), moved);
     }
   }
 }

@@ -28,7 +28,10 @@ export class History {
   }
 
   /** Resolves with the outcome, or with nothing if that is unknown. */
-  async perform({ client, process }: Session, operation: Operation): Promise<string | undefined> {
+  async perform(
+    { client, cluster, process }: Session,
+    operation: Operation,
+  ): Promise<string | undefined> {
     const call: Call = {
       operation,
       calledAt: ++this.#moment,
@@ -43,7 +46,7 @@ export class History {
     call.outcome = await new Promise<string | undefined>((resolve, reject) => {
       onKill = () => resolve(undefined);
       process.onKill.add(onKill);
-      operation.perform(client).then(resolve, (error) => {
+      operation.perform(client, cluster).then(resolve, (error) => {
         if (!(error instanceof DirPathError)) return reject(error);
         if (['ETIMEDOUT', 'EIO'].includes(error.code)) note(error.message);
         resolve(error.code === 'ETIMEDOUT' ? undefined : error.code);

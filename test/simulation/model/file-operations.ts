@@ -1,6 +1,6 @@
 import type { FileHandle } from '../../../client/library/file-handle.ts';
 import { bytesOf, CELL_BYTES, cellsOf, HOLE, showCells } from './cells.ts';
-import { isDirectory, type Node } from './file-system.ts';
+import { isDirectory, isWhiteout, type Node } from './file-system.ts';
 import { OK, type Operation, succeeds } from './operation.ts';
 import { at, type Behaviour, isFailure, lookUp, RESTART, walk } from './steps.ts';
 
@@ -21,7 +21,13 @@ function* openOrCreate(path: string, number: number, cells: string, exclusive: b
  * calls before it saw that.
  */
 const foundNoFile = (outcome: string | undefined): boolean =>
-  ['ENOENT', 'ENOTDIR', 'EISDIR'].includes(outcome ?? '');
+  ['ENOENT', 'ENOTDIR', 'EISDIR', 'ENOTSUP'].includes(outcome ?? '');
+
+function refusalToOpen(found: string): string | undefined {
+  if (isFailure(found)) return found;
+  if (isDirectory(found)) return 'EISDIR';
+  return isWhiteout(found) ? 'ENOTSUP' : undefined;
+}
 
 /** The cells must fit inline; then the file never exists without them. */
 export function create(path: string, number: number, cells: string): Operation {
@@ -60,7 +66,8 @@ function edit(
       const file: Node = yield* number === undefined
         ? lookUp(path)
         : openOrCreate(path, number, '', false);
-      if (isFailure(file) || isDirectory(file)) return isFailure(file) ? file : 'EISDIR';
+      const refusal = refusalToOpen(file);
+      if (refusal) return refusal;
       if (foundNoFile(outcome)) return RESTART;
       return yield (now) => {
         // Only a client that was out of reach for seconds loses an open file, which a probe checks.
@@ -111,7 +118,8 @@ export function read(path: string): Operation {
     perform: async (client) => showCells(cellsOf(await client.readFile(path))),
     *behave(outcome) {
       const file = yield* lookUp(path);
-      if (isFailure(file) || isDirectory(file)) return isFailure(file) ? file : 'EISDIR';
+      const refusal = refusalToOpen(file);
+      if (refusal) return refusal;
       if (foundNoFile(outcome)) return RESTART;
       return yield ({ state }) => showCells(state.content(file) as string);
     },
@@ -127,7 +135,7 @@ export function stat(path: string): Operation {
       const { type, mode, size, nlink } = await client.stat(path);
       return type === 'directory'
         ? `d${mode}`
-        : `f${mode} of ${size / CELL_BYTES} with ${nlink} names`;
+        : `${type === 'file' ? 'f' : 'w'}${mode} of ${size / CELL_BYTES} with ${nlink} names`;
     },
     *behave(outcome) {
       const node = yield* lookUp(path);

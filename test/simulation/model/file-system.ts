@@ -1,8 +1,14 @@
-/** `d` or `f`, then a number that the creating operation chose. */
+/** `d`, `f` or `w` for a whiteout, then a number that the creating operation chose. */
 export type Node = string;
 
 export const ROOT: Node = 'd';
 export const isDirectory = (node: Node | undefined): boolean => node?.[0] === 'd';
+export const isWhiteout = (node: Node): boolean => node[0] === 'w';
+
+interface Name {
+  directory: Node;
+  name: string;
+}
 
 /** The state that the cluster should be in. A change gives a new one, so a search can go back. */
 export class FileSystem {
@@ -81,6 +87,13 @@ export class FileSystem {
     if (!isDirectory(before)) return new FileSystem(rows, [...this.#nameless, before]);
     rows.delete(before);
     return next;
+  }
+
+  /** Both names must exist. */
+  withSwapped(...places: [Name, Name]): FileSystem {
+    const [a, b] = places.map(({ directory, name }) => `${directory}/${name}`);
+    const rows = new Map(this.#rows).set(a, this.#rows.get(b)).set(b, this.#rows.get(a));
+    return new FileSystem(rows, this.#nameless);
   }
 
   /**

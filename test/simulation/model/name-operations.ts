@@ -76,13 +76,20 @@ export function link(existing: string, path: string): Operation {
   };
 }
 
-function move(now: Instant, from: Place, to: Place, replace: boolean): string {
+/** Undefined if one of the directories has been removed. */
+export function entriesAt(
+  { state }: Instant,
+  ...places: Place[]
+): (Node | undefined)[] | undefined {
+  if (places.some(({ directory }) => state.content(directory) === undefined)) return undefined;
+  return places.map(({ directory, name }) => state.child(directory, name));
+}
+
+export function move(now: Instant, from: Place, to: Place, replace: boolean): string {
   const { state } = now;
-  if ([from, to].some(({ directory }) => state.content(directory) === undefined)) return RESTART;
-  const [source, target] = [
-    state.child(from.directory, from.name),
-    state.child(to.directory, to.name),
-  ];
+  const entries = entriesAt(now, from, to);
+  if (!entries) return RESTART;
+  const [source, target] = entries;
   if (!source) return 'ENOENT';
   if (target && !replace) return 'EEXIST';
   if (state.isWithin(to.directory, source)) return 'EINVAL';
@@ -97,7 +104,7 @@ function move(now: Instant, from: Place, to: Place, replace: boolean): string {
 }
 
 /** The place of a path's last name, or the error on the way there. */
-function* reach(place: Place): Behaviour<Place | string> {
+export function* reach(place: Place): Behaviour<Place | string> {
   return place.last ? place : yield at(place, () => RESTART);
 }
 

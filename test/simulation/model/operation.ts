@@ -1,3 +1,4 @@
+import type { Cluster } from '../../../client/cluster/cluster.ts';
 import type { DirPathClient } from '../../../client/library/client.ts';
 import type { Behaviour } from './steps.ts';
 
@@ -7,7 +8,7 @@ export interface Operation {
   /** False if it changes nothing, so that one without an outcome can be left out of the history. */
   changes: boolean;
   /** Resolves with the outcome, or rejects with an error whose code is the outcome. */
-  perform(client: DirPathClient): Promise<string>;
+  perform(client: DirPathClient, cluster: Cluster): Promise<string>;
   /** `outcome` is what was seen, for a model that allows too many to try. */
   behave(outcome: string | undefined): Behaviour;
 }

@@ -1,6 +1,7 @@
 import { equal, ok } from 'node:assert/strict';
 import { hasCode, messageOf } from '../../../core/errors.ts';
 import { Delegate } from '../../support/delegate.ts';
+import { hasLinuxCalls } from '../../support/linux-calls.ts';
 import { readState, TreeProgram } from '../../support/tree-program.ts';
 import type { Session } from '../cluster/cluster.ts';
 import type { Actors, Probe } from './actors.ts';
@@ -54,7 +55,7 @@ async function startWriter(actors: Actors, number: number, reader: Session) {
         () => void reader.client.listPage(root).catch(scheduler.fail),
       );
     for (let left = random.integer(8, 30); left > 0 && writer.process.alive; left--) {
-      const step = program.next();
+      const step = program.next({ exchanges: hasLinuxCalls(writer.cluster) });
       scheduler.note(`writer-${number}`, `${step.kind} ${step.path} ${step.to ?? ''}`);
       await delegate.perform(root, step).catch(unlessDead);
       if (delegate.delegations.usable) answeredAt = scheduler.nowMs;
