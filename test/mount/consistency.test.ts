@@ -1,26 +1,11 @@
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, test } from 'vitest';
-import {
-  CONSISTENCY_LEVELS,
-  type Consistency,
-  DEFAULT_CONSISTENCY,
-} from '../../core/cluster/table.ts';
-import { until } from '../failure/rig.ts';
+import { CONSISTENCY_LEVELS } from '../../core/cluster/table.ts';
 import { python, Stage } from './mounts.ts';
 
 // The mounts run throughout, so each level is also a test of changing it under them.
 const stage = new Stage();
-let level: Consistency = DEFAULT_CONSISTENCY;
-
-async function setLevel(consistency: Consistency): Promise<void> {
-  if (level === consistency) return;
-  await stage.rig.apply({ cluster: { consistency } });
-  for (const mount of [stage.a, stage.b])
-    await until('the mount has noticed', () => mount.log.endsWith(`level is now ${consistency}\n`));
-  await stage.rig.healed();
-  level = consistency;
-}
 
 async function twoPrograms() {
   const { a, b } = await stage.directory();
@@ -52,7 +37,7 @@ const CHANGES = [
 ];
 
 describe.for(CONSISTENCY_LEVELS)('%s', (consistency) => {
-  beforeEach(() => setLevel(consistency));
+  beforeEach(() => stage.setLevel(consistency));
   const rank = CONSISTENCY_LEVELS.indexOf(consistency);
 
   test(`a change to a name or its attributes shows on the other mount ${rank ? 'at once' : 'in the end'}`, async () => {
@@ -203,12 +188,12 @@ describe.for(CONSISTENCY_LEVELS)('%s', (consistency) => {
 });
 
 test('files that were open before a change to strict get its promise too', async () => {
-  await setLevel('close-to-open');
+  await stage.setLevel('close-to-open');
   const [writer, reader] = await twoPrograms();
   await writer.run(`write('f', '0'); f = os.open('f', os.O_WRONLY)`);
   await reader.run(`f = os.open('f', os.O_RDONLY); os.pread(f, 9, 0)`);
   await writer.run(`os.pwrite(f, b'b', 0)`);
-  await setLevel('strict');
+  await stage.setLevel('strict');
   expect(await reader.run('os.pread(f, 9, 0)')).toBe('b');
   for (const round of ROUNDS) {
     await writer.run(`os.pwrite(f, b'${round}', 0); os.utime(f, (1, 1))`);

@@ -4,6 +4,7 @@ import { accessSync, constants, readFileSync } from 'node:fs';
 import { chmod, mkdir, mkdtemp, readFile, writeFile } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, onTestFinished, type TestContext } from 'vitest';
+import { type Consistency, DEFAULT_CONSISTENCY } from '../../core/cluster/table.ts';
 import {
   type ClientClaims,
   clientKey,
@@ -90,6 +91,7 @@ export class Stage {
   b!: Mounted;
   readonly #points: string[] = [];
   readonly #mounts: Mounted[] = [];
+  #level: Consistency = DEFAULT_CONSISTENCY;
 
   constructor(shape: Shape = { mds: 1, osd: 1, cluster: { copies: 1 } }) {
     const obstacle = findObstacle();
@@ -154,6 +156,18 @@ export class Stage {
       JSON.stringify({ ...connection, key: formatKey(clientKey(clusterKey, 'test', limits)) }),
     );
     return file;
+  }
+
+  /** Resolves once the two shared mounts keep to it. */
+  async setLevel(consistency: Consistency): Promise<void> {
+    if (this.#level === consistency) return;
+    await this.rig.apply({ cluster: { consistency } });
+    for (const mount of [this.a, this.b])
+      await until('the mount has noticed', () =>
+        mount.log.endsWith(`level is now ${consistency}\n`),
+      );
+    await this.rig.healed();
+    this.#level = consistency;
   }
 
   /** With the operator paused too, so that nothing fails over. */
