@@ -1,10 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { expect, onTestFinished, test, vi } from 'vitest';
-import type { Cluster } from '../../client/cluster/cluster.ts';
-import { openCluster } from '../../client/library/connect.ts';
+import { expect, test, vi } from 'vitest';
 import { Device } from '../../client/mount/kernel/device.ts';
-import { mount } from '../../client/mount/mount.ts';
 import { Inodes } from '../../client/mount/state/inodes.ts';
 import { forEachParallel } from '../../core/concurrency.ts';
 import { hashName } from '../../core/filesystem/placement.ts';
@@ -13,6 +10,7 @@ import { Router } from '../../core/routing/router.ts';
 import { parseClusterKey, peerKey } from '../../core/security/keys.ts';
 import { systemEnvironment } from '../../core/system/environment.ts';
 import { ConnectionPool } from '../../core/wire/pool.ts';
+import { mountHere } from './kernels/mount-here.ts';
 import { python, Stage } from './mounts.ts';
 
 const stage = new Stage();
@@ -37,31 +35,6 @@ async function split(path: string): Promise<void> {
     await router.call(reshard, { directory, shard, action: 'split' });
   router.close();
   pool.close();
-}
-
-/** In this process, where a test can watch it. Only other processes may use it. */
-async function mountHere(
-  path: string,
-  maxInodes?: number,
-): Promise<{ directory: string; cluster: Cluster }> {
-  const [directory, cluster] = [
-    await stage.mountPoint(),
-    await openCluster(stage.rig.local.connectionFile),
-  ];
-  const mounted = await mount(cluster, {
-    directory,
-    path,
-    readOnly: false,
-    allowOther: false,
-    maxInodes,
-    warn: console.error,
-  });
-  onTestFinished(async () => {
-    await mounted.stop();
-    await cluster.end();
-    vi.restoreAllMocks();
-  });
-  return { directory, cluster };
 }
 
 const READ_DIRECTORY = `
@@ -100,7 +73,7 @@ test('names with the same hash are all listed, from any place between them', asy
 test('creates in a directory of many shards do not each ask all of them for its attributes', async () => {
   const { path } = await stage.directory();
   for (let round = 0; round < 6; round++) await split(path);
-  const { directory, cluster } = await mountHere(path);
+  const { directory, cluster } = await mountHere(stage, path);
   const program = python(directory);
   await program.run(`write('first', '')`);
   const spies = [vi.spyOn(cluster, 'call'), vi.spyOn(cluster, 'callLeased')];
@@ -123,7 +96,7 @@ test.for(['this kernel', 'one that cannot prune'])(
     const { path } = await stage.directory();
     await fill(path, names(300));
     const evicting = vi.spyOn(Inodes.prototype, 'evictBeyond');
-    const { directory } = await mountHere(path, 50);
+    const { directory } = await mountHere(stage, path, { maxInodes: 50 });
     const program = python(directory);
     await program.run(`f = os.open('file0', os.O_RDWR)`);
     // Only names that have a timeout stay in the kernel's cache.
@@ -138,18 +111,17 @@ test.for(['this kernel', 'one that cannot prune'])(
   },
 );
 
-test('directories are forgotten too if the kernel can prune, and a working directory never', async () => {
+test('directories are forgotten too, and a working directory never', async () => {
   const { path } = await stage.directory();
   await forEachParallel(names(300), 64, (name) => stage.rig.client.mkdir(`${path}/${name}`));
   const evicting = vi.spyOn(Inodes.prototype, 'evictBeyond');
-  const pruning = vi.spyOn(Device.prototype, 'prune');
-  const { directory } = await mountHere(path, 50);
+  const { directory } = await mountHere(stage, path, { maxInodes: 50 });
   const program = python(directory);
   await program.run(
     `os.chdir('file0')\n[os.stat('../' + name) for name in os.listdir('..')] and None`,
   );
-  await expect.poll(() => pruning.mock.settledResults[0]?.type).toBe('fulfilled');
-  if (pruning.mock.settledResults[0].value)
-    await expect.poll(() => (evicting.mock.contexts.at(-1) as Inodes).size).toBeLessThanOrEqual(50);
+  await expect
+    .poll(() => (evicting.mock.contexts.at(-1) as Inodes | undefined)?.size)
+    .toBeLessThanOrEqual(50);
   expect(await program.run('os.getcwd()')).toBe(join(directory, 'file0'));
 });

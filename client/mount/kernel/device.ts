@@ -3,6 +3,7 @@ import { Socket, type SocketConstructorOpts } from 'node:net';
 import { lengthOf } from '../../../core/codec.ts';
 import { deferred, Limiter } from '../../../core/concurrency.ts';
 import { hasCode } from '../../../core/errors.ts';
+import { remount } from './mount-point.ts';
 import { newPipe } from './pipes.ts';
 import { MAX_WRITE_BYTES } from './protocol.ts';
 import { zeros } from './replies.ts';
@@ -21,6 +22,7 @@ const POLL_MS = 0.1;
 const INVALIDATE_INODE = 2;
 const INVALIDATE_ENTRY = 3;
 const PRUNE = 9;
+const EXPIRE_ONLY = 1;
 
 function message(unique: bigint, code: number, parts: Buffer[]): Buffer[] {
   const header = Buffer.allocUnsafe(16);
@@ -104,17 +106,23 @@ export class Device {
    * for this.
    */
   dropPages(node: bigint): Promise<boolean> {
-    return this.#notify(node, inodeNotification(node, { withPages: true }));
+    return this.#notify(node, inodeNotification(node, { withPages: true }), { ifNotFound: true });
   }
 
-  /** Waits for every request in the directory, so none of them may wait for this. */
-  invalidateName(parent: bigint, name: Buffer, how: 'expire' | 'drop'): Promise<boolean> {
+  /**
+   * Waits for every request in the directory, so none of them may wait for this. It needs the
+   * feature `expireOnly`: an older kernel would drop the name, and detach what is mounted on it.
+   *
+   * False if the kernel says that it has no such name, since Linux 6.19 to early 7.1 say that of a
+   * name which they go on remembering as absent.
+   */
+  expireName(parent: bigint, name: Buffer): Promise<boolean> {
     const body = zeros(16 + name.length + 1);
     body.writeBigUInt64LE(parent);
     body.writeUInt32LE(name.length, 8);
-    body.writeUInt32LE(how === 'expire' ? 1 : 0, 12);
+    body.writeUInt32LE(EXPIRE_ONLY, 12);
     name.copy(body, 16);
-    return this.#notify(parent, message(0n, INVALIDATE_ENTRY, [body]));
+    return this.#notify(parent, message(0n, INVALIDATE_ENTRY, [body]), { ifNotFound: false });
   }
 
   /** Has the kernel forget those that nothing uses. False before Linux 6.18, which lacks this. */
@@ -122,7 +130,12 @@ export class Device {
     const body = zeros(16 + 8 * nodes.length);
     body.writeUInt32LE(nodes.length);
     for (const [index, node] of nodes.entries()) body.writeBigUInt64LE(node, 16 + 8 * index);
-    return this.#notify(0n, message(0n, PRUNE, [body]));
+    return this.#notify(0n, message(0n, PRUNE, [body]), { ifNotFound: true });
+  }
+
+  /** Has any kernel forget every inode that nothing uses. It takes root. */
+  pruneAll(): Promise<void> {
+    return remount(this.#fd);
   }
 
   /** Requests must be answered until it resolves, since a notification may be waiting for one. */
@@ -148,11 +161,17 @@ export class Device {
   }
 
   /** Sends an invalidation, in order for each node. True if the kernel has dropped that data. */
-  #notify(node: bigint, parts: Buffer[]): Promise<boolean> {
+  #notify(
+    node: bigint,
+    parts: Buffer[],
+    { ifNotFound }: { ifNotFound: boolean },
+  ): Promise<boolean> {
     const write = (): Promise<boolean> =>
       new Promise((resolve) => {
         if (this.#open)
-          writev(this.#fd, parts, (error) => resolve(!error || hasCode(error, 'ENOENT')));
+          writev(this.#fd, parts, (error) =>
+            resolve(!error || (ifNotFound && hasCode(error, 'ENOENT'))),
+          );
         else resolve(true);
       });
     const start = (): Promise<boolean> => this.#threads.run(write).catch(() => false);

@@ -14,6 +14,9 @@ export interface Attachment {
   detach(): Promise<void>;
 }
 
+/** Where each open /dev/fuse was mounted, and the device number that the mount got. */
+const places = new Map<number, { directory: string; device: string | undefined }>();
+
 export async function checkMountPoint(directory: string): Promise<string> {
   if (process.platform !== 'linux' || endianness() !== 'LE')
     throw new DirPathError(
@@ -31,11 +34,15 @@ export async function checkMountPoint(directory: string): Promise<string> {
   throw new DirPathError('ENOTDIR', `cannot mount on ${directory}: not a directory`);
 }
 
-/**
- * The device number of the topmost mount on a directory. Unlike `stat`, this asks nothing of the
- * mount itself.
- */
-async function deviceOn(directory: string): Promise<string | undefined> {
+interface Listed {
+  device: string;
+  /** Those of this place, and those of the file system, which its binds share. */
+  options: string[];
+  sharedOptions: string[];
+}
+
+/** The topmost mount on a directory. Unlike `stat`, this asks nothing of the mount itself. */
+async function mountOn(directory: string): Promise<Listed | undefined> {
   const escaped = directory.replace(
     /[ \t\n\\]/g,
     (character) => `\\${character.charCodeAt(0).toString(8).padStart(3, '0')}`,
@@ -43,7 +50,32 @@ async function deviceOn(directory: string): Promise<string | undefined> {
   const mounts = (await readFile('/proc/self/mountinfo', 'utf8'))
     .split('\n')
     .map((line) => line.split(' '));
-  return mounts.findLast((fields) => fields[4] === escaped)?.[2];
+  const fields = mounts.findLast((candidate) => candidate[4] === escaped);
+  if (!fields) return undefined;
+  return {
+    device: fields[2] as string,
+    options: (fields[5] as string).split(','),
+    sharedOptions: (fields.at(-1) as string).split(','),
+  };
+}
+
+/**
+ * Remounts with the options that the mount has. That changes nothing, but the kernel lets go of
+ * every name that nothing uses. One that something is mounted on, in any namespace, is in use.
+ */
+export async function remount(fd: number): Promise<void> {
+  if (process.getuid?.() !== 0) throw new DirPathError('EPERM', 'only root can remount');
+  const place = places.get(fd);
+  const listed = place && (await mountOn(place.directory));
+  if (!listed || listed.device !== place.device)
+    throw new DirPathError('ENOENT', 'the mount is no longer on its directory');
+  const { options, sharedOptions } = listed;
+  // The first of each is `ro` or `rw`, and a remount sets both alike.
+  if (options[0] !== sharedOptions[0])
+    throw new DirPathError('EROFS', 'a remount would change where the mount is read-only');
+  const flags = sharedOptions.filter((option) => /^(sync|dirsync|lazytime)$/.test(option));
+  const all = ['remount', ...options, ...flags].join();
+  await runProgram('mount', ['-i', '-t', 'fuse.dirpath', '-o', all, 'dirpath', place.directory]);
 }
 
 /** Undefined if there is no `mount` program. */
@@ -92,11 +124,12 @@ export async function attach(
         'a mount needs fusermount3, or root and `mount`; install the fuse3 package',
       );
     }));
-  const device = await deviceOn(directory);
+  const device = (await mountOn(directory))?.device;
+  places.set(fd, { directory, device });
   return {
     fd,
     async detach() {
-      if ((await deviceOn(directory)) !== device) return;
+      if ((await mountOn(directory))?.device !== device) return;
       if (asRoot === undefined) await runProgram('fusermount3', ['-u', '-z', '--', directory]);
       else await runProgram('umount', ['-l', directory]);
     },

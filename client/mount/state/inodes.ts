@@ -25,6 +25,8 @@ export class Inodes {
   /** By the name that each was last found under, oldest first. */
   readonly #byName = new Map<string, Inode>();
   #evicting = false;
+  #fewestSinceEvictingAll = 0;
+  #hasWarned = false;
   #maxInodes = Number.POSITIVE_INFINITY;
 
   constructor(parts: MountParts, rootDirectory: number) {
@@ -141,6 +143,7 @@ export class Inodes {
     inode.lookups -= lookups;
     if (inode.lookups > 0) return;
     this.#inodes.delete(node);
+    this.#fewestSinceEvictingAll = Math.min(this.#fewestSinceEvictingAll, this.#inodes.size);
     this.#setName(inode, undefined);
     this.#parts.kernelCache.forget(node);
   }
@@ -152,15 +155,30 @@ export class Inodes {
   async evictBeyond(maxInodes: number): Promise<void> {
     this.#maxInodes = maxInodes;
     if (this.#evicting || this.#inodes.size <= maxInodes) return;
-    const { device } = this.#parts.kernel;
     const oldest = this.#takeOldest(Math.min(MAX_EVICTED_AT_ONCE, this.#inodes.size - maxInodes));
     this.#evicting = true;
-    if (!(await device.prune(oldest.map(([, { node }]) => node)))) {
-      // Dropping a directory's name would detach the mounts and working directories below it.
-      const files = oldest.filter(([, inode]) => inode instanceof FileInode);
-      await Promise.all(files.map(([nameKey]) => this.#dropName(nameKey)));
-    }
+    if (!(await this.#parts.kernel.device.prune(oldest.map(([, { node }]) => node))))
+      await this.#evictAll();
     this.#evicting = false;
+  }
+
+  /**
+   * For a kernel that cannot prune. Dropping single names is no way out, since that detaches
+   * whatever is mounted on them, in namespaces that this process cannot see.
+   */
+  async #evictAll(): Promise<void> {
+    // What the last time left is in use, so it is only worth doing again once more has come.
+    if (this.#inodes.size <= this.#fewestSinceEvictingAll + this.#maxInodes / 4) return;
+    this.#fewestSinceEvictingAll = this.#inodes.size;
+    try {
+      await this.#parts.kernel.device.pruneAll();
+    } catch (error) {
+      if (!this.#hasWarned)
+        this.#parts.warn(
+          `the kernel holds over ${this.#maxInodes} inodes, and memory grows with them: Linux before 6.18 gives them up only at a remount, and ${messageOf(error)}`,
+        );
+      this.#hasWarned = true;
+    }
   }
 
   /** A directory goes to the back of the line, since it stays while anything below it does. */
@@ -174,12 +192,6 @@ export class Inodes {
     for (const [nameKey, inode] of oldest)
       this.#setName(inode, inode instanceof DirectoryInode ? nameKey : undefined);
     return oldest;
-  }
-
-  #dropName(nameKey: string): Promise<boolean> {
-    const [parent, name] = nameKey.split('/') as [string, string];
-    const { device } = this.#parts.kernel;
-    return device.invalidateName(BigInt(parent), Buffer.from(name, 'latin1'), 'drop');
   }
 
   #setName(inode: Inode, nameKey: string | undefined): void {

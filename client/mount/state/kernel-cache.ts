@@ -1,4 +1,5 @@
 import { type Clock, sleep, within } from '../../../core/environment.ts';
+import { hasCode } from '../../../core/errors.ts';
 import { isContentTopic, type Recall } from '../../../core/protocol/lease.ts';
 import type { Validity } from '../../cluster/cache.ts';
 import type { Dispatcher } from '../kernel/dispatcher.ts';
@@ -7,7 +8,7 @@ import type { Dispatcher } from '../kernel/dispatcher.ts';
 const TICK_MS = 20;
 /** A writer elsewhere waits this long at worst, when a request of ours has the directory locked. */
 const MAX_NAME_MS = 250;
-/** Before Linux 6.2 a name cannot be expired safely, so a recall waits it out. */
+/** Without the feature `expireOnly` a name cannot be expired safely, so a recall waits it out. */
 const MAX_UNRECALLABLE_NAME_MS = 100;
 /**
  * After another client changed a name in a directory, the kernel keeps no name of it for this long.
@@ -31,7 +32,7 @@ interface KernelEntry {
   topics: string[];
   since: number;
   until: number;
-  ending?: Promise<void>;
+  ending?: Promise<void> | undefined;
 }
 
 const keyOf = (node: bigint, name?: Buffer): Key =>
@@ -95,6 +96,8 @@ export class KernelCache {
   ): Promise<T> {
     const entry = this.#entries.get(keyOf(parent, name));
     if (!entry) return work();
+    const { features } = this.#kernel;
+    if (movesTo && !features.has('expireOnly')) await this.#waitOut(entry);
     this.#remove(entry);
     try {
       const result = await work();
@@ -102,7 +105,14 @@ export class KernelCache {
         void this.#expireName({ ...entry, node: movesTo.parent, name: movesTo.name, since: 0 });
       return result;
     } catch (error) {
-      void this.#expireName(entry);
+      // Listed again, so that a recall waits for a kernel that does not expire it.
+      const kept = { ...entry, ending: undefined };
+      this.#list(kept);
+      void this.#end(kept, { own: false });
+      // The caller must not go on to see the opposite of what the error says. Linux 6.6, which
+      // brought that feature, drops the name by itself on these errors.
+      if (!features.has('mapDirectFiles') && hasCode(error, 'EEXIST', 'ENOENT'))
+        await this.#waitOut(entry);
       throw error;
     }
   }
@@ -152,12 +162,23 @@ export class KernelCache {
     const entry: KernelEntry = { key: keyOf(node, name), node, name, topics, since, until };
     const earlier = this.#entries.get(entry.key);
     this.#entries.set(entry.key, entry);
-    for (const topic of topics)
-      if (!this.#byTopic.get(topic)?.add(entry)) this.#byTopic.set(topic, new Set([entry]));
+    this.#list(entry);
     // The earlier entry is removed last, since a Map slows down when one key is deleted and set
     // over and over.
     if (earlier) this.#remove(earlier);
     return until - since - TICK_MS;
+  }
+
+  #list(entry: KernelEntry): void {
+    for (const topic of entry.topics)
+      if (!this.#byTopic.get(topic)?.add(entry)) this.#byTopic.set(topic, new Set([entry]));
+  }
+
+  /** Lets a name's timeout pass, and spares the next requests in its directory that wait. */
+  async #waitOut(entry: KernelEntry): Promise<void> {
+    if (this.#leftMs(entry) === 0) return;
+    this.#contendedUntil.set(entry.node, this.#clock.monotonicMs() + CONTENDED_MS);
+    await sleep(this.#clock, this.#leftMs(entry));
   }
 
   /**
@@ -182,11 +203,7 @@ export class KernelCache {
     const settlingMs = entry.since + SETTLE_MS - this.#clock.monotonicMs();
     if (settlingMs > 0) await sleep(this.#clock, settlingMs);
     if (this.#leftMs(entry) > 0 && this.#kernel.features.has('expireOnly')) {
-      const expiring = this.#kernel.device.invalidateName(
-        entry.node,
-        entry.name as Buffer,
-        'expire',
-      );
+      const expiring = this.#kernel.device.expireName(entry.node, entry.name as Buffer);
       if (await within(this.#clock, this.#leftMs(entry), expiring)) return;
     }
     if (this.#leftMs(entry) > 0) await sleep(this.#clock, this.#leftMs(entry));
