@@ -28,11 +28,18 @@ export function openHandle(
   const { cluster, kernel, handles } = parts;
   const access = accessOf(flags);
   const writable = (access & WRITE) !== 0;
+  // Through its page cache the kernel would cut an append into pieces, and keep it where it guessed
+  // the end to be. Before Linux 6.6 a descriptor that bypasses the pages cannot have a shared
+  // mapping, which is the lesser loss. `strict` holds without the bypass, since the kernel checks
+  // the attributes before each read, so there it keeps the pages.
+  const mapsDirectFiles = kernel.features.has('mapDirectFiles');
+  const appends = writable && (flags & constants.O_APPEND) !== 0;
+  const direct = appends || (cluster.consistency === 'strict' && mapsDirectFiles);
   const handle: Handle = {
     inode,
     file,
     writable,
-    mappable: access === (READ | WRITE),
+    mappable: access === (READ | WRITE) && (mapsDirectFiles || !direct),
     hasWritten: false,
     loss: inode.unreportedLoss,
     journalLosses: parts.delegations.losses,
@@ -45,12 +52,7 @@ export function openHandle(
     parts.kernelCache.expireAttributes(inode.node);
   const keepPages = inode.pagesVersion === version;
   inode.pagesVersion = version;
-  // Through its page cache the kernel would cut an append into pieces, and keep it where it guessed
-  // the end to be.
-  const bypassesPages =
-    (writable && (flags & constants.O_APPEND) !== 0) || cluster.consistency === 'strict';
-  const staysMappable = access === WRITE || kernel.features.has('mapDirectFiles');
-  return openReply(handles.add(handle), { keepPages, direct: bypassesPages && staysMappable });
+  return openReply(handles.add(handle), { keepPages, direct });
 }
 
 /**
