@@ -89,7 +89,7 @@ export interface Mount {
 
 /** Follows the consistency level and bounds the caches, until the returned function is called. */
 function startHousekeeping(
-  { cluster, kernelCache, inodes, dirty, delegations, warn }: MountParts,
+  { cluster, kernelCache, pages, inodes, dirty, delegations, warn }: MountParts,
   maxInodes: number,
 ): () => void {
   let level = cluster.consistency;
@@ -104,6 +104,7 @@ function startHousekeeping(
         .then(() => warn(`the consistency level is now ${next}`));
     }
     kernelCache.sweep();
+    void pages.lookAtOpenFiles();
     void inodes.evictBeyond(maxInodes);
   });
 }

@@ -34,7 +34,7 @@ function seekIn({ inline, extents, end }: Layout, from: number, wantsData: boole
 }
 
 export function contentHandlers(parts: MountParts): Handlers {
-  const { cluster, handles, inodes, smallFiles } = parts;
+  const { cluster, handles, inodes, smallFiles, pages } = parts;
 
   function* unreadAround(listing: Listing, hash: number): Generator<File> {
     for (const file of listing.filesAround(hash, MAX_NEIGHBOURS))
@@ -125,6 +125,7 @@ export function contentHandlers(parts: MountParts): Handlers {
       const synchronous = (flags & SYNCHRONOUS) !== 0;
 
       await inode.writeBack.write({ file, offset, appends, data }, { synchronous });
+      if (handle.direct && !(how & FROM_MAPPING)) await pages.afterDirectWrite(inode);
       parts.traffic.writtenBytes += data.length;
       return () => numberReply(data.length);
     },

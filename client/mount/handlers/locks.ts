@@ -27,7 +27,7 @@ function parseLock(body: Buffer): Lock {
   };
 }
 
-export function lockHandlers({ cluster, handles }: MountParts): Handlers {
+export function lockHandlers({ cluster, handles, pages }: MountParts): Handlers {
   const { environment } = cluster;
 
   /**
@@ -56,9 +56,10 @@ export function lockHandlers({ cluster, handles }: MountParts): Handlers {
       await waitUntilFree(request, handle, lock);
     }
     if (lock.type === 'unlock') return;
-    // The new holder must see what the last one wrote, also through a mapping.
+    // The new holder must see what the last one wrote, also through a mapping or `splice`.
     const { file } = await inode.current({ fresh: cluster.consistency === 'timeout' });
-    await inode.dropPagesBefore(file.version);
+    const { size } = file.attributes;
+    await pages.catchUp(inode, file, () => lock.start < size && size <= lock.end);
   }
 
   return {

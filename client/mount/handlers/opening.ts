@@ -38,7 +38,9 @@ export function openHandle(
   const handle: Handle = {
     inode,
     file,
+    readable: (access & READ) !== 0,
     writable,
+    direct,
     mappable: access === (READ | WRITE) && (mapsDirectFiles || !direct),
     hasWritten: false,
     loss: inode.unreportedLoss,
@@ -82,6 +84,7 @@ export function openingHandlers(parts: MountParts): Handlers {
       const inode = inodes.file(node);
       const flags = body.readUInt32LE(0);
       const [file, fetched] = await Promise.all([inode.grantFor(accessOf(flags)), inode.current()]);
+      if (accessOf(flags) & WRITE) await inode.growing;
       return () => openHandle(parts, inode, file, flags, fetched.file.version);
     },
 

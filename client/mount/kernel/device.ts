@@ -6,7 +6,7 @@ import { hasCode } from '../../../core/errors.ts';
 import { remount } from './mount-point.ts';
 import { newPipe } from './pipes.ts';
 import { MAX_WRITE_BYTES } from './protocol.ts';
-import { zeros } from './replies.ts';
+import { putNumber, zeros } from './replies.ts';
 
 const READ_BYTES = MAX_WRITE_BYTES + 8192;
 /** A request of this size keeps the buffer that it was read into, since it wastes little of it. */
@@ -21,6 +21,7 @@ const MAX_WAITING_NOTIFICATIONS = 65_536;
 const POLL_MS = 0.1;
 const INVALIDATE_INODE = 2;
 const INVALIDATE_ENTRY = 3;
+const STORE = 4;
 const PRUNE = 9;
 const EXPIRE_ONLY = 1;
 
@@ -107,6 +108,15 @@ export class Device {
    */
   dropPages(node: bigint): Promise<boolean> {
     return this.#notify(node, inodeNotification(node, { withPages: true }), { ifNotFound: true });
+  }
+
+  /** Puts bytes into the file's pages, and raises the kernel's size to their end. It waits likewise. */
+  storeBytes(node: bigint, offset: number, bytes: Buffer): Promise<boolean> {
+    const body = zeros(24);
+    body.writeBigUInt64LE(node);
+    putNumber(body, 8, offset);
+    body.writeUInt32LE(bytes.length, 16);
+    return this.#notify(node, message(0n, STORE, [body, bytes]), { ifNotFound: true });
   }
 
   /**

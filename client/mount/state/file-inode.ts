@@ -53,7 +53,10 @@ export function listedFile(
 export interface Handle {
   inode: FileInode;
   file: GrantedFile;
+  readable: boolean;
   writable: boolean;
+  /** Its reads and writes bypass the kernel's pages. */
+  direct: boolean;
   /**
    * Open for reading and writing, as a shared mapping that changes the file must be. It lasts until
    * the unmapping.
@@ -176,6 +179,8 @@ export class FileInode {
   last: Summary;
   /** The kernel has no page that is older than this version. */
   pagesVersion: number | undefined;
+  /** The last notice of a greater size. A new writer must wait for it; see `PageKeeper`. */
+  growing: Promise<unknown> | undefined;
   /** Set once the kernel has asked for one. */
   kernelAcls: KernelAcls | undefined;
   readonly #parts: MountParts;

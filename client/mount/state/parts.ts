@@ -13,6 +13,7 @@ import type { Handle } from './file-inode.ts';
 import { Handles } from './handles.ts';
 import { Inodes } from './inodes.ts';
 import { KernelCache } from './kernel-cache.ts';
+import { PageKeeper } from './page-keeper.ts';
 
 /** What a mount's handlers share. */
 export class MountParts {
@@ -22,6 +23,7 @@ export class MountParts {
   readonly access: Access;
   readonly warn: (message: string) => void;
   readonly kernelCache: KernelCache;
+  readonly pages: PageKeeper;
   readonly inodes: Inodes;
   readonly handles = new Handles<Handle>();
   /** By file: the call that is fetching its attributes into the cache. */
@@ -71,6 +73,7 @@ export class MountParts {
     });
     this.smallFiles = new SmallFiles(cluster);
     this.diskSpace = new DiskSpace(cluster);
+    this.pages = new PageKeeper(this);
     this.inodes = new Inodes(this, root);
     this.kernelCache = new KernelCache(cluster.environment.clock, kernel, (node) =>
       this.inodes.isOpen(node),

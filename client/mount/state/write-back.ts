@@ -15,7 +15,8 @@ import type { DirtyFiles } from './dirty-files.ts';
 import { DirtyRanges } from './dirty-ranges.ts';
 import { FREE_BYTES } from './write-pacer.ts';
 
-const MAX_DIRTY_MS = 5000;
+/** The kernel does not pass `sync` and `syncfs` on, so this is how long they leave a write unstored. */
+const MAX_DIRTY_MS = 1000;
 /**
  * A file's writes are committed in batches of this size, one at a time. While one is being stored,
  * the chunks of the next go to the OSDs too, so that those never wait for a commit.
