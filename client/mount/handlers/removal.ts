@@ -1,6 +1,8 @@
+import { clusterLevelOf, FEATURE_LEVELS } from '../../../core/cluster/feature-level.ts';
 import * as index from '../../../core/protocol/index-operations.ts';
 import * as mds from '../../../core/protocol/mds-operations.ts';
-import type { NameChange } from '../../../core/protocol/values.ts';
+import { createUnnamed, exchange, whiteOut } from '../../../core/protocol/name-operations.ts';
+import type { NameChange, Renaming } from '../../../core/protocol/values.ts';
 import * as local from '../../journal/name-changes.ts';
 import { type Handlers, nameAt, Refusal, type Request } from '../kernel/request.ts';
 import { DirectoryInode } from '../state/directory-inode.ts';
@@ -8,6 +10,18 @@ import type { Effect } from '../state/directory-stats.ts';
 import type { MountParts } from '../state/parts.ts';
 
 const RENAME_NOREPLACE = 1;
+const RENAME_EXCHANGE = 2;
+const RENAME_WHITEOUT = 4;
+
+interface MountName {
+  parent: DirectoryInode;
+  name: Buffer;
+}
+
+const inKernel = ({ parent, name }: MountName): { parent: bigint; name: Buffer } => ({
+  parent: parent.node,
+  name,
+});
 
 const removed = (change: NameChange | null): Effect | undefined =>
   change ? { ...change, added: -1 } : undefined;
@@ -47,45 +61,132 @@ export function removalHandlers({
     });
   }
 
-  async function rename(
-    { node, body }: Request,
-    namesAt: number,
-    flags: number,
-  ): Promise<undefined> {
-    if (flags & ~RENAME_NOREPLACE) throw new Refusal('EINVAL');
-    const source = inodes.directory(node);
-    const target = inodes.directory(body.readBigUInt64LE(0));
-    const fromName = nameAt(body, namesAt);
-    const toName = nameAt(body, namesAt + fromName.length + 1);
-    const moved = inodes.at(source, fromName);
-    const isDirectory = moved instanceof DirectoryInode;
-    const moveOnServers = (): Promise<unknown> =>
-      source.use(async (directory, retried) => {
-        const from = cluster.locate(directory, fromName);
-        const to = cluster.locate(
-          source === target ? directory : (await target.answer(retried)).result,
-          toName,
-        );
-        const operation = isDirectory || retried ? index.renameDirectory : mds.rename;
-        const args = { from, fromName, to, toName, replace: flags === 0 };
-        return source.stats.changing(
-          from,
-          () => target.stats.changing(to, () => cluster.call(operation, args), arrived),
-          removed,
-        );
-      });
-    const move = async (): Promise<unknown> => {
-      const from = { parent: source, name: fromName };
-      const to = { parent: target, name: toName };
-      if (!(await local.rename(delegations, from, to, { replace: flags === 0, hasOneName })))
-        return moveOnServers();
-      source.stats.clear();
-      return target.stats.clear();
+  /**
+   * Runs a call with the shards of both names, and again if one of them turns out to be stale. Only
+   * a plain rename's result tells what it did to the directories' counts.
+   */
+  function onServers(
+    from: MountName,
+    to: MountName,
+    call: (names: Omit<Renaming, 'replace'>, retried: boolean) => Promise<NameChange | null>,
+    { isPlain }: { isPlain: boolean },
+  ): Promise<unknown> {
+    return from.parent.use(async (directory, retried) => {
+      const target =
+        from.parent === to.parent ? directory : (await to.parent.answer(retried)).result;
+      const names = {
+        from: cluster.locate(directory, from.name),
+        fromName: from.name,
+        to: cluster.locate(target, to.name),
+        toName: to.name,
+      };
+      return from.parent.stats.changing(
+        names.from,
+        () =>
+          to.parent.stats.changing(
+            names.to,
+            () => call(names, retried),
+            isPlain ? arrived : undefined,
+          ),
+        isPlain ? removed : undefined,
+      );
+    });
+  }
+
+  const directoryAt = ({ parent, name }: MountName): DirectoryInode | undefined => {
+    const inode = inodes.at(parent, name);
+    return inode instanceof DirectoryInode ? inode : undefined;
+  };
+
+  function changedLocally(...names: MountName[]): void {
+    for (const { parent } of names) parent.stats.clear();
+  }
+
+  async function move(from: MountName, to: MountName, replace: boolean): Promise<unknown> {
+    const isDirectory = directoryAt(from) !== undefined;
+    if (await local.rename(delegations, from, to, { replace, hasOneName }))
+      return changedLocally(from, to);
+    return onServers(
+      from,
+      to,
+      (names, retried) =>
+        cluster.call(isDirectory || retried ? index.renameDirectory : mds.rename, {
+          ...names,
+          replace,
+        }),
+      { isPlain: true },
+    );
+  }
+
+  /** A whiteout that the rename does not use has no name, and the servers collect it. */
+  async function moveLeavingWhiteout(
+    from: MountName,
+    to: MountName,
+    replace: boolean,
+    { uid, gid }: Request,
+  ): Promise<unknown> {
+    const isDirectory = directoryAt(from) !== undefined;
+    await delegations.leave([from.parent, to.parent]);
+    return onServers(
+      from,
+      to,
+      async (names, retried) => {
+        const { id, grant } = await cluster.call(createUnnamed, {
+          directory: names.from,
+          type: 'characterDevice',
+          mode: 0,
+          access: 0,
+          creator: { uid, gid },
+        });
+        const operation = isDirectory || retried ? whiteOut.index : whiteOut.mds;
+        return cluster.call(operation, { ...names, replace, whiteout: { id, grant } });
+      },
+      { isPlain: false },
+    );
+  }
+
+  async function swap(from: MountName, to: MountName): Promise<unknown> {
+    const hasDirectory = [from, to].some(directoryAt);
+    if (await local.exchange(delegations, from, to, hasOneName)) return changedLocally(from, to);
+    return onServers(
+      from,
+      to,
+      (names, retried) =>
+        cluster.call(hasDirectory || retried ? exchange.index : exchange.mds, names),
+      { isPlain: false },
+    );
+  }
+
+  async function rename(request: Request, namesAt: number, flags: number): Promise<undefined> {
+    // The kernel has refused the flags that do not go together.
+    const hasLevel = clusterLevelOf(cluster.tables.latest) >= FEATURE_LEVELS.linux;
+    if (flags & ~(RENAME_NOREPLACE | (hasLevel ? RENAME_EXCHANGE | RENAME_WHITEOUT : 0)))
+      throw new Refusal('EINVAL');
+    const { node, body } = request;
+    const from = { parent: inodes.directory(node), name: nameAt(body, namesAt) };
+    const to = {
+      parent: inodes.directory(body.readBigUInt64LE(0)),
+      name: nameAt(body, namesAt + from.name.length + 1),
     };
-    const replace = (): Promise<unknown> => kernelCache.changing(target.node, toName, move);
-    await kernelCache.changing(node, fromName, replace, { parent: target.node, name: toName });
-    inodes.renamed(source, fromName, target, toName);
-    if (isDirectory) moved.parent = target.id;
+    const swaps = (flags & RENAME_EXCHANGE) !== 0;
+    const replace = !(flags & RENAME_NOREPLACE);
+    const work = (): Promise<unknown> => {
+      if (swaps) return swap(from, to);
+      if (flags & RENAME_WHITEOUT) return moveLeavingWhiteout(from, to, replace, request);
+      return move(from, to, replace);
+    };
+    const going = directoryAt(from);
+    const coming = swaps ? directoryAt(to) : undefined;
+    await kernelCache.changing(
+      node,
+      from.name,
+      () => kernelCache.changing(to.parent.node, to.name, work, swaps ? inKernel(from) : undefined),
+      inKernel(to),
+    );
+    if (swaps) inodes.exchanged(from.parent, from.name, to.parent, to.name);
+    else inodes.renamed(from.parent, from.name, to.parent, to.name);
+    if (going) going.parent = to.parent.id;
+    if (coming) coming.parent = from.parent.id;
   }
 
   return {

@@ -137,6 +137,17 @@ export class Inodes {
     else this.#byName.delete(nameKeyOf(target, toName));
   }
 
+  exchanged(
+    source: DirectoryInode,
+    fromName: Buffer,
+    target: DirectoryInode,
+    toName: Buffer,
+  ): void {
+    const coming = this.at(target, toName);
+    this.renamed(source, fromName, target, toName);
+    if (coming) this.#setName(coming, nameKeyOf(source, fromName));
+  }
+
   forget(node: bigint, lookups: number): void {
     const inode = this.#inodes.get(node);
     if (!inode || node === ROOT_NODE) return;
