@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { copySome } from '../../client/files/copying.ts';
 import { withSnapshot } from '../../core/admin/snapshot.ts';
 import { hasCode } from '../../core/errors.ts';
 import { homeSlotOf } from '../../core/filesystem/placement.ts';
@@ -8,12 +9,14 @@ import { takeCheckpoint } from '../../node/history/checkpoint.ts';
 import { rebuild } from '../../node/history/rebuild.ts';
 import { forEachSlot, readRows } from '../../node/inspection/source.ts';
 import { KEY_END } from '../../node/schema/keys.ts';
-import { HISTORY_ROW, KEPT_ROW, STAGED_ROW, UNDO_ROW } from '../../node/schema/rows.ts';
+import { ALIAS_ROW, HISTORY_ROW, KEPT_ROW, STAGED_ROW, UNDO_ROW } from '../../node/schema/rows.ts';
+import { noise } from '../client/noise.ts';
 import { Relay } from '../history/relay.ts';
 import { asRoot, readTree, type Tree } from '../history/tree.ts';
 import { History } from './checks/history.ts';
 import { checkStorage } from './checks/storage.ts';
 import { type Session, type Shape, SimulatedCluster } from './cluster/cluster.ts';
+import { grantAt } from './cluster/direct.ts';
 import { Resharder } from './cluster/resharder.ts';
 import type { Scheduler } from './engine/scheduler.ts';
 import { randomShape, wreak } from './random-run.ts';
@@ -342,6 +345,47 @@ test('a snapshot and a checkpoint have the bytes that were staged at their time'
       async () => (await readRows(admin.cluster, at, ...STAGED_ROW.range)).length === 0,
     );
     expect(await treeAt(cluster, undefined)).toEqual(tree);
+  }));
+
+test('checkpoints keep shared chunks through a rebuild, after which a copy moves its bytes', () =>
+  run(1, async (scheduler) => {
+    const [cluster, admin] = await start(scheduler, SMALL);
+    const { client } = admin;
+    const data = noise(1, 100_000);
+    const copy = async (source: string, target: string): Promise<void> => {
+      await client.writeFile(target, '');
+      const [from, to] = await Promise.all([source, target].map((path) => grantAt(admin, path)));
+      await copySome(admin.cluster, { file: from, offset: 0 }, { file: to, offset: 0 }, 100_000);
+      expect(await client.readFile(target)).toEqual(data);
+    };
+    const countAliases = async (): Promise<number> => {
+      const slots = [0, 1].map((slot) => ({ tier: 'osd', slot }) as const);
+      const rows = slots.map((at) => readRows(admin.cluster, at, ...ALIAS_ROW.range));
+      return (await Promise.all(rows)).flat().length;
+    };
+    await client.writeFile('/0', data);
+    const states = [];
+    for (const step of [1, 2]) {
+      await copy(`/${step - 1}`, `/${step}`);
+      await client.writeFile(`/${step - 1}`, 'replaced');
+      const { number } = await takeCheckpoint(admin.cluster, 'requested checkpoint');
+      states.push({ number, tree: await treeAt(cluster, undefined) });
+    }
+    await client.writeFile('/2', 'replaced');
+    for (const { number, tree } of states) {
+      await scheduler.sleep(15_000);
+      await rebuild(admin.cluster, { checkpoint: number, overwrite: true });
+      expect(await treeAt(cluster, undefined)).toEqual(tree);
+      expect((await fsck(admin.cluster)).problems).toEqual([]);
+    }
+    // A rebuild leaves the counters ahead of the clock.
+    await copy('/2', '/3');
+    expect(await countAliases()).toBe(2);
+    await client.writeFile('/2', 'replaced');
+    for (const { number } of states)
+      await admin.cluster.call(operations.dropCheckpoint, { number });
+    await eventually(scheduler, 'no alias is left', async () => (await countAliases()) === 0);
+    await checkStorage(cluster, admin);
   }));
 
 test('the snapshot of a client that dies runs out, and its half of an image goes', () =>

@@ -108,6 +108,9 @@ export function contentHandlers(parts: MountParts): Handlers {
       const length = body.readUInt32LE(16);
       if (offset >= MAX_FILE_BYTES) return undefined;
       const pieces = await readAfterWrites(handle, offset, length);
+      const { last } = handle.inode;
+      // The kernel takes a short read for the end of the file.
+      if (lengthOf(pieces) < length) last.size = Math.min(last.size, offset + lengthOf(pieces));
       parts.traffic.readBytes += lengthOf(pieces);
       return () => pieces;
     },
