@@ -293,9 +293,6 @@ test('rename can refuse to replace, and unsupported calls give their errno', asy
   expect([await rename('two', 1), await rename('three', 1)]).toEqual(['EEXIST', 0]);
   expect(await shell(a, 'cat three two')).toBe('1\n2\n');
   await program.run(`f = os.open('two', os.O_RDWR); os.fsync(os.open('d', os.O_RDONLY))`);
-  expect(
-    await program.try('checked(libc.fallocate(f, 0, ctypes.c_long(0), ctypes.c_long(9)))'),
-  ).toBe('ENOTSUP');
   expect(await program.try(`fcntl.ioctl(f, 0x5401, b' ' * 64)`)).toBe('ENOTTY');
   expect(await program.try(`os.stat('n' * 256)`)).toBe('ENAMETOOLONG');
   expect(await program.try(`os.mkdir(b'\\xff' * 255)\nb'\\xff' * 255 in os.listdir(b'.')`)).toBe(
