@@ -15,6 +15,7 @@ import { volumeUsage } from '../../core/protocol/volume-operations.ts';
 import { clientKey } from '../../core/security/keys.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { BareCluster, type User } from '../mechanisms/bare-cluster.ts';
+import { putAcl } from '../support/acls.ts';
 import { plantSpecimens } from './specimens.ts';
 import { readTree } from './tree.ts';
 
@@ -72,6 +73,10 @@ afterAll(() => bare?.remove());
 
 test('an archive keeps every kind of thing, holes and limits', async () => {
   const original = await readTree(user.cluster);
+  // Nothing that is restored may keep what it inherits here.
+  await user.fs.mkdir('/copy');
+  for (const type of ['access', 'default'] as const)
+    await putAcl(user.cluster, '/copy', type, 'u::7,u:9:7,g::0,m::7,o::0');
   await restoreInto('/copy', archive);
   expect(await readTree(user.cluster, '/copy')).toEqual(original);
   const sparse = await Promise.all(
@@ -86,6 +91,7 @@ test('an archive keeps every kind of thing, holes and limits', async () => {
   await expect(restoreInto('/copy', archive)).rejects.toMatchObject({ code: 'ENOTEMPTY' });
   await user.fs.writeFile('/copy/specimens/large', 'changed');
   await user.fs.rm('/copy/volume', { recursive: true });
+  await putAcl(user.cluster, '/copy/specimens', 'default', 'u::7,u:9:7,g::0,m::7,o::0');
   await restoreInto('/copy', archive, true);
   expect(await readTree(user.cluster, '/copy')).toEqual(original);
   expect((await fsck(user.cluster)).problems).toEqual([]);

@@ -14,6 +14,7 @@ import { HISTORY_ROW } from '../../node/schema/rows.ts';
 import { until } from '../failure/rig.ts';
 import { BareCluster, type User } from '../mechanisms/bare-cluster.ts';
 import { Random } from '../simulation/engine/random.ts';
+import { putAcl } from '../support/acls.ts';
 import { digestOf } from './tree.ts';
 
 let bare: BareCluster;
@@ -197,11 +198,15 @@ test('each time has its own permissions, and its grants open no other', async ()
   await fs.writeFile('/home/f', 'public');
   await fs.chmod('/home/f', 0o644);
   const publicMs = await mark();
+  await putAcl(present.cluster, '/home/f', 'access', 'u::6,u:5:0,g::4,m::4,o::4');
+  const barredMs = await mark();
+  await putAcl(present.cluster, '/home/f', 'access', '');
   const limits = { root: (await fs.stat('/home')).id, readOnly: true, user: { uid: 5, gid: 5 } };
   const [then, now] = await Promise.all(
     [1, 2].map(() => bare.user('none', clientKey(bare.clusterKey, 'k', limits))),
   );
   await expect(at(secretMs, then).readFile('/f')).rejects.toMatchObject({ code: 'EACCES' });
+  await expect(at(barredMs, then).readFile('/f')).rejects.toMatchObject({ code: 'EACCES' });
   await expect(at(publicMs, then).stat('/../home')).rejects.toMatchObject({ code: 'ENOENT' });
   expect(String(await at(publicMs, then).readFile('/f'))).toBe('public');
 

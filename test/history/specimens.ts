@@ -7,6 +7,7 @@ import { makeNode } from '../../core/protocol/mds-operations.ts';
 import { SPECIAL_TYPES } from '../../core/protocol/values.ts';
 import { setQuota } from '../../core/protocol/volume-operations.ts';
 import { setXattr } from '../../core/protocol/xattr-operations.ts';
+import { putAcl } from '../support/acls.ts';
 import { asRoot } from './tree.ts';
 
 /** One of everything that a file system can hold. */
@@ -53,6 +54,7 @@ export async function plantSpecimens(cluster: Cluster, crowd = 1100): Promise<vo
     for (const [key, value] of [
       ['user.\xff', randomBytes(300)],
       ['trusted.empty', Buffer.alloc(0)],
+      ['system.posix_acl_access', Buffer.from('no list')],
     ] as const)
       await cluster.call(setXattr[kind], {
         node: { id, grant },
@@ -68,6 +70,10 @@ export async function plantSpecimens(cluster: Cluster, crowd = 1100): Promise<vo
       { followLink: false },
     );
   }
+  for (const name of ['large', 'a', 'fifo'])
+    await putAcl(cluster, `/specimens/${name}`, 'access', 'u::6,u:1000:7,g::0,g:50:4,m::6,o::0');
+  await putAcl(cluster, '/specimens/a', 'default', 'u::7,u:1001:5,g::0,m::7,o::0');
+  await putAcl(cluster, '/specimens/empty directory', 'default', 'u::7,g::5,o::0');
   await fs.chmod(at('large'), 0o6755);
   await fs.chmod(at('a'), 0o3000);
 

@@ -5,6 +5,8 @@ import type { Cluster } from '../../client/cluster/cluster.ts';
 import { parsePath } from '../../client/files/paths.ts';
 import { isFile } from '../../client/files/walker.ts';
 import { DirPathClient } from '../../client/library/client.ts';
+import { ACL_TYPES } from '../../core/filesystem/acl.ts';
+import { aclOf } from '../../core/filesystem/permissions.ts';
 import { getXattrs } from '../../core/protocol/xattr-operations.ts';
 
 export const digestOf = (bytes: Buffer) =>
@@ -34,6 +36,9 @@ export async function readTree(cluster: Cluster, root = ''): Promise<Tree> {
       : [];
     const entry: Tree[string] = {
       ...attributes,
+      acls: ACL_TYPES.map((type) =>
+        aclOf({ ...node, mode: attributes.mode }, type)?.toString('hex'),
+      ),
       xattrs: xattrs.map((pair) => pair.map((part) => part.toString('hex'))),
     };
     tree[path] = entry;

@@ -5,6 +5,7 @@ import { basename, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
 import * as todaysLibrary from '../../client/index.ts';
+import { encodeAcl } from '../client/linux/acls.ts';
 import { FEW_SLOTS, Rig, until } from '../failure/rig.ts';
 import { findObstacle, isMounted, Mounted, python } from '../mount/mounts.ts';
 import { describeTree, makeTree } from '../mount/programs.ts';
@@ -213,6 +214,30 @@ describe.each(RELEASES)("the clients of %s on today's servers", (commit) => {
         process.kill('SIGKILL');
         await exitCode;
       }
+    });
+
+    test('what the release makes inherits a default ACL, also where it had a delegation', async () => {
+      const { remote } = await workplace();
+      const [old, today] = DIRECTIONS[0].map((version) => python(mounts.get(version).path(remote)));
+      const hexOf = (text: string) => encodeAcl(text).toString('hex');
+      await today.run(`top = os.open('.', os.O_RDONLY)`);
+      await old.run(`os.umask(0o22); [write(f'before{n}', '') for n in range(100)]`);
+      const list = `bytes.fromhex('${hexOf('u::7,u:7:7,g::0,m::7,o::0')}')`;
+      await today.run(`os.setxattr(top, 'system.posix_acl_default', ${list})`);
+      await old.run(
+        `[write(f'after{n}', '') for n in range(100)]; os.mkdir('d'); os.chmod('d', 0o710)`,
+      );
+      await clients['the release'].fs.writeFile(`${remote}/after100`, '');
+      expect(await old.run(`[os.stat('after99').st_mode & 0o777, os.listxattr('d')]`)).toEqual([
+        0o640,
+        [],
+      ]);
+      const listOf = (name: string) => `os.getxattr(${name}, 'system.posix_acl_access').hex()`;
+      expect(await today.run(`list({${listOf(`f'after{n}'`)} for n in range(101)})`)).toEqual([
+        hexOf('u::6,u:7:7,g::0,m::4,o::0'),
+      ]);
+      expect(await today.run(listOf(`'d'`))).toBe(hexOf('u::7,u:7:7,g::0,m::1,o::0'));
+      expect(await today.try(listOf(`'before99'`))).toBe('ENODATA');
     });
 
     describe.each(DIRECTIONS)('from %s to %s', (first, second) => {
