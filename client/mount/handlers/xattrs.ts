@@ -97,7 +97,8 @@ export function xattrHandlers({ cluster, kernel, inodes, delegations }: MountPar
     if (!(cluster.router.allows(setAcl.file) && cluster.router.allows(setAcl.directory)))
       throw new Refusal('ENOTSUP');
     // Programs that copy a tree remove the default list of each directory, to be sure.
-    if (!acl.value && !aclOf(await rightsOf(inode), acl.type)) return;
+    const isCacheExact = cluster.consistency !== 'timeout';
+    if (!acl.value && isCacheExact && !aclOf(await rightsOf(inode), acl.type)) return;
     if (inode instanceof DirectoryInode) {
       if (await setDirectoryAcl(delegations, inode.id, acl)) return;
       await inode.use((directory) => cluster.call(setAcl.directory, { node: directory, ...acl }));
