@@ -1,10 +1,15 @@
-import { expect, test } from 'vitest';
+import { release } from 'node:os';
+import { expect, type TestContext, test } from 'vitest';
 import { python, Stage } from './mounts.ts';
 import { type Python, shell } from './programs.ts';
 
 /** The user of this machine who is root in the pod. */
 const FIRST_ID = 200_000;
+const MAPS_IDS = release().localeCompare('6.12', 'en', { numeric: true }) >= 0;
 const stage = new Stage();
+
+const needsMapping = ({ skip }: TestContext): void =>
+  skip(!MAPS_IDS, 'Linux maps ids on a FUSE mount only from 6.12 on');
 
 /**
  * A process in a user namespace, working in a bind of the directory that maps its ids. That is
@@ -35,7 +40,8 @@ async function podIn(directory: string, uid: number): Promise<Python> {
 
 test.for([[[]], [['--no-delegation']]])(
   "what a pod with its own users makes is stored under the pod's ids (flags: %j)",
-  async ([flags]) => {
+  async ([flags], context) => {
+    needsMapping(context);
     const { b, path } = await stage.directory();
     const mount = await stage.mount({ flags: ['--allow-other', ...flags] });
     const pod = await podIn(mount.path(path), 1000);
@@ -50,7 +56,8 @@ test.for([[[]], [['--no-delegation']]])(
   },
 );
 
-test("modes hold in such a pod, and its root is not the machine's", async () => {
+test("modes hold in such a pod, and its root is not the machine's", async (context) => {
+  needsMapping(context);
   const { a, b } = await stage.directory();
   await shell(b, 'umask 077; echo secret | tee mapped unmapped; chown 70000 unmapped');
   await python(b).run(`for name in ['trusted.t', 'user.u']: os.setxattr('mapped', name, b'')`);
@@ -63,7 +70,8 @@ test("modes hold in such a pod, and its root is not the machine's", async () => 
   expect(await shell(b, 'stat -c %u:%g mapped')).toBe('1000:2000\n');
 });
 
-test("a pod's root does not get another's file by creating it at the same moment", async () => {
+test("a pod's root does not get another's file by creating it at the same moment", async (context) => {
+  needsMapping(context);
   const { a, b } = await stage.directory();
   const [root, stranger] = [await podIn(a, 0), python(b)];
   await stranger.run('become(70000, 70000)');
@@ -73,3 +81,8 @@ test("a pod's root does not get another's file by creating it at the same moment
     expect([0, 'EACCES']).toContain(owner);
   }
 });
+
+if (!MAPS_IDS)
+  test('an older kernel refuses to map ids', async () => {
+    await expect(podIn((await stage.directory()).a, 0)).rejects.toThrow(/^(EINVAL|ENOSYS) /);
+  });
