@@ -2,12 +2,11 @@ import { forEachParallel } from '../../core/concurrency.ts';
 import { hasCode } from '../../core/errors.ts';
 import { slotOfChunk } from '../../core/filesystem/placement.ts';
 import { groupBy } from '../../core/group-by.ts';
-import type { Layout, StoredChunk } from '../../core/protocol/mds-operations.ts';
+import type { Extent, Layout, StoredChunk } from '../../core/protocol/mds-operations.ts';
 import * as sharing from '../../core/protocol/ranges/sharing-operations.ts';
 import type { Granted } from '../../core/protocol/values.ts';
 import type { Cluster } from '../cluster/cluster.ts';
-import { COMMIT_BYTES } from './commits.ts';
-import { changeSpace, readRange, withLayout, writeRange } from './contents.ts';
+import { readRange, withLayout, writeRange } from './contents.ts';
 import { abandonChunks } from './uploading.ts';
 
 // Copying a range of a file by sharing its chunks. It goes from the start of the range to its end,
@@ -94,23 +93,9 @@ async function shareLayout(
   const ranges = rangesOf(layout, start, offset - start, aliasOf);
   try {
     const chunks = await putAliases(cluster, aliases);
-    const commit = (): Promise<null> =>
-      session.fenced(file.id, (lockedBy) =>
-        cluster.call(sharing.commitAliases, { file, chunks, ranges, lockedBy }),
-      );
-    await commit().catch(async (error) => {
-      // It replaces more extents than one commit can.
-      if (!hasCode(error, 'EMSGSIZE')) throw error;
-      const length = layout.end - start;
-      await changeSpace(cluster, file, {
-        offset,
-        length,
-        clears: true,
-        grows: false,
-        needsRoom: false,
-      });
-      return commit();
-    });
+    await session.fenced(file.id, (lockedBy) =>
+      cluster.call(sharing.commitAliases, { file, chunks, ranges, lockedBy }),
+    );
     return true;
   } catch (error) {
     abandonChunks(cluster, file, granted);
@@ -149,6 +134,13 @@ export function copySome(
     if (covered === 0) return 0;
     if (layout.inline.length > 0) return copyBytes(cluster, from, to, layout.inline.length);
     if (await shareLayout(cluster, layout, from.offset, to)) return covered;
-    return copyBytes(cluster, from, to, Math.min(covered, COMMIT_BYTES));
+    // A hole needs no ids, so it stays one.
+    const { start, length } = layout.extents[0] as Extent;
+    if (start > from.offset) return copySome(cluster, from, to, start - from.offset);
+    return copyBytes(cluster, from, to, length);
+  }).catch((error) => {
+    // It would replace more extents than one commit can.
+    if (!hasCode(error, 'EMSGSIZE')) throw error;
+    return copySome(cluster, from, to, Math.ceil(length / 2));
   });
 }

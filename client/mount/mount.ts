@@ -104,7 +104,7 @@ function startHousekeeping(
         .then(() => warn(`the consistency level is now ${next}`));
     }
     kernelCache.sweep();
-    void pages.lookAtOpenFiles();
+    pages.lookAtOpenFiles();
     void inodes.evictBeyond(maxInodes);
   });
 }

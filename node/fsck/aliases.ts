@@ -34,7 +34,10 @@ export function judgeSharing(id: number, chunk: ChunkEvidence): Finding | undefi
     const at = osdOf(repairer.source, id);
     const key = BLOB_ROW.key(original);
     const [blob] = await readRows(repairer.source, at, ...prefixRange(key));
-    return blob !== undefined && repairer.repairRows(at, { expected: [blob], effects: rows });
+    // Marking an alias alone would say that the original has been deleted.
+    const isUnmarked = (await sharersOf(repairer.source, original)).length === 0;
+    const effects = isUnmarked ? [...rows, SHARER_ROW.row(original, original, null)] : rows;
+    return blob !== undefined && repairer.repairRows(at, { expected: [blob], effects });
   }
   const message = `a record that it has the bytes of chunk ${original} is missing`;
   return { kind: 'wrong-sharing', subject: `chunk ${id}`, path: null, message, repair };

@@ -87,7 +87,8 @@ export interface SlotReading extends SlotName {
   nameless: Set<number>;
   /** By original: the chunks that are marked as keeping its bytes. */
   sharers: Map<number, number[]>;
-  blobSizes: Map<number, number>;
+  /** Of those originals that are stored. */
+  originalSizes: Map<number, number>;
 }
 
 type RowReader = (key: string, value: Buffer, reading: SlotReading) => void;
@@ -319,11 +320,11 @@ const osd: Record<string, RowReader> = {
     const original = idInKey(key);
     if (!sharers.get(original)?.push(idInKey(key, 1))) sharers.set(original, [idInKey(key, 1)]);
   },
-  [BLOB_ROW.tag](key, value, { tell, books, sharers, blobSizes }) {
+  [BLOB_ROW.tag](key, value, { tell, books, sharers, originalSizes }) {
     const id = idInKey(key);
     const size = blobSize(value);
     const marked = sharers.get(id) ?? [id];
-    blobSizes.set(id, size);
+    if (sharers.has(id)) originalSizes.set(id, size);
     books.usage.counted.entries++;
     books.usage.counted.bytes += size;
     if (id >= FIRST_IMAGE_CHUNK) return;
@@ -338,9 +339,10 @@ const osd: Record<string, RowReader> = {
         Object.assign(chunk, { sharerOf: id, sharedBytes: size }),
       );
   },
-  [ALIAS_ROW.tag](key, value, { tell, blobSizes }) {
-    const { original } = ALIAS_ROW.decode(value);
-    const size = blobSizes.get(original);
+  [ALIAS_ROW.tag](key, value, { tell, sharers, originalSizes }) {
+    const { original, size: recorded } = ALIAS_ROW.decode(value);
+    // With no mark at all, the bytes are taken to be there. The repair of the marks checks that.
+    const size = sharers.has(original) ? originalSizes.get(original) : recorded;
     if (size === undefined) return;
     tell('chunk', idInKey(key), -weight('stored', size) - weight('alias', original), (chunk) =>
       Object.assign(chunk, { aliasOf: original, storedBytes: size, sharedBytes: size }),

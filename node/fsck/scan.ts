@@ -60,7 +60,7 @@ export async function scanSlot(
     chunkedFileSizes: new Map(),
     nameless: new Set(),
     sharers: new Map(),
-    blobSizes: new Map(),
+    originalSizes: new Map(),
   };
   let first: number | undefined;
   for await (const page of pagesOf(source, at)) {

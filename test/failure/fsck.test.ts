@@ -3,6 +3,8 @@ import { copySome } from '../../client/files/copying.ts';
 import { encode } from '../../core/codec.ts';
 import { slotOfChunk, slotOfDirectory } from '../../core/filesystem/placement.ts';
 import { readLayout } from '../../core/protocol/mds-operations.ts';
+import { judgeSharing } from '../../node/fsck/aliases.ts';
+import { ChunkEvidence } from '../../node/fsck/evidence.ts';
 import { fsck } from '../../node/fsck/fsck.ts';
 import { homeOf, mdsSlot, Repairer } from '../../node/fsck/repairer.ts';
 import { INDEX, readRow, readRows } from '../../node/inspection/source.ts';
@@ -221,6 +223,14 @@ test.for(['alias', "alias's mark", "original's mark"])('a lost %s is restored', 
   await expectRepaired('wrong-sharing');
   for (const name of ['big', 'copy'])
     expect(await rig.client.readFile(`${root}/${name}`)).toEqual(BIG);
+});
+
+test('with both marks lost, the first repair already keeps the original', async () => {
+  const { chunk, alias, osd } = await sharingTree('/unmarked');
+  for (const sharer of [chunk, alias]) await set(osd, SHARER_ROW.key(chunk, sharer), null);
+  const evidence = { ...new ChunkEvidence(), aliasOf: chunk, sharedBytes: BIG.length };
+  expect(await judgeSharing(alias, evidence).repair(repairer)).toBe(true);
+  expect(await fsck(rig.cluster)).toMatchObject({ clean: true, problems: [] });
 });
 
 test('a missing chunk is reported for each file that shares it', async () => {

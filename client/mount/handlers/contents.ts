@@ -127,6 +127,7 @@ export function contentHandlers(parts: MountParts): Handlers {
       const appends = !(how & FROM_MAPPING) && (flags & constants.O_APPEND) !== 0;
       const synchronous = (flags & SYNCHRONOUS) !== 0;
 
+      inode.reaches(offset + data.length);
       await inode.writeBack.write({ file, offset, appends, data }, { synchronous });
       if (handle.direct && !(how & FROM_MAPPING)) await pages.afterDirectWrite(inode);
       parts.traffic.writtenBytes += data.length;

@@ -59,7 +59,10 @@ export function lockHandlers({ cluster, handles, pages }: MountParts): Handlers 
     // The new holder must see what the last one wrote, also through a mapping or `splice`.
     const { file } = await inode.current({ fresh: cluster.consistency === 'timeout' });
     const { size } = file.attributes;
-    await pages.catchUp(inode, file, () => lock.start < size && size <= lock.end);
+    const hasLastByte = lock.start < size && size <= lock.end;
+    const isOnlyWriter = (): boolean =>
+      inode.handles.every((other) => other === handle || !other.writable);
+    await pages.catchUp(inode, file, () => hasLastByte || isOnlyWriter());
   }
 
   return {

@@ -64,6 +64,7 @@ export function rangeHandlers(parts: MountParts): Handlers {
       await change(request, handle, () =>
         changeSpace(cluster, handle.file, { offset, length, clears, grows, needsRoom }),
       );
+      if (grows) handle.inode.reaches(offset + length);
       return undefined;
     },
 
@@ -92,6 +93,7 @@ export function rangeHandlers(parts: MountParts): Handlers {
       await change(request, target, copyAll).catch((error) => {
         if (copied === 0) throw error;
       });
+      if (copied > 0) target.inode.reaches(targetOffset + copied);
       return () => numberReply(copied);
     },
   };

@@ -175,7 +175,7 @@ export class FileInode {
   nameKey: string | undefined;
   /** A loss that no program has been told of, which the next to open the file inherits. */
   unreportedLoss: unknown;
-  /** What the kernel was last shown. */
+  /** What the kernel was last shown, with the size that it has come to by itself since. */
   last: Summary;
   /** The kernel has no page that is older than this version. */
   pagesVersion: number | undefined;
@@ -217,6 +217,11 @@ export class FileInode {
   get locks(): FileLocks {
     this.#locks ??= new FileLocks(this.#parts.cluster.session, () => this.flush());
     return this.#locks;
+  }
+
+  /** Notes a request after which the kernel takes the file to be at least this long. */
+  reaches(size: number): void {
+    this.last.size = Math.max(this.last.size, size);
   }
 
   async flush(): Promise<void> {
@@ -349,6 +354,7 @@ export class FileInode {
     this.#key = key;
     this.#place = place;
     const size = Math.max(file.attributes.size, end ?? 0);
+    this.reaches(size);
     // `tar --sparse` stores a file without blocks as one hole, and neither reads nor seeks in it.
     const mayHaveUnstoredData = size > 0 && (end !== undefined || this.mayHaveDirtyPages);
     const allocatedBytes = Math.max(file.attributes.allocatedBytes, mayHaveUnstoredData ? 1 : 0);

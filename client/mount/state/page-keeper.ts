@@ -1,3 +1,4 @@
+import { within } from '../../../core/environment.ts';
 import { READ } from '../../../core/filesystem/permissions.ts';
 import type { File } from '../../../core/protocol/mds-operations.ts';
 import { readRange } from '../../files/contents.ts';
@@ -5,43 +6,41 @@ import type { FileInode } from './file-inode.ts';
 import type { MountParts } from './parts.ts';
 
 // Before a `read`, the kernel asks for the file's attributes, and so learns of other clients' writes.
-// It asks nothing before `splice`, `sendfile`, `copy_file_range` or a page fault. Those end at the size
-// that it last heard of, and use whatever pages it has. So the mount tells it: when a lock is taken,
-// and now and then for each file that stays open.
+// It asks nothing before `splice`, `sendfile`, `copy_file_range` or a page fault. Those end at the
+// size that it last heard of, and use whatever pages it has. So the mount tells it: when a lock is
+// taken, and now and then for each file that stays open.
+//
+// Pages can simply be dropped, and a short read then shows a smaller size. A greater one can be told
+// only by handing the kernel the file's last byte. That must not undo a write of this machine, so:
+//
+//   - It is done only for a byte beyond `inode.last.size`, which counts this mount's own writes.
+//   - The pages go first. A changed one would later be written out with zeros up to the new size.
+//   - The caller vouches that no program here is writing that byte, and a new writer waits.
 
 /** A file is looked at after this share of the time since it last changed. */
 const SHARE_OF_AGE = 0.1;
 const MAX_INTERVAL_MS = 30_000;
-const MAX_FILES_PER_ROUND = 64;
+const MAX_LOOKS_AT_ONCE = 64;
+/** A lock does not wait longer for an OSD. The next `read` or `stat` then brings the size. */
+const MAX_LAST_BYTE_MS = 2000;
 
 export class PageKeeper {
   readonly #parts: MountParts;
   /** The files that were open in the last round, with those that have waited longest first. */
   #dueAt = new Map<FileInode, number>();
-  #isLooking = false;
+  readonly #looking = new Set<FileInode>();
 
   constructor(parts: MountParts) {
     this.#parts = parts;
   }
 
-  /**
-   * Gives the kernel the pages and the size of this version. It can be told of a greater size only by
-   * being handed the last byte, which would undo a write to that byte at the same moment. So
-   * `isQuiet` must say that no program here can make one.
-   */
+  /** Gives the kernel the pages of this version, and its size if `isQuiet` vouches as above. */
   async catchUp(inode: FileInode, file: File, isQuiet: () => boolean): Promise<void> {
-    const { cluster, kernel, access } = this.#parts;
     const { size } = file.attributes;
-    const reader =
-      access & READ ? inode.granted : inode.handles.find(({ readable }) => readable)?.file;
-    if (reader && size > inode.last.size && !inode.local && isQuiet()) {
-      const lastByte = await readRange(cluster, reader, size - 1, 1, 'none');
-      if (lastByte.length > 0 && size > inode.last.size && isQuiet()) {
-        inode.last.size = size;
-        inode.pagesVersion = undefined;
-        inode.growing = kernel.device.storeBytes(inode.node, size - 1, lastByte);
-        await inode.growing;
-      }
+    if (size > inode.last.size && !inode.local && isQuiet()) {
+      if (!(await this.#parts.kernel.device.dropPages(inode.node))) return;
+      await this.#grow(inode, size, isQuiet);
+      inode.pagesVersion = undefined;
     }
     await inode.dropPagesBefore(file.version);
   }
@@ -54,19 +53,26 @@ export class PageKeeper {
     if (inode.handles.some(({ readable }) => readable)) await device.dropPages(inode.node);
   }
 
-  /** Call it once a second. It never fails, since the next round tries again. */
-  async lookAtOpenFiles(): Promise<void> {
-    if (this.#isLooking) return;
-    this.#isLooking = true;
+  /** Call it once a second. */
+  lookAtOpenFiles(): void {
+    const { cluster, kernel, handles } = this.#parts;
+    // There `read` rests on the kernel's size, and a notification can make it ignore a reply with
+    // a newer one.
+    if (cluster.consistency === 'strict' && !kernel.features.has('mapDirectFiles')) return;
     const now = this.#now();
     const open = new Set(
-      this.#parts.handles.values().flatMap((each) => (each.readable ? each.inode : [])),
+      handles.values().flatMap(({ readable, inode }) => (readable ? inode : [])),
     );
     this.#dueAt = new Map([...this.#dueAt].filter(([inode]) => open.has(inode)));
-    const due = [...this.#dueAt].filter(([, at]) => at <= now).slice(0, MAX_FILES_PER_ROUND);
+    const due = [...this.#dueAt].filter(([inode, at]) => at <= now && !this.#looking.has(inode));
     for (const inode of open) if (!this.#dueAt.has(inode)) this.#dueAt.set(inode, now);
-    await Promise.allSettled(due.map(([inode]) => this.#lookAt(inode)));
-    this.#isLooking = false;
+    for (const [inode] of due.slice(0, MAX_LOOKS_AT_ONCE - this.#looking.size)) {
+      this.#looking.add(inode);
+      // After a failure, the next round tries again.
+      this.#lookAt(inode)
+        .catch(() => {})
+        .finally(() => this.#looking.delete(inode));
+    }
   }
 
   async #lookAt(inode: FileInode): Promise<void> {
@@ -83,6 +89,21 @@ export class PageKeeper {
     // The kernel has asked for this version itself.
     if (file.version === inode.last.version) return;
     await this.catchUp(inode, file, () => !inode.handles.some(({ writable }) => writable));
+  }
+
+  async #grow(inode: FileInode, size: number, isQuiet: () => boolean): Promise<void> {
+    const { cluster, kernel, access } = this.#parts;
+    const file =
+      access & READ ? inode.granted : inode.handles.find(({ readable }) => readable)?.file;
+    if (!file) return;
+    const reading = inode.flush().then(() => readRange(cluster, file, size - 1, 1, 'none'));
+    const lastByte = await within(cluster.environment.clock, MAX_LAST_BYTE_MS, reading).catch(
+      () => undefined,
+    );
+    if (!lastByte?.length || !isQuiet()) return;
+    inode.reaches(size);
+    inode.growing = kernel.device.storeBytes(inode.node, size - 1, lastByte);
+    await inode.growing;
   }
 
   #now(): number {

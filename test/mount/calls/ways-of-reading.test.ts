@@ -126,3 +126,42 @@ test('on another mount, every way comes to show a change to a file that merely s
     return true;
   });
 });
+
+describe('a lock that tells the kernel of a greater size', () => {
+  beforeEach(() => stage.setLevel('close-to-open'));
+  const MAP = `${HELPERS}\nf = os.open('f', os.O_RDWR | os.O_CREAT); address = mapped(f, 3)`;
+
+  test.for(['os.posix_fallocate(f, 0, 100)', `os.write(f, b'.' * 100)`])(
+    'keeps a mapped write to the last byte, after %s',
+    async (growth) => {
+      const { a, b } = await stage.directory();
+      await python(b).run(`write('f', '')`);
+      await python(a).run(`${MAP}
+        ${growth}; ctypes.memset(address + 99, ord('x'), 1)
+        fcntl.flock(f, fcntl.LOCK_EX); os.fsync(f)`);
+      expect(await python(b).run(`read('f')[99:]`)).toBe('x');
+    },
+  );
+
+  test("keeps another mount's append from a page that was changed here before", async () => {
+    const { a, b } = await stage.directory();
+    const [here, there] = [python(a), python(b)];
+    await there.run(`write('f', 'old')`);
+    // No lease is left after that, so the append recalls nothing.
+    await here.run(`${MAP}\nfrom_memory(address, 1); os.utime(f); ctypes.memset(address, 79, 1)`);
+    await there.run(`write('f', ' and new', 'a')`);
+    await here.run('fcntl.flock(f, fcntl.LOCK_EX); os.fsync(f)');
+    expect(await there.run(`read('f')`)).toBe('Old and new');
+  });
+
+  test('need not cover the last byte', async () => {
+    const { a, b } = await stage.directory();
+    const [here, there] = [python(a), python(b)];
+    await there.run(`write('f', 'old')`);
+    await here.run(MAP);
+    await there.run(`write('f', ' and new', 'a')`);
+    expect(await here.run(`fcntl.lockf(f, fcntl.LOCK_EX, 1)\n${WAYS.smallCopies}.decode()`)).toBe(
+      'old and new',
+    );
+  });
+});
