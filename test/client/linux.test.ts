@@ -2,106 +2,105 @@ import { execFileSync } from 'node:child_process';
 import { chmodSync, mkdirSync, mkdtempSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import type { Cluster } from '../../client/cluster/cluster.ts';
+import { Walker } from '../../client/files/walker.ts';
 import { type DirPathClient, DirPathError } from '../../client/index.ts';
+import { openCluster } from '../../client/library/connect.ts';
 import { LocalCluster } from '../support/local-cluster.ts';
+import {
+  CIRCUMSTANCES,
+  Comparison,
+  rareKinds,
+  type Subject,
+  seeds,
+  type Taken,
+} from './linux/comparison.ts';
+import { DIFFERENCES } from './linux/differences.ts';
 import { operations } from './linux/operations.ts';
-import { asLinuxUser, scan, staysInside } from './linux/scratch.ts';
+import { scan, staysInside } from './linux/scratch.ts';
 import { LEFT_OUT, type Step, stepSource, USERS } from './linux/steps.ts';
+import { System } from './linux/system.ts';
 
-const [first, last = first] = (process.env.DIRPATH_SEEDS ?? '1-4').split('-').map(Number);
-const SEEDS = Array.from({ length: last - first + 1 }, (_, index) => first + index);
+const SEEDS = seeds('1-4');
 const STEPS = 600;
-const WHO =
-  USERS.length > 1
-    ? `as root and ${USERS.length - 1} other users`
-    : 'as one user (run as root for several)';
-const GAPS = Object.keys(LEFT_OUT).filter((gap) => LEFT_OUT[gap]);
+const STEPS_A_ROUND = 50;
 
+let linux: System;
 let cluster: LocalCluster;
 let client: DirPathClient;
+let other: Cluster;
 let scratch: string;
 
 beforeAll(async () => {
   scratch = realpathSync(mkdtempSync(join(tmpdir(), 'dirpath-linux-')));
   chmodSync(scratch, 0o755);
+  linux = new System();
   cluster = await LocalCluster.start();
   client = await cluster.connect();
+  other = await openCluster(cluster.connectionFile);
   // Both sides use the same paths, so that absolute symbolic links mean the same.
   await client.mkdir(scratch, { recursive: true });
   process.umask(0);
 });
 
 afterAll(async () => {
+  await linux?.end();
+  await other?.end();
   await cluster?.remove();
   execFileSync('chmod', ['-R', 'u+rwx', scratch]);
   rmSync(scratch, { recursive: true });
 });
 
-/** Resolves with `ok` or the error code that both sides gave. */
-async function compare({ user, name, args }: Step, history: Step[]): Promise<string> {
-  const operation = operations[name](...args);
-  let linux: { value?: unknown; code?: string };
-  try {
-    linux = { value: asLinuxUser(user, operation.linux) };
-  } catch (error) {
-    if (!error.syscall) throw error;
-    linux = { code: error.code };
-  }
-  const dirpath = await operation.dirpath(client.asUser(user)).then(
-    (value) => ({ value }),
-    (error) => (error instanceof DirPathError ? { code: error.code } : Promise.reject(error)),
-  );
-  if (!isDeepStrictEqual(dirpath, linux)) {
-    const lines = [...history.slice(-5), { user, name, args }].map(
-      (step) => `uid ${step.user.uid}: ${step.name} ${JSON.stringify(step.args)}`,
+const library: Subject = ({ user, name, args }) =>
+  operations[name](...args)
+    .dirpath(client.asUser(user), new Walker(other, { groups: [], ...user }))
+    .then(
+      (value) => ({ value: value ?? null }),
+      (error) => (error instanceof DirPathError ? { code: error.code } : Promise.reject(error)),
     );
-    expect(
-      dirpath,
-      `after ${history.length} steps, the last of\n${lines.join('\n').replaceAll(scratch, '')}\n`,
-    ).toEqual(linux);
-  }
-  return linux.code ?? 'ok';
-}
 
-async function compareTrees(root: string, history: Step[]): Promise<void> {
+async function compareTrees(comparison: Comparison, root: string): Promise<void> {
   const { directory, file } = scan(root);
-  for (const path of directory)
-    await compare({ user: USERS[0], name: 'listAttributes', args: [path] }, history);
-  for (const path of file)
-    await compare({ user: USERS[0], name: 'readFile', args: [path] }, history);
+  for (const path of directory) await comparison.look('listAttributes', [path]);
+  for (const path of file) await comparison.look('readFile', [path]);
+  if (LEFT_OUT.acls) return;
+  for (const path of [...directory, ...file]) await comparison.look('getAcl', ['access', path]);
+  for (const path of directory) await comparison.look('getAcl', ['default', path]);
 }
 
-test.each(SEEDS)(
-  `seed %i gives what Linux gives, ${WHO}${GAPS.map((gap) => `, without ${gap}`).join('')}`,
-  async (seed) => {
-    const root = `${scratch}/${seed}`;
-    mkdirSync(root, 0o777);
-    await client.mkdir(root, { mode: 0o777 });
-    const next = stepSource(seed, root);
-    const history: Step[] = [];
-    const outcomes: string[] = [];
-    while (history.length < STEPS) {
-      const step = next(scan(root));
-      const paths = step.args
-        .slice(step.name === 'symlink' ? 1 : 0)
-        .filter((arg) => typeof arg === 'string');
-      if (!paths.every((path) => staysInside(root, path))) continue;
-      outcomes.push(await compare(step, history));
-      if (history.push(step) % 50 === 0) await compareTrees(root, history);
-      // Left locked, the root would make every later step fail alike.
-      if (step.name === 'chmod')
-        await compare({ user: USERS[0], name: 'chmod', args: [root, 0o777] }, history);
-    }
-    expect(outcomes.filter((outcome) => outcome === 'ok').length).toBeGreaterThan(STEPS / 10);
-    expect(new Set(outcomes).size).toBeGreaterThan(5);
-  },
-);
+const allTaken: Taken[] = [];
+
+test.each(SEEDS)(`seed %i gives what Linux gives, ${CIRCUMSTANCES}`, async (seed) => {
+  const root = `${scratch}/${seed}`;
+  mkdirSync(root, 0o777);
+  await client.mkdir(root, { mode: 0o777 });
+  const comparison = new Comparison(`seed ${seed}`, linux, root, library);
+  const next = stepSource(seed, root, 'library');
+  const taken: Taken[] = [];
+  while (taken.length < STEPS) {
+    taken.push(...(await comparison.wander(next, STEPS_A_ROUND, DIFFERENCES.library)));
+    await compareTrees(comparison, root);
+  }
+  allTaken.push(...taken);
+  const outcomes = taken.map(({ outcome }) => outcome.code ?? 'ok');
+  expect(outcomes.filter((outcome) => outcome === 'ok').length).toBeGreaterThan(STEPS / 10);
+  expect(new Set(outcomes).size).toBeGreaterThan(5);
+});
+
+test('every kind of step has often succeeded, and often failed', () => {
+  expect(
+    rareKinds(
+      allTaken,
+      LEFT_OUT.acls ? [] : ['setAcl access', 'setAcl default', 'getAcl', 'removeAcl'],
+    ),
+  ).toEqual([]);
+});
 
 test('a chain of 40 symbolic links resolves, and one of 41 does not', async () => {
-  const run = (name: Step['name'], ...args: unknown[]) =>
-    compare({ user: USERS[0], name, args }, []);
+  const comparison = new Comparison('the chain', linux, scratch, library);
+  const run = async (name: Step['name'], ...args: unknown[]) =>
+    (await comparison.take({ user: USERS[0], name, args })).code ?? 'ok';
   await run('mkdir', `${scratch}/link0`, 0o755);
   for (let n = 1; n <= 41; n++) await run('symlink', `link${n - 1}`, `${scratch}/link${n}`);
   expect(await run('stat', `${scratch}/link40`, true)).toBe('ok');

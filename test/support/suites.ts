@@ -43,6 +43,7 @@ const SLOW_FILES = [
   'test/server/space.test.ts',
   'test/client/linux.test.ts',
   'test/mount/consistency.test.ts',
+  'test/mount/linux.test.ts',
   'test/simulation/seeds.test.ts',
   'test/scenario/local-mode.test.ts',
   'test/cli/files.test.ts',

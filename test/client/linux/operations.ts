@@ -1,13 +1,30 @@
 import * as fs from 'node:fs';
 import { crc32 } from 'node:zlib';
+import { parsePath } from '../../../client/files/paths.ts';
+import { isFile, type Walker } from '../../../client/files/walker.ts';
 import type { Attributes, DirPathClient, FileHandle, OpenOptions } from '../../../client/index.ts';
+import { DirPathError } from '../../../core/errors.ts';
+import { aclOf } from '../../../core/filesystem/permissions.ts';
+import { setAcl } from '../../../core/protocol/xattr-operations.ts';
 import { noise } from '../noise.ts';
+import { type AclKind, aclName, encodeAcl } from './acls.ts';
+import { typeOf } from './scratch.ts';
 
-/** One operation, spelled for each side. What the two return or throw must be equal. */
+/** One operation, as system calls and for the library. What they return or throw must be equal. */
 export interface Operation {
-  linux(): unknown;
-  dirpath(client: DirPathClient): Promise<unknown>;
+  /** Node's calls, or a function of `calls.py` with its arguments. */
+  linux: (() => unknown) | [name: string, ...args: unknown[]];
+  /** Absent if only a mount has it. `walker` is the same user, on other connections. */
+  dirpath?(client: DirPathClient, walker: Walker): Promise<unknown>;
 }
+
+export interface Outcome {
+  value?: unknown;
+  code?: string;
+}
+
+/** A path, or the slot of a descriptor that an earlier step has left open. */
+export type File = string | number;
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND } = fs.constants;
 /**
@@ -38,9 +55,6 @@ function comparable({
     mtime,
   };
 }
-
-const typeOf = (node: fs.Dirent | fs.BigIntStats) =>
-  node.isDirectory() ? 'directory' : node.isSymbolicLink() ? 'symlink' : 'file';
 
 function fromLinux(stats: fs.BigIntStats) {
   const [mode, uid, gid, nlink, size] = [
@@ -109,10 +123,37 @@ function linuxRemoveTree(path: string): void {
   } else fs.unlinkSync(path);
 }
 
+/** The library obeys ACLs but has no calls for them, so these two ask the servers directly. */
+function changeAcl(walker: Walker, type: AclKind, path: string, value: Buffer | null) {
+  return walker.restarting(async (current) => {
+    const found = await current.node(parsePath(path), true);
+    const node = { id: found.id, grant: found.grant };
+    return current.cluster.call(setAcl[isFile(found) ? 'file' : 'directory'], {
+      node,
+      type,
+      value,
+    });
+  });
+}
+
+async function readAcl(walker: Walker, type: AclKind, path: string): Promise<string> {
+  const node = await walker.restarting((current) => current.node(parsePath(path), true));
+  const acl = aclOf(isFile(node) ? { mode: node.attributes.mode, acl: node.acl } : node, type);
+  if (!acl) throw new DirPathError('ENODATA');
+  return acl.toString('hex');
+}
+
 const both = (linux: Operation['linux'], dirpath: Operation['dirpath']): Operation => ({
   linux,
   dirpath,
 });
+
+const helper =
+  <Args extends unknown[]>(name: string) =>
+  (...args: Args): Operation => ({ linux: [name, ...args] });
+
+type Range = [offset: number, length: number];
+type Opening = [slot: number, path: string, flags: string, mode: number];
 
 export const operations = {
   mkdir: (path: string, mode: number) =>
@@ -260,4 +301,32 @@ export const operations = {
       (file) => file.append(noise(seed, length)),
       O_APPEND,
     ),
+  setAcl: (kind: AclKind, file: File, text: string) =>
+    both(['set_xattr', file, aclName(kind), encodeAcl(text).toString('hex'), 'any'], (_, walker) =>
+      changeAcl(walker, kind, file as string, encodeAcl(text)),
+    ),
+  getAcl: (kind: AclKind, file: File) =>
+    both(['get_xattr', file, aclName(kind)], (_, walker) => readAcl(walker, kind, file as string)),
+  removeAcl: (kind: AclKind, file: File) =>
+    both(['remove_xattr', file, aclName(kind)], (_, walker) =>
+      changeAcl(walker, kind, file as string, null),
+    ),
+  setXattr: helper<[file: File, name: string, hex: string, flags: string]>('set_xattr'),
+  getXattr: helper<[file: File, name: string]>('get_xattr'),
+  removeXattr: helper<[file: File, name: string]>('remove_xattr'),
+  renameWith: helper<[flags: string, from: string, to: string]>('rename'),
+  fallocate: helper<[mode: string, file: File, ...Range]>('fallocate'),
+  copyRange: helper<[from: File, offset: number, to: File, ...Range]>('copy_range'),
+  hold: helper<Opening>('hold'),
+  holdTmpfile: helper<Opening>('hold_tmpfile'),
+  linkHeld: helper<[slot: number, path: string]>('link_held'),
+  writeHeld: helper<[slot: number, seed: number, ...Range]>('write_held'),
+  readHeld: helper<[slot: number, ...Range]>('read_held'),
+  truncateHeld: helper<[slot: number, size: number]>('truncate_held'),
+  statHeld: helper<[slot: number]>('stat_held'),
+  release: helper<[slot: number]>('release'),
+  releaseAll: helper<[]>('release_all'),
+  sync: helper<[slot: number]>('sync'),
+  describeHeld: helper<[slot: number]>('describe_held'),
+  describeTree: helper<[root: string]>('describe_tree'),
 };

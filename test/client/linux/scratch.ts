@@ -1,9 +1,16 @@
-import { lstatSync, readdirSync, readlinkSync } from 'node:fs';
-import type { EntryType, User } from '../../../client/index.ts';
+import { type Dirent, lstatSync, readdirSync, readlinkSync, type Stats } from 'node:fs';
+import type { User } from '../../../client/index.ts';
 
-export type Existing = Record<EntryType, string[]>;
+/** The only other nodes that steps make are whiteouts. */
+export function typeOf(node: Pick<Dirent, 'isDirectory' | 'isSymbolicLink' | 'isFile'>) {
+  if (node.isDirectory()) return 'directory';
+  if (node.isSymbolicLink()) return 'symlink';
+  return node.isFile() ? 'file' : 'other';
+}
 
-function attempt<T>(work: () => T): T | undefined {
+export type Existing = Record<ReturnType<typeof typeOf>, string[]> & { stats: Map<string, Stats> };
+
+export function attempt<T>(work: () => T): T | undefined {
   try {
     return work();
   } catch {
@@ -14,14 +21,15 @@ function attempt<T>(work: () => T): T | undefined {
 /** All that this process can see below `directory`, in a fixed order. */
 export function scan(
   directory: string,
-  found: Existing = { file: [], directory: [], symlink: [] },
+  found: Existing = { file: [], directory: [], symlink: [], other: [], stats: new Map() },
 ): Existing {
   found.directory.push(directory);
   for (const name of attempt(() => readdirSync(directory).sort()) ?? []) {
     const path = `${directory}/${name}`;
     const stats = attempt(() => lstatSync(path));
+    if (stats) found.stats.set(path, stats);
     if (stats?.isDirectory()) scan(path, found);
-    else found[stats?.isSymbolicLink() ? 'symlink' : 'file'].push(path);
+    else found[stats ? typeOf(stats) : 'file'].push(path);
   }
   return found;
 }
