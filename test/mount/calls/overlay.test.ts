@@ -1,6 +1,7 @@
-import { readFileSync } from 'node:fs';
+import { constants, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, type TestContext, test } from 'vitest';
+import { wouldGoStale } from '../../../client/mount/state/overlay.ts';
 import { isMounted, Stage } from '../mounts.ts';
 import { shell } from '../programs.ts';
 
@@ -87,3 +88,17 @@ test.for(['redirect_dir=off', 'redirect_dir=on,metacopy=on'])(
     expect(stage.a.log + stage.b.log).not.toMatch(/EIO|lost/);
   },
 );
+
+const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
+
+test.for([
+  ['6.1.0-50-amd64', true],
+  ['6.18.3', true],
+  ['7.2.9', true],
+  ['7.3.0-rc1', false],
+  ['7.10.0', false],
+  ['10.0.0', false],
+] as const)('Linux %s has the unnamed files of overlayfs refused: %s', ([kernel, isRefused]) => {
+  expect(wouldGoStale(constants.O_WRONLY, kernel)).toBe(isRefused);
+  expect(wouldGoStale(constants.O_WRONLY | O_TMPFILE, kernel)).toBe(false);
+});
