@@ -14,8 +14,8 @@ export interface Attachment {
   detach(): Promise<void>;
 }
 
-/** Where each open /dev/fuse was mounted, and the device number that the mount got. */
-const places = new Map<number, { directory: string; device: string | undefined }>();
+/** The device number of the mount that each open /dev/fuse serves. */
+const devices = new Map<number, string | undefined>();
 
 export async function checkMountPoint(directory: string): Promise<string> {
   if (process.platform !== 'linux' || endianness() !== 'LE')
@@ -35,47 +35,55 @@ export async function checkMountPoint(directory: string): Promise<string> {
 }
 
 interface Listed {
+  point: string;
   device: string;
   /** Those of this place, and those of the file system, which its binds share. */
   options: string[];
   sharedOptions: string[];
 }
 
-/** The topmost mount on a directory. Unlike `stat`, this asks nothing of the mount itself. */
-async function mountOn(directory: string): Promise<Listed | undefined> {
-  const escaped = directory.replace(
-    /[ \t\n\\]/g,
-    (character) => `\\${character.charCodeAt(0).toString(8).padStart(3, '0')}`,
-  );
-  const mounts = (await readFile('/proc/self/mountinfo', 'utf8'))
-    .split('\n')
-    .map((line) => line.split(' '));
-  const fields = mounts.findLast((candidate) => candidate[4] === escaped);
-  if (!fields) return undefined;
-  return {
-    device: fields[2] as string,
-    options: (fields[5] as string).split(','),
-    sharedOptions: (fields.at(-1) as string).split(','),
-  };
+/** The topmost mount on each directory. Unlike `stat`, this asks nothing of the mounts themselves. */
+async function topmostMounts(): Promise<Map<string, Listed>> {
+  const mounts = new Map<string, Listed>();
+  for (const line of (await readFile('/proc/self/mountinfo', 'utf8')).trimEnd().split('\n')) {
+    const fields = line.split(' ');
+    const point = (fields[4] as string).replace(/\\([0-7]{3})/g, (_, code) =>
+      String.fromCharCode(Number.parseInt(code, 8)),
+    );
+    mounts.set(point, {
+      point,
+      device: fields[2] as string,
+      options: (fields[5] as string).split(','),
+      sharedOptions: (fields.at(-1) as string).split(','),
+    });
+  }
+  return mounts;
+}
+
+async function deviceOn(directory: string): Promise<string | undefined> {
+  return (await topmostMounts()).get(directory)?.device;
 }
 
 /**
  * Remounts with the options that the mount has. That changes nothing, but the kernel lets go of
  * every name that nothing uses. One that something is mounted on, in any namespace, is in use.
+ *
+ * Any bind of the mount will do. The CSI plugin keeps only one, and removes the first place.
  */
 export async function remount(fd: number): Promise<void> {
   if (process.getuid?.() !== 0) throw new DirPathError('EPERM', 'only root can remount');
-  const place = places.get(fd);
-  const listed = place && (await mountOn(place.directory));
-  if (!listed || listed.device !== place.device)
-    throw new DirPathError('ENOENT', 'the mount is no longer on its directory');
-  const { options, sharedOptions } = listed;
-  // The first of each is `ro` or `rw`, and a remount sets both alike.
-  if (options[0] !== sharedOptions[0])
-    throw new DirPathError('EROFS', 'a remount would change where the mount is read-only');
-  const flags = sharedOptions.filter((option) => /^(sync|dirsync|lazytime)$/.test(option));
-  const all = ['remount', ...options, ...flags].join();
-  await runProgram('mount', ['-i', '-t', 'fuse.dirpath', '-o', all, 'dirpath', place.directory]);
+  const place = [...(await topmostMounts()).values()].find(
+    // The first option of each is `ro` or `rw`, and a remount sets both alike.
+    ({ device, options, sharedOptions }) =>
+      device === devices.get(fd) && options[0] === sharedOptions[0],
+  );
+  if (!place) throw new DirPathError('ENOENT', 'the mount has no place left to be remounted at');
+  const all = [
+    'remount',
+    ...place.options.filter((option) => option !== 'idmapped'),
+    ...place.sharedOptions.filter((option) => /^(sync|dirsync|lazytime)$/.test(option)),
+  ].join();
+  await runProgram('mount', ['-i', '-t', 'fuse.dirpath', '-o', all, 'dirpath', place.point]);
 }
 
 /** Undefined if there is no `mount` program. */
@@ -124,12 +132,12 @@ export async function attach(
         'a mount needs fusermount3, or root and `mount`; install the fuse3 package',
       );
     }));
-  const device = (await mountOn(directory))?.device;
-  places.set(fd, { directory, device });
+  const device = await deviceOn(directory);
+  devices.set(fd, device);
   return {
     fd,
     async detach() {
-      if ((await mountOn(directory))?.device !== device) return;
+      if ((await deviceOn(directory)) !== device) return;
       if (asRoot === undefined) await runProgram('fusermount3', ['-u', '-z', '--', directory]);
       else await runProgram('umount', ['-l', directory]);
     },

@@ -5,8 +5,8 @@ import { Device } from '../../../client/mount/kernel/device.ts';
 import { FEATURES, type Feature } from '../../../client/mount/kernel/protocol.ts';
 import { Inodes } from '../../../client/mount/state/inodes.ts';
 import { forEachParallel } from '../../../core/concurrency.ts';
-import { python, Stage } from '../mounts.ts';
-import { shell } from '../programs.ts';
+import { needs, python, Stage } from '../mounts.ts';
+import { findProgram, shell } from '../programs.ts';
 import { type HereSettings, mountHere } from './mount-here.ts';
 
 // These tests make this kernel act as others do. `npm run test:kernel` runs them on the real ones.
@@ -51,17 +51,31 @@ describe('a kernel that cannot prune', () => {
     };
   }
 
-  test('forgets inodes, and keeps what is mounted on a file and the options of the mount', async () => {
-    const { directory, pod, walk, inodes, warnings } = await overfilled();
-    await shell('/', 'mount -i -o remount,bind,nosuid,nodev,noexec,noatime "$1"', directory);
-    const listed = () => shell('/', 'grep -F " $1 " /proc/self/mountinfo', directory);
-    const before = await listed();
-    await walk();
-    await expect.poll(inodes).toBeLessThanOrEqual(20);
-    expect(await pod.run(`read('covered')`)).toBe('above');
-    expect(await listed()).toBe(before);
-    expect(warnings).toEqual([]);
-  });
+  test.for(['util-linux', 'busybox'])(
+    'forgets inodes, and keeps what is mounted on a file and the options of the mount (%s)',
+    async (program, context) => {
+      const { directory, pod, walk, inodes, warnings } = await overfilled();
+      // The CSI plugin binds a mount elsewhere, and removes it from its first place.
+      const target = await stage.mountPoint('with space');
+      const move = 'mount --bind -o nosuid,nodev,noexec,noatime "$1" "$2"; umount -l "$1"';
+      await shell('/', move, directory, target);
+      const listed = () => shell('/', 'findmnt -n -o OPTIONS -M "$1"', target);
+      const before = await listed();
+      expect(before).toContain('noexec,noatime');
+      if (program === 'busybox') {
+        needs(context, program);
+        const programs = await stage.scratch();
+        fs.symlinkSync(findProgram(program) as string, `${programs}/mount`);
+        vi.stubEnv('PATH', `${programs}:${process.env.PATH}`);
+        onTestFinished(() => void vi.unstubAllEnvs());
+      }
+      await walk();
+      await expect.poll(inodes).toBeLessThanOrEqual(20);
+      expect(await pod.run(`read('covered')`)).toBe('above');
+      expect(await listed()).toBe(before);
+      expect(warnings).toEqual([]);
+    },
+  );
 
   test('keeps the inodes and says so once, if the mount cannot be remounted', async () => {
     const { pod, walk, rounds, warnings } = await overfilled();
