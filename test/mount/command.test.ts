@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { MiB } from '../../core/limits.ts';
 import { setQuota } from '../../core/protocol/volume-operations.ts';
 import { until } from '../failure/rig.ts';
+import { desktop, USER } from './kernels/desktop.ts';
 import { isMounted, needs, python, Stage } from './mounts.ts';
 import { findProgram, shell } from './programs.ts';
 
@@ -87,6 +88,41 @@ test.for([
   await fs.writeFile(mount.path(path, 'f'), 'text');
   expect(await fs.readFile(join(b, 'f'), 'utf8')).toBe('text');
   expect([await mount.stop(), isMounted(mount.directory), mount.log]).toEqual([0, false, '']);
+});
+
+test('a user mounts through fusermount3, reads, writes and unmounts, by hand or by a signal', async (context) => {
+  needs(context, 'fusermount3');
+  const { b, path } = await stage.directory();
+  await shell(b, 'echo open > open; chmod 644 open; echo secret > secret; chmod 600 secret');
+  const { run, mounts } = await desktop(stage);
+  const mount = `node /mnt/dirpath/cli/main.ts --connect connection.json mount shared --path ${path}`;
+
+  expect(await run(`${mount} --detach`)).toBe('');
+  expect(await mounts()).toEqual([
+    expect.stringMatching(`fuse.dirpath rw,nosuid,nodev,.*user_id=${USER},.*default_permissions`),
+  ]);
+  expect(await run('cd shared; cat open; mkdir d; seq 400000 > d/f; sync d/f')).toBe('open\n');
+  expect(await shell(b, 'seq 400000 | cmp - d/f; stat -c %u:%g d d/f')).toBe(
+    `${USER}:${USER}\n`.repeat(2),
+  );
+  await expect(run('cat shared/secret')).rejects.toThrow('Permission denied');
+  await expect(run('cat shared/open', USER + 1)).rejects.toThrow('Permission denied');
+  await run('fusermount3 -u shared');
+  expect(await mounts()).toEqual([]);
+
+  const running = run(`${mount} & echo $! > pid; wait $!`);
+  await Promise.race([running, until('it is mounted', async () => (await mounts()).length > 0)]);
+  await run(
+    'exec 3> shared/last; echo stored >&3; kill $(< pid); tail --pid=$(< pid) -s 0.05 -f /dev/null',
+  );
+  expect(await running).toBe('');
+  expect(await mounts()).toEqual([]);
+  expect(await shell(b, 'cat last')).toBe('stored\n');
+
+  await expect(run(`${mount} --allow-other`)).rejects.toThrow(
+    /^exit 1: dirpath: .*user_allow_other.*\n$/,
+  );
+  expect(await run('ls -A')).toBe('connection.json\npid\nshared\n');
 });
 
 test.for(['flag', 'key'])(

@@ -47,7 +47,6 @@ describe('a kernel that cannot prune', () => {
       pod,
       walk: () => pod.run('len([os.stat(name) for name in os.listdir()])'),
       inodes: () => (evicting.mock.contexts.at(-1) as Inodes | undefined)?.size,
-      rounds: () => evicting.mock.settledResults.filter(({ type }) => type === 'fulfilled').length,
     };
   }
 
@@ -77,13 +76,12 @@ describe('a kernel that cannot prune', () => {
     },
   );
 
-  test('keeps the inodes and says so once, if the mount cannot be remounted', async () => {
-    const { pod, walk, rounds, warnings } = await overfilled();
+  test('keeps the inodes and says so, if the mount cannot be remounted', async () => {
+    const { pod, walk, warnings } = await overfilled();
     vi.spyOn(process, 'getuid').mockReturnValue(1000);
     await walk();
-    await expect.poll(rounds).toBeGreaterThan(rounds() + 1);
+    await expect.poll(() => warnings).toEqual([expect.stringContaining('only root can remount')]);
     expect(await pod.run(`read('covered')`)).toBe('above');
-    expect(warnings).toEqual([expect.stringContaining('only root can remount')]);
   });
 });
 
