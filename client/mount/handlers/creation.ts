@@ -242,6 +242,8 @@ export function creationHandlers(parts: MountParts): Handlers {
       const name = nameAt(body, 16);
       const access = (parts.access | accessOf(flags)) as mds.Access;
       const args = { type: 'file', access, ...asked } as const;
+      // Only a session keeps the file, and the index may be out of reach by the time that matters.
+      await cluster.session.id();
       const file = await parent.use((directory) =>
         cluster.call(createUnnamed, { directory: cluster.locate(directory, 0), ...args }),
       );
@@ -278,7 +280,9 @@ export function creationHandlers(parts: MountParts): Handlers {
       // A program writes a file before it names it so that nobody sees a part of it.
       if (inode.last.nlink === 0) {
         await inode.flush();
-        if (inode.unreportedLoss) throw inode.unreportedLoss;
+        // The `close` of a child process may have been told already, and have ignored it.
+        const loss = inode.unreportedLoss ?? inode.handles.find((handle) => handle.loss)?.loss;
+        if (loss) throw loss;
       }
       try {
         if (!(await addLocally(request, name, (at) => local.link(delegations, at, id))))

@@ -197,8 +197,8 @@ export function listingHandlers(parts: MountParts): Handlers {
       const inode = inodes.directory(node);
       const ofJournal = await syncJournal(parts, open.get(numberAt(body, 0)));
       return () => {
-        const loss = inode.loss ?? ofJournal;
-        inode.loss = undefined;
+        const loss = inode.unreportedLoss ?? ofJournal;
+        inode.unreportedLoss = undefined;
         if (loss) throw loss;
         return [];
       };

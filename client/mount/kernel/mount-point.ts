@@ -3,7 +3,7 @@ import { readFile, realpath, stat } from 'node:fs/promises';
 import { endianness } from 'node:os';
 import { DirPathError, hasCode, reasonOf } from '../../../core/errors.ts';
 import { mountAsUser } from './fusermount.ts';
-import { runProgram } from './programs.ts';
+import { locatePrograms, runProgram } from './programs.ts';
 
 export interface Attachment {
   fd: number;
@@ -122,6 +122,7 @@ export async function attach(
 ): Promise<Attachment> {
   const options = [readOnly ? 'ro' : 'rw', 'nosuid', 'nodev', 'default_permissions'];
   if (allowOther) options.push('allow_other');
+  await locatePrograms(directory);
   const asRoot = process.getuid?.() === 0 ? await mountAsRoot(directory, options) : undefined;
   const fd =
     asRoot ??

@@ -57,7 +57,7 @@ export class DirectoryInode {
   /** For `fstat` after it has been removed. */
   lastAttributes: Attributes | undefined;
   /** Why acknowledged changes in it were lost, until `fsync` has said so. */
-  loss: unknown;
+  unreportedLoss: unknown;
   readonly #cluster: Cluster;
   readonly #delegations: Delegations;
   readonly #listings: Listings;

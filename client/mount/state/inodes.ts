@@ -9,6 +9,7 @@ import { FileInode } from './file-inode.ts';
 import type { MountParts } from './parts.ts';
 
 const MAX_EVICTED_AT_ONCE = 40_000;
+const MAX_KEPT_LOSSES = 65_536;
 
 const nameKeyOf = ({ node }: DirectoryInode, name: Buffer): string =>
   `${node}/${name.toString('latin1')}`;
@@ -24,6 +25,8 @@ export class Inodes {
   readonly #inodes = new Map<bigint, Inode>();
   /** By the name that each was last found under, oldest first. */
   readonly #byName = new Map<string, Inode>();
+  /** The unreported losses of inodes that the kernel has forgotten, and may look up again. */
+  readonly #losses = new Map<bigint, unknown>();
   #evicting = false;
   #fewestSinceEvictingAll = 0;
   #hasWarned = false;
@@ -125,10 +128,18 @@ export class Inodes {
 
   lose({ directories, files, error }: Loss): void {
     const loss = new DirPathError('EIO', messageOf(error));
-    for (const inode of this.#inodes.values())
-      if (inode instanceof DirectoryInode && directories.has(inode.id)) inode.loss = loss;
-    for (const id of files)
-      (this.#inodes.get(inodeNumber('file', id)) as FileInode | undefined)?.lose(loss);
+    const root = this.directory(ROOT_NODE);
+    if (directories.has(root.id)) root.unreportedLoss = loss;
+    const nodes = [
+      ...[...directories].map((id) => inodeNumber('directory', id)),
+      ...[...files].map((id) => inodeNumber('file', id)),
+    ];
+    for (const node of nodes) {
+      const inode = this.#inodes.get(node);
+      if (!inode) this.#keepLoss(node, loss);
+      else if (inode instanceof FileInode) inode.lose(loss);
+      else inode.unreportedLoss = loss;
+    }
   }
 
   renamed(source: DirectoryInode, fromName: Buffer, target: DirectoryInode, toName: Buffer): void {
@@ -154,6 +165,7 @@ export class Inodes {
     inode.lookups -= lookups;
     if (inode.lookups > 0) return;
     this.#inodes.delete(node);
+    if (inode.unreportedLoss) this.#keepLoss(node, inode.unreportedLoss);
     this.#fewestSinceEvictingAll = Math.min(this.#fewestSinceEvictingAll, this.#inodes.size);
     this.#setName(inode, undefined);
     this.#parts.kernelCache.forget(node);
@@ -215,6 +227,14 @@ export class Inodes {
   #count<T extends Inode>(inode: T): T {
     this.#inodes.set(inode.node, inode);
     inode.lookups++;
+    inode.unreportedLoss ??= this.#losses.get(inode.node);
+    this.#losses.delete(inode.node);
     return inode;
+  }
+
+  #keepLoss(node: bigint, loss: unknown): void {
+    this.#losses.set(node, loss);
+    const [oldest] = this.#losses.keys();
+    if (this.#losses.size > MAX_KEPT_LOSSES) this.#losses.delete(oldest as bigint);
   }
 }

@@ -67,6 +67,8 @@ test('it counts against its quota, stays in its volume, and gets no name if writ
     f, g = [os.open('volume', os.O_TMPFILE | os.O_RDWR) for _ in range(2)]
     os.write(f, b'x' * 700000); os.fsync(f); os.write(g, b'x' * 700000)`);
   expect(await link(program, 'volume/g', 'g')).toBe('EDQUOT');
+  await program.try('os.close(os.dup(g))');
+  expect(await link(program, 'volume/g', 'g')).toBe('EDQUOT');
   expect(await link(program, 'f')).toBe('EXDEV');
   expect(await link(program, 'volume/f')).toBe(0);
   expect(await shell(a, 'ls volume')).toBe('f\n');

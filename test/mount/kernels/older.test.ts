@@ -4,7 +4,9 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Device } from '../../../client/mount/kernel/device.ts';
 import { FEATURES, type Feature } from '../../../client/mount/kernel/protocol.ts';
 import { Inodes } from '../../../client/mount/state/inodes.ts';
+import { KernelCache } from '../../../client/mount/state/kernel-cache.ts';
 import { forEachParallel } from '../../../core/concurrency.ts';
+import { DirPathError } from '../../../core/errors.ts';
 import { needs, python, Stage } from '../mounts.ts';
 import { findProgram, shell } from '../programs.ts';
 import { type HereSettings, mountHere } from './mount-here.ts';
@@ -53,7 +55,16 @@ describe('a kernel that cannot prune', () => {
   test.for(['util-linux', 'busybox'])(
     'forgets inodes, and keeps what is mounted on a file and the options of the mount (%s)',
     async (program, context) => {
+      const path = process.env.PATH;
+      onTestFinished(() => void vi.unstubAllEnvs());
+      if (program === 'busybox') {
+        needs(context, program);
+        const programs = await stage.scratch();
+        fs.symlinkSync(findProgram(program) as string, `${programs}/mount`);
+        vi.stubEnv('PATH', `${programs}:${path}`);
+      }
       const { directory, pod, walk, inodes, warnings } = await overfilled();
+      vi.stubEnv('PATH', path);
       // The CSI plugin binds a mount elsewhere, and removes it from its first place.
       const target = await stage.mountPoint('with space');
       const move = 'mount --bind -o nosuid,nodev,noexec,noatime "$1" "$2"; umount -l "$1"';
@@ -61,20 +72,38 @@ describe('a kernel that cannot prune', () => {
       const listed = () => shell('/', 'findmnt -n -o OPTIONS -M "$1"', target);
       const before = await listed();
       expect(before).toContain('noexec,noatime');
-      if (program === 'busybox') {
-        needs(context, program);
-        const programs = await stage.scratch();
-        fs.symlinkSync(findProgram(program) as string, `${programs}/mount`);
-        vi.stubEnv('PATH', `${programs}:${process.env.PATH}`);
-        onTestFinished(() => void vi.unstubAllEnvs());
-      }
+      // A search for `mount` must not look there, since this process would have to answer it.
+      vi.stubEnv('PATH', `${target}/bin:${path}`);
       await walk();
       await expect.poll(inodes).toBeLessThanOrEqual(20);
+      vi.stubEnv('PATH', path);
       expect(await pod.run(`read('covered')`)).toBe('above');
       expect(await listed()).toBe(before);
       expect(warnings).toEqual([]);
     },
   );
+
+  test('still reports lost writes of a file that it has made the kernel forget', async () => {
+    const { pod, walk, inodes, cluster } = await overfilled();
+    const call = cluster.call.bind(cluster);
+    vi.spyOn(cluster, 'call').mockImplementation((operation, args) =>
+      operation.name === 'writeSmall'
+        ? Promise.reject(new DirPathError('EDQUOT'))
+        : call(operation, args),
+    );
+    // The mapping outlasts the descriptor, so no `close` hears of its write.
+    await pod.run(`
+      libc.mmap.restype = ctypes.c_void_p
+      os.truncate('name0', 1); f = os.open('name0', os.O_RDWR)
+      address = libc.mmap(None, 1, 3, 1, f, ctypes.c_long(0)); os.close(f)
+      ctypes.memset(address, 1, 1); libc.munmap(ctypes.c_void_p(address), 1)`);
+    const forgetting = vi.spyOn(KernelCache.prototype, 'forget');
+    const node = BigInt((await pod.run(`str(os.stat('name0').st_ino)`)) as string);
+    await walk();
+    await expect.poll(inodes).toBeLessThanOrEqual(20);
+    await expect.poll(() => forgetting.mock.calls).toContainEqual([node]);
+    expect(await pod.try(`os.fsync(os.open('name0', os.O_RDWR))`)).toBe('EDQUOT');
+  });
 
   test('keeps the inodes and says so, if the mount cannot be remounted', async () => {
     const { pod, walk, warnings } = await overfilled();
