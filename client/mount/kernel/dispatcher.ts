@@ -182,7 +182,7 @@ export class Dispatcher {
       this.#ready.reject(
         new DirPathError(
           'ENOTSUP',
-          `the kernel speaks FUSE ${major}.${minor}; use Linux 4.20 or later`,
+          `the kernel speaks FUSE ${major}.${minor}; use Linux 5.10 or later`,
         ),
       );
       return;
