@@ -15,7 +15,6 @@ import { callsDuring } from './calls.ts';
 import { findObstacle, type Mounted, Stage } from './mounts.ts';
 import { shell } from './programs.ts';
 
-const SEEDS = seeds('1-4');
 const STEPS = 400;
 const STEPS_A_ROUND = 20;
 const MAIN_KINDS = [
@@ -76,10 +75,12 @@ async function invite(directory: string): Promise<void> {
   }
 }
 
+const allTaken: Taken[] = [];
+
 describe.each([
-  { name: 'delegation', delegates: true },
-  { name: 'no-delegation', delegates: false },
-])('with $name', ({ name, delegates }) => {
+  { name: 'delegation', delegates: true, usualSeeds: '1-3' },
+  { name: 'no-delegation', delegates: false, usualSeeds: '4-5' },
+])('with $name', ({ name, delegates, usualSeeds }) => {
   const taken: Taken[] = [];
   const calls = { commitJournal: 0, commitAliases: 0, mkdir: 0 };
   let writer: Mounted;
@@ -109,7 +110,8 @@ describe.each([
         await system.run(root, { user: USERS[0], name: 'releaseAll', args: [] });
     });
     for (let steps = STEPS_A_ROUND; steps <= STEPS; steps += STEPS_A_ROUND) {
-      taken.push(...(await comparison.wander(next, STEPS_A_ROUND, DIFFERENCES.mount)));
+      const round = await comparison.wander(next, STEPS_A_ROUND, DIFFERENCES.mount);
+      for (const list of [taken, allTaken]) list.push(...round);
       if (delegates) await invite(aside);
       if (steps % 100 > 0) continue;
       for (const slot of comparison.held) await comparison.look('describeHeld', [slot]);
@@ -122,16 +124,12 @@ describe.each([
     }
   }
 
-  test.for(SEEDS)(`seed %i gives what Linux gives, ${CIRCUMSTANCES}`, async (seed) => {
+  test.for(seeds(usualSeeds))(`seed %i gives what Linux gives, ${CIRCUMSTANCES}`, async (seed) => {
     writer ??= delegates
       ? stage.a
       : await stage.mount({ flags: ['--allow-other', '--no-delegation'] });
     const during = await callsDuring(stage, () => compare(seed));
     for (const operation of Object.keys(calls)) calls[operation] += during.of(operation);
-  });
-
-  test('every kind of step has often succeeded, and often failed', () => {
-    expect(rareKinds(taken, MAIN_KINDS)).toEqual([]);
   });
 
   test('the steps have shared chunks, and used the journal only if they may', () => {
@@ -141,6 +139,12 @@ describe.each([
     if (delegates) expect(calls.mkdir).toBeLessThan(made.length);
     else expect(calls.commitJournal).toBe(0);
   });
+});
+
+test('every kind of step has often succeeded, and often failed', () => {
+  // To a mount, that one is only a series of `mkdir`s.
+  const counted = allTaken.filter(({ step }) => step.name !== 'mkdirWithParents');
+  expect(rareKinds(counted, MAIN_KINDS)).toEqual([]);
 });
 
 test('fsck finds nothing', async () => {

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { expect, onTestFailed } from 'vitest';
-import type { Describe, Difference } from './differences.ts';
-import type { Outcome } from './operations.ts';
+import { type Describe, type Difference, losesPrivileges } from './differences.ts';
+import type { File, Outcome } from './operations.ts';
 import { scan } from './scratch.ts';
 import { LEFT_OUT, SHARED_BYTES, type State, type Step, TMPFILE_SLOTS, USERS } from './steps.ts';
 import type { System } from './system.ts';
@@ -27,6 +27,9 @@ export interface Taken {
   step: Step;
   outcome: Outcome;
 }
+
+const statOf = (file: File, followLink: boolean): [Step['name'], unknown[]] =>
+  typeof file === 'number' ? ['statHeld', [file]] : ['stat', [file, followLink]];
 
 /** A local directory and its counterpart in DirPath. If the test fails, it shows the steps. */
 export class Comparison {
@@ -80,8 +83,10 @@ export class Comparison {
         applies(step, this.#describe),
       );
       if (verdicts.includes(true)) continue;
+      const demoted = await losesPrivileges(step, this.#describe);
       const outcome = await this.take(step);
       if (outcome.code === 'outside') continue;
+      if (demoted !== undefined) await this.look(...statOf(demoted, true));
       taken.push({ step, outcome });
       if (!outcome.code && ['chmod', 'setAcl'].includes(step.name)) await this.#unlockRoot();
     }
@@ -89,8 +94,7 @@ export class Comparison {
   }
 
   readonly #describe: Describe = async (file, followLink = true) => {
-    const name = typeof file === 'number' ? 'statHeld' : 'stat';
-    const args = typeof file === 'number' ? [file] : [file, followLink];
+    const [name, args] = statOf(file, followLink);
     const { value } = await this.#linux.run(this.#root, { user: USERS[0], name, args });
     return value as Awaited<ReturnType<Describe>>;
   };

@@ -87,6 +87,21 @@ const idleSetgid: Difference = async ({ user, name, args }, describe) => {
   return isIdle && ![user.gid, ...user.groups].includes(node.gid);
 };
 
+/**
+ * The file whose setuid or setgid bit a step may clear, which is to be looked at afterwards. A
+ * mount's kernel learns of the new mode only when it next asks, and `link` does not ask. Until then
+ * it refuses others a link to the file.
+ */
+export async function losesPrivileges(
+  { user, name, args }: Step,
+  describe: Describe,
+): Promise<File | undefined> {
+  if (user.uid === 0 || !(name in CHANGED_FILE)) return undefined;
+  const file = args[CHANGED_FILE[name]] as File;
+  const node = await describe(file);
+  return Number.parseInt(node?.mode ?? '0', 8) & (SETUID | SETGID) ? file : undefined;
+}
+
 export const DIFFERENCES = {
   library: [emptyChown, openedDirectory, doublyWrongRename, sharedStickyDirectory],
   mount: [emptyChown, idleSetgid],
