@@ -60,7 +60,8 @@ test('cp stores no new data, a quota counts both copies, and each outlasts chang
 
   const calls = await callsDuring(stage, () => shell(a, 'mkdir d; cp first d/second'));
   expect([calls.of('readChunk'), calls.of('putChunk')], calls.text).toEqual([0, 0]);
-  expect(calls.of('putAliases'), calls.text).toBeLessThanOrEqual(2 * Math.ceil(COPIED_MIB / 1024));
+  // One call to each OSD for each layout. That has 256 extents, and not all are whole chunks.
+  expect(calls.of('putAliases'), calls.text).toBeLessThanOrEqual(2 * Math.ceil(COPIED_MIB / 512));
   expect(await storedBytes()).toBe(before);
   await expect.poll(used).toBe(2 * size);
   await expectClean();
