@@ -8,6 +8,7 @@ import {
   type MetadataTier,
 } from '../../core/protocol/history-operations.ts';
 import * as value from '../../core/protocol/values.ts';
+import { counterOf } from '../namespace/counter.ts';
 import { charge } from '../namespace/records.ts';
 import { countStaged } from '../namespace/staging.ts';
 import { changeHistory, historyOf, NO_HISTORY } from '../replica/recorder.ts';
@@ -35,7 +36,6 @@ import type { SlotSnapshot } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import { TAGS_WITH_A_PAST } from './image.ts';
 import { keepChunk } from './kept-chunks.ts';
-import { counterOf } from './snapshots.ts';
 
 // A slot's side of `dirpath rebuild`. A rebuild is named by the id counter that it ends with, which
 // is higher for each. So a step that arrives late, or from an earlier rebuild, can be told and does

@@ -8,6 +8,7 @@ import {
   type MetadataTier,
   readCatalog,
 } from '../../core/protocol/history-operations.ts';
+import { counterOf } from '../namespace/counter.ts';
 import type { Primary } from '../replica/primary.ts';
 import { changeHistory, historyOf } from '../replica/recorder.ts';
 import { HISTORY_ROW, SUCCESSES_ROW } from '../schema/rows.ts';
@@ -15,7 +16,6 @@ import type { History } from '../schema/values.ts';
 import type { ServiceContext } from '../service/service.ts';
 import { takeCheckpoint } from './checkpoint.ts';
 import { release, startRecording } from './retention.ts';
-import { counterOf } from './snapshots.ts';
 
 const PARALLEL_SLOTS = 64;
 const MAX_RETRY_MS = 60_000;

@@ -6,15 +6,13 @@ import {
   type MetadataTier,
   sealSlot,
 } from '../../core/protocol/history-operations.ts';
+import { counterOf } from '../namespace/counter.ts';
 import type { Host } from '../replica/host.ts';
 import { changeHistory, historyOf } from '../replica/recorder.ts';
 import type { WriteBatch } from '../replica/write-batch.ts';
-import { COUNTER_ROW } from '../schema/rows.ts';
 import type { SlotSnapshot } from '../schema/values.ts';
 import { type Route, route } from '../service/service.ts';
 import { startRecording } from './retention.ts';
-
-export const counterOf = (batch: WriteBatch): number => batch.get(COUNTER_ROW) ?? 1;
 
 export const snapshotLost = (): DirPathError =>
   new DirPathError(

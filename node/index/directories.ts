@@ -2,16 +2,36 @@ import { type Caller, changeAcl, changeOwnership } from '../../core/filesystem/p
 import { ROOT_DIRECTORY } from '../../core/filesystem/placement.ts';
 import * as operations from '../../core/protocol/index-operations.ts';
 import { exchange, whiteOut } from '../../core/protocol/name-operations.ts';
+import type { Renaming } from '../../core/protocol/values.ts';
 import { getXattrs, setAcl, setXattr } from '../../core/protocol/xattr-operations.ts';
 import { changeXattr, readXattrs } from '../namespace/xattrs.ts';
-import { type Route, route } from '../service/service.ts';
-import { exchangeNames, remove, rename, renameLeavingWhiteout } from '../transactions/unlinking.ts';
+import { type Call, type Route, route } from '../service/service.ts';
+import type { Transaction } from '../transactions/transaction.ts';
+import {
+  exchangeNames,
+  type Name,
+  remove,
+  rename,
+  renameLeavingWhiteout,
+  type Tree,
+} from '../transactions/unlinking.ts';
 import type { IndexParts } from './parts.ts';
 import { walk } from './walk.ts';
 
 /** Resolving paths, and every change that a user can make to a directory that exists. */
 export function directoryRoutes(parts: IndexParts): Route[] {
   const { coordinator } = parts;
+
+  const withBothNames = <T>(
+    call: Call,
+    { from, fromName, to, toName }: Omit<Renaming, 'replace'>,
+    work: (transaction: Transaction, from: Name, to: Name, tree: Tree) => T,
+  ): Promise<T> =>
+    coordinator.transact(call, (transaction) => {
+      const tree = parts.tree(transaction.batch);
+      const source = parts.nameIn(tree, call.claims, from, fromName);
+      return work(transaction, source, parts.nameIn(tree, call.claims, to, toName), tree);
+    });
 
   return [
     route(operations.resolve, ({ claims, run }, args) =>
@@ -45,43 +65,26 @@ export function directoryRoutes(parts: IndexParts): Route[] {
       }),
     ),
 
-    route(operations.renameDirectory, (call, { from, fromName, to, toName, replace }) =>
-      coordinator.transact(call, (transaction) => {
-        const tree = parts.tree(transaction.batch);
-        return rename(
-          transaction,
-          parts.nameIn(tree, call.claims, from, fromName),
-          parts.nameIn(tree, call.claims, to, toName),
-          replace,
-          tree,
-        );
-      }),
+    route(operations.renameDirectory, (call, args) =>
+      withBothNames(call, args, (transaction, from, to, tree) =>
+        rename(transaction, from, to, args.replace, tree),
+      ),
     ),
 
-    route(whiteOut.index, (call, { from, fromName, to, toName, replace, whiteout }) =>
-      coordinator.transact(call, (transaction) => {
-        const tree = parts.tree(transaction.batch);
+    route(whiteOut.index, (call, args) =>
+      withBothNames(call, args, (transaction, from, to, tree) => {
+        const whiteout = parts.context.grants.file(call.claims, args.whiteout).id;
         return renameLeavingWhiteout(
           transaction,
-          parts.nameIn(tree, call.claims, from, fromName),
-          parts.nameIn(tree, call.claims, to, toName),
-          { replace, whiteout: parts.context.grants.file(call.claims, whiteout).id },
+          from,
+          to,
+          { replace: args.replace, whiteout },
           tree,
         );
       }),
     ),
 
-    route(exchange.index, (call, { from, fromName, to, toName }) =>
-      coordinator.transact(call, (transaction) => {
-        const tree = parts.tree(transaction.batch);
-        return exchangeNames(
-          transaction,
-          parts.nameIn(tree, call.claims, from, fromName),
-          parts.nameIn(tree, call.claims, to, toName),
-          tree,
-        );
-      }),
-    ),
+    route(exchange.index, (call, args) => withBothNames(call, args, exchangeNames)),
 
     route(operations.setDirectoryOwnership, ({ claims, run }, { directory, ...change }) =>
       run((batch) => {

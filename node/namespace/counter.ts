@@ -9,11 +9,11 @@ const CLOCK_ORIGIN_MS = Date.UTC(2026, 0, 1);
 
 export const clockCounter = (nowMs: number): number => Math.floor(nowMs - CLOCK_ORIGIN_MS);
 
-export const nextNumber = (batch: WriteBatch): number => batch.get(COUNTER_ROW) ?? 1;
+export const counterOf = (batch: WriteBatch): number => batch.get(COUNTER_ROW) ?? 1;
 
 /** Takes `count` numbers that this slot has never given out, and returns the first. */
 export function takeNumbers(batch: WriteBatch, count: number): number {
-  const first = nextNumber(batch);
+  const first = counterOf(batch);
   if (first + count > MAX_COUNTER)
     throw new DirPathError('ENOSPC', `slot ${batch.slot} has used all its ids`);
   batch.put(COUNTER_ROW, first + count);
@@ -26,5 +26,5 @@ export function takeNumbers(batch: WriteBatch, count: number): number {
  * 1,000 ids a second has passed.
  */
 export function skipLostNumbers(batch: WriteBatch): void {
-  batch.put(COUNTER_ROW, Math.max(nextNumber(batch), clockCounter(batch.nowMs)));
+  batch.put(COUNTER_ROW, Math.max(counterOf(batch), clockCounter(batch.nowMs)));
 }

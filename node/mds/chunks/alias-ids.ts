@@ -1,6 +1,6 @@
 import { makeId, slotOfChunk } from '../../../core/filesystem/placement.ts';
 import { groupBy } from '../../../core/group-by.ts';
-import { clockCounter, nextNumber, takeNumbers } from '../../namespace/counter.ts';
+import { clockCounter, counterOf, takeNumbers } from '../../namespace/counter.ts';
 import type { WriteBatch } from '../../replica/write-batch.ts';
 
 /** One call passes over no more numbers than this, which takes some milliseconds. */
@@ -16,7 +16,7 @@ export function takeAliasIds(
   chunks: number[],
   osdSlots: number,
 ): number[] | null {
-  const first = nextNumber(batch);
+  const first = counterOf(batch);
   const limit = Math.min(first + MAX_SEARCHED_NUMBERS, clockCounter(batch.nowMs));
   const wanted = groupBy([...chunks.entries()], ([, chunk]) => slotOfChunk(chunk, osdSlots));
   const ids = [...chunks];
